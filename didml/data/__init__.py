@@ -1,0 +1,1 @@
+"""Read a table, check it once, and hold it as arrays."""

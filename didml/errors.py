@@ -1,0 +1,94 @@
+"""Errors, warnings and notes: how didml tells the user about their input."""
+
+import difflib
+import inspect
+import itertools
+import numbers
+import os
+import warnings
+from collections.abc import Iterable
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class DataError(ValueError):
+    """The data or an argument cannot be used. The message names the cause and the remedy."""
+
+
+class DidmlWarning(UserWarning):
+    """Something was dropped, assumed or is unreliable. The result's ``notes`` hold the same text."""
+
+
+class Notes:
+    """Collects what a computation dropped, recoded or assumed."""
+
+    def __init__(self, earlier: Iterable[str] = ()) -> None:
+        self._texts = list(earlier)
+        self._warnings: list[str] = []
+
+    def add(self, text: str) -> None:
+        """Record something that needs no attention."""
+        self._texts.append(text)
+
+    def warn(self, text: str) -> None:
+        """Record something that the user should see even without reading the notes."""
+        self.add(text)
+        self._warnings.append(text)
+
+    def publish(self) -> tuple[str, ...]:
+        """Raise the pending warnings and return every note."""
+        for text in dict.fromkeys(self._warnings):
+            warn(text)
+        self._warnings.clear()
+        return tuple(dict.fromkeys(self._texts))
+
+
+def warn(text: str) -> None:
+    """Raise a `DidmlWarning` that points at the caller's line, outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, DidmlWarning, stacklevel=level)
+
+
+def count(number: int, noun: str) -> str:
+    """A number with its noun: '1 unit', '1,200 units'."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def plain(value: object) -> str:
+    """A value as a person would type it: 2004 for 2004.0, and a date without its midnight."""
+    if isinstance(value, float):
+        return str(int(value)) if value.is_integer() and abs(value) < 1e18 else f"{value:.10g}"
+    return value if isinstance(value, str) else str(value).removesuffix(" 00:00:00")
+
+
+def examples(values: Iterable[object], limit: int = 3) -> str:
+    """The first few values, with text in quotes."""
+    first = list(itertools.islice(values, limit + 1))
+    shown = [repr(str(value)) if isinstance(value, str) else plain(value) for value in first[:limit]]
+    return ", ".join(shown) + (", ..." if len(first) > limit else "")
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or lists some when none is near."""
+    names = {str(item).lower(): str(item) for item in known}
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean {names[nearest[0]]!r}?"
+    return f"Choose from {examples(names.values(), 12)}."
+
+
+def check_choice(argument: str, value: object, choices: Iterable[object]) -> None:
+    """Refuse a value that is not one of the choices."""
+    choices = list(choices)
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        hint = suggestion(value, choices)
+        listed = f" The choices are {examples(choices, 12)}." if hint.endswith("?") else ""
+        raise DataError(f"{argument}={value!r} is not an option. {hint}{listed}")
+
+
+def check_whole(argument: str, value: object, minimum: int) -> None:
+    """Refuse anything but a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise DataError(f"{argument}={value!r} must be a whole number of at least {minimum}.")

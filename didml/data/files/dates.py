@@ -14,7 +14,7 @@ _NOT_A_TIME = np.iinfo(np.int64).min
 _LAST_DAY = 2_932_896  # 31 December 9999
 _YEAR_FIRST = r"^\d{4}[-/.]\d\d?[-/.]\d\d?([ T]\d\d:\d\d:\d\d)?$"
 _YEAR_LAST = r"^\d\d?[-/.]\d\d?[-/.]\d{4}$"
-_STATA_TEXT = r"^\d\d[a-z]{3}\d{4}$"
+_MONTH_NAME = r"^\d\d?[- ]?[A-Za-z]{3}[- ]?\d{4}$"
 
 
 def from_days(days: pd.Series) -> pd.Series:
@@ -43,10 +43,11 @@ def from_stata(counts: pd.Series, unit: str) -> pd.Series | None:
 def from_text(cells: pa.Array, name: str, request: Request) -> pd.Series | None:
     """Datetimes, if every cell is a whole date with a four-digit year."""
     first = cells.drop_null()[0].as_py()
-    shape = next((shape for shape in (_YEAR_FIRST, _YEAR_LAST, _STATA_TEXT) if re.match(shape, first)), None)
+    shape = next((shape for shape in (_YEAR_FIRST, _YEAR_LAST, _MONTH_NAME) if re.match(shape, first)), None)
     if shape is None or not pc.all(pc.match_substring_regex(cells, shape)).as_py():
         return None
-    texts = pc.replace_substring_regex(cells, "[/.]", "-").to_pandas()
+    old, new = ("[- ]", "") if shape == _MONTH_NAME else ("[/.]", "-")
+    texts = pc.replace_substring_regex(cells, old, new).to_pandas()
     parsed = [pd.to_datetime(texts, format=layout, errors="coerce") for layout in _layouts(shape, request)]
     valid = [dates for dates in parsed if dates.isna().sum() == cells.null_count]
     if len(valid) == 2 and not valid[0].equals(valid[1]):

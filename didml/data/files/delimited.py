@@ -32,6 +32,7 @@ def names(request: Request) -> list[str]:
 def read(request: Request) -> pd.DataFrame:
     """The requested columns."""
     data, sep = _load(request)
+    request = dataclasses.replace(request, options=dataclasses.replace(request.options, sep=sep))
     header, rows = _start(data, sep, request)
     body = _regular_body(data, sep, header, request)
     if body is None:
@@ -132,14 +133,16 @@ def _checked(rows: Iterator[Row], header: Header, request: Request) -> Iterator[
     """The rows, refusing one with cells beyond the header and warning of those that stop short."""
     width = len(header.cells)
     named = max(position for position, cell in enumerate(header.cells, 1) if cell)
+    numeric = any(_has_number(cells) for _, cells in header.sample)
     short = []
     for number, cells in rows:
-        if len(cells) > width and "".join(cells[width:]).strip() and any(is_number(cell.strip()) for cell in cells):
+        # Among rows of numbers, a row of words alone is a footnote and may have any length.
+        if len(cells) > width and "".join(cells[width:]).strip() and (_has_number(cells) or not numeric):
             raise request.error(
                 f"row {number} has {len(cells)} cells, but the header in row {header.number} has {width}. "
                 f"Put quotes round text that holds the separator, or pass sep=, header_row= or skip_rows=[{number}]."
             )
-        if len(cells) < named and any(is_number(cell.strip()) for cell in cells):
+        if len(cells) < named and (_has_number(cells) or not numeric) and not layout.FOOTNOTE.match(cells[0]):
             short.append(number)
         yield number, cells
     if short:
@@ -147,3 +150,7 @@ def _checked(rows: Iterator[Row], header: Header, request: Request) -> Iterator[
             f"{request.path.name!r} has {count(len(short), 'row')} with fewer cells than the header "
             f"(row {examples(short)}). The last columns were read as missing there; check that no cell is out of place."
         )
+
+
+def _has_number(cells: list[str]) -> bool:
+    return any(is_number(cell.strip()) for cell in cells)

@@ -26,7 +26,7 @@ def to_utf8(data: bytes, request: Request, *, whole: bool) -> bytes:
         if text is None and encoding is None and b"\0" not in data:
             text = _decode(data, _guess(data, request), whole)
         if text is None:
-            raise request.error(f"it is not {encoding or 'readable'} text. If it is text, give its encoding=.")
+            raise request.error(f"it is not a {encoding or 'plain'} text file. If it is text, give its encoding=.")
         data = text.encode().replace(codecs.BOM_UTF8, b"")
     if b"\0" in data:
         raise request.error("it is not a text file. If it is one, give its encoding=; otherwise correct its suffix.")

@@ -35,6 +35,9 @@ def read(request: Request) -> pd.DataFrame:
         below = [*header.sample, *rows]
     header = _widened(header, below)
     frame = grid.build(header, grid.transpose(below, len(header.cells)), request)
+    for name in frame:
+        if frame[name].dtype.kind == "O":
+            frame[name] = frame[name].str.replace(r"^-?\d+e-0\d{3}$", lambda found: repr(float(found[0])), regex=True)
     empty = {name for name in frame if frame[name].isna().all()}
     if empty:
         _check_formulas(sheet.title, header, empty, request)
@@ -60,9 +63,9 @@ def _sheet(book: Any, request: Request) -> Any:
 
 
 def _table_size(sheet: Any) -> int:
-    """2 for a sheet with several rows of several cells, 1 for one with less, and 0 for an empty one."""
+    """2 for a sheet with several rows and columns, 1 for one with less, and 0 for an empty one."""
     filled = [len(row) - row.count(None) for row in itertools.islice(_values(sheet), layout.HEAD_ROWS)]
-    return 2 if sum(size > 1 for size in filled) > 1 else int(any(filled))
+    return 2 if sum(map(bool, filled)) > 1 and max(filled) > 1 else int(any(filled))
 
 
 def _values(sheet: Any) -> Iterator[tuple[Any, ...]]:
@@ -77,9 +80,9 @@ def _rows(sheet: Any, request: Request) -> Iterator[Row]:
 
 def _text(value: object) -> str:
     if isinstance(value, float) and not value.is_integer():
-        # 1.234 becomes 1234e-3: exact, and never mistaken for text with a thousands separator.
+        # 1.234 becomes 1234e-0003: exact, and never mistaken for text with a thousands separator.
         sign, digits, exponent = decimal.Decimal(repr(value)).as_tuple()
-        return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+        return f"{'-' * sign}{''.join(map(str, digits))}e{exponent:05d}"
     if isinstance(value, float):
         return str(int(value))
     return "" if value is None else plain(value)

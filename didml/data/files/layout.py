@@ -17,7 +17,8 @@ from didml.errors import count
 
 HEAD_ROWS = 200
 _TAIL_ROWS = 50
-_FOOTNOTE = re.compile(r"[*#\u2020\u00a9]|(sources?|notes?|quelle|fuente|fonte)\b|\(?\d+ (rows|records)", re.IGNORECASE)
+FOOTNOTE = re.compile(r"[*#\u2020\u00a9]|(sources?|notes?|quelle|fuente|fonte)\b|\(?\d+ (rows|records)", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[].*[^\d.,].*[)\]]")
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|insgesamt|totale|totaal):?", re.IGNORECASE)
 
 Row = tuple[int, list[str]]
@@ -51,7 +52,7 @@ def find_header(rows: Iterator[Row], request: Request) -> Header:
     given = request.options.header_row
     first = itertools.islice(rows, HEAD_ROWS + (given or 0))
     head = [(number, [cell.strip() for cell in cells]) for number, cells in first]
-    if not head:
+    if not any(cell.strip(",;") for _, cells in head for cell in cells):
         raise request.error("it is empty.")
     numbers = [number for number, _ in head]
     if given is not None and given not in numbers:
@@ -102,7 +103,7 @@ def _check_header(rows: list[Row], request: Request) -> None:
     second, cells = below[0]
     places = _numeric_places(below[1:])
     words = sum(_is_word(cells[place]) for place in places if place < len(cells))
-    if words >= 2 and not any(map(is_number, cells)) and cells != rows[0][1]:
+    if words >= 2 and not any(map(is_number, cells)) and cells != rows[0][1] and not any(map(_UNIT.fullmatch, cells)):
         raise request.error(
             f"rows {number} and {second} both look like column names. "
             f"Pass header_row={second}, or header_row={number} with skip_rows=[{second}]."
@@ -115,7 +116,8 @@ def stray_rows(body: dict[int, pa.Array], header: Header) -> dict[str, list[int]
     repeated = _rows_equal(body, header.cells)
     kept = np.flatnonzero(~(blank | repeated))
     strays = {"blank": np.flatnonzero(blank).tolist(), "repeated header": np.flatnonzero(repeated).tolist()}
-    strays |= {"footnote": [], "total": []}
+    units = kept[:1].tolist() if len(kept) > 1 and _holds_units(body, int(kept[0])) else []
+    strays |= {"units": units, "footnote": [], "total": []}
     for place in kept[:0:-1][:_TAIL_ROWS]:
         kind = _closing_kind(body, int(place))
         if kind is None:
@@ -127,6 +129,11 @@ def stray_rows(body: dict[int, pa.Array], header: Header) -> dict[str, list[int]
 def _rows_equal(body: dict[int, pa.Array], cells: list[str]) -> np.ndarray:
     equal = (pc.equal(column, cells[position]) for position, column in body.items())
     return functools.reduce(pc.and_, equal).to_numpy(zero_copy_only=False)
+
+
+def _holds_units(body: dict[int, pa.Array], place: int) -> bool:
+    cells = [column[place].as_py() for column in body.values()]
+    return all(cell == "-" or _UNIT.fullmatch(cell) for cell in cells if cell)
 
 
 def _closing_kind(body: dict[int, pa.Array], place: int) -> str | None:
@@ -142,7 +149,7 @@ def _closing_kind(body: dict[int, pa.Array], place: int) -> str | None:
         return "footnote"
     sparse = len(filled) < len(body) or not any(is_number(cell) for _, cell in filled)
     prose = out_of_place and not any(is_number(cell) for _, cell in filled) and len(filled) < len(body)
-    return "footnote" if prose or (sparse and _FOOTNOTE.match(label)) else None
+    return "footnote" if prose or (sparse and FOOTNOTE.match(label)) else None
 
 
 def note_skipped(header: Header, body: dict[int, pa.Array], strays: dict[str, list[int]], request: Request) -> None:

@@ -81,7 +81,9 @@ def _settle(numbers: pa.Array, name: str, marks: set[str], request: Request) -> 
     doubtful = numbers.filter(pc.match_substring_regex(numbers, "[.,]"))
     if len(doubtful) == 0:
         return "."
-    if len(marks) != 1:
+    # Semicolons suggest decimal commas, so a point elsewhere may be part of a code and proves nothing.
+    contradicted = marks == {"."} and request.options.sep == ";" and "," in doubtful[0].as_py()
+    if len(marks) != 1 or contradicted:
         raise request.error(
             f"{doubtful[0].as_py()!r} in column {name!r} could have a decimal mark or a thousands separator. "
             "Name the decimal mark with decimal='.' or decimal=','."

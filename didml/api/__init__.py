@@ -1,0 +1,1 @@
+"""The public estimators: each checks its own arguments and hands a cell estimator to the pipeline."""

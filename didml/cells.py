@@ -1,0 +1,75 @@
+"""Which (cohort, period) cells exist, with each one's base period and comparison cohorts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from didml._types import Ints
+from didml.data.dataset import Dataset
+from didml.data.limits import check_memory
+from didml.errors import DataError
+from didml.options import Spec
+
+MAX_CELLS = 100_000
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One comparison of a cohort's change from `base` to `time` (indices of periods) with other cohorts' change."""
+
+    cohort: float
+    time: int
+    base: int
+    comparison: tuple[float, ...]
+
+    @property
+    def is_reference(self) -> bool:
+        return self.time == self.base
+
+    @property
+    def earlier(self) -> int:
+        """The period that covariates and weights come from in a panel."""
+        return min(self.time, self.base)
+
+
+def plan_cells(data: Dataset, spec: Spec) -> list[Cell]:
+    """The cells as R's ``did`` defines them, by cohort and then period."""
+    periods, cohorts = data.periods, tuple(data.cohort_ranges)
+    first = 0 if spec.base == "universal" else 1
+    check_size(data, len(data.estimated_cohorts) * (len(periods) - first))
+    untreated_until = np.searchsorted(cohorts, periods + spec.anticipation, side="right")
+    cells = []
+    for cohort in data.estimated_cohorts.tolist():
+        last_clean = int(np.searchsorted(periods + spec.anticipation, cohort)) - 1
+        own = cohorts.index(cohort)
+        for time in range(first, len(periods)):
+            base = time - 1 if spec.base == "varying" and periods[time] < cohort else last_clean
+            start = untreated_until[max(time, base)] if spec.control == "notyet" else len(cohorts) - 1
+            cells.append(Cell(cohort, time, base, cohorts[start:own] + cohorts[max(start, own + 1) :]))
+    return cells
+
+
+def check_size(data: Dataset, n_cells: int) -> None:
+    """Refuse a design with too many cells, or whose influence functions cannot be held."""
+    design = f"{len(data.estimated_cohorts):,} cohorts over {len(data.periods):,} periods"
+    remedy = "Use coarser periods and cohorts (years for months, months for days), or a shorter window."
+    if n_cells > MAX_CELLS:
+        raise DataError(f"{design} make {n_cells:,} cells; the limit is {MAX_CELLS:,}. {remedy}")
+    check_memory(n_cells * data.n_units, f"The influence functions of {n_cells:,} cells and {data.n_units:,} units", remedy)
+
+
+def units_in(data: Dataset, cell: Cell, units: Ints) -> Ints:
+    """Those of the units that enter the cell."""
+    if data.balanced:
+        return units
+    now, before = data.rows_of(cell.time, units) >= 0, data.rows_of(cell.base, units) >= 0
+    return units[now & before if data.paired else now | before]
+
+
+def cell_sizes(data: Dataset, cell: Cell) -> tuple[int, int]:
+    """How many treated units enter the cell, and how many others."""
+    cohorts = (cell.cohort, *cell.comparison)
+    treated = len(units_in(data, cell, data.members(cohorts[:1], eligible=True)))
+    if data.balanced:
+        return treated, sum(len(data.cohort_ranges[cohort]) for cohort in cohorts) - treated
+    return treated, len(units_in(data, cell, data.members(cohorts))) - treated

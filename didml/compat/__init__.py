@@ -1,0 +1,1 @@
+"""R's names, Stata's commands and the cross-check against R."""

@@ -1,0 +1,107 @@
+"""The checked data, as arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from didml._types import Floats, Ints, Mask
+from didml.data.time import Clock
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Rows sorted by period and then unit, and units sorted by cohort. In cross-sections each row is a unit.
+
+    Attributes
+    ----------
+    periods
+        The observed positions on `clock`, ascending. Rows ``starts[t]:starts[t + 1]`` are those of period ``t``.
+    outcome, unit, weight, source_row
+        For each row. Weights average one, and are None without any. `source_row` counts rows of the user's table.
+    covariates
+        One row for each of `covariate_names`, with a column for each unit if `covariates_fixed`, else for each row.
+    cohort, eligible, cluster, unit_ids
+        For each unit. The cohort of the never treated is infinite. Clusters are numbered from 0.
+    estimated_cohorts
+        The cohorts that get cells. The others serve only as comparison.
+    paired
+        Whether a cell holds each unit's change in outcome, rather than rows of two cross-sections.
+    """
+
+    clock: Clock
+    periods: Floats
+    starts: Ints
+    outcome: Floats
+    unit: Ints
+    weight: Floats | None
+    source_row: Ints
+    outcome_name: str
+    covariates: Floats
+    covariate_names: tuple[str, ...]
+    covariates_fixed: bool
+    weights_fixed: bool
+    cohort: Floats
+    eligible: Mask | None
+    cluster: Ints | None
+    unit_ids: pd.Index
+    estimated_cohorts: Floats
+    paired: bool
+
+    @property
+    def n_units(self) -> int:
+        return len(self.cohort)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.outcome)
+
+    @property
+    def balanced(self) -> bool:
+        return self.n_rows == self.n_units * len(self.periods)
+
+    @cached_property
+    def period(self) -> Ints:
+        """Each row's index into `periods`."""
+        return np.repeat(np.arange(len(self.periods)), np.diff(self.starts))
+
+    @cached_property
+    def cohort_ranges(self) -> dict[float, range]:
+        """The units of each cohort, the never treated included."""
+        edges = [0, *(np.flatnonzero(self.cohort[1:] != self.cohort[:-1]) + 1).tolist(), self.n_units]
+        return {float(self.cohort[start]): range(start, stop) for start, stop in zip(edges, edges[1:], strict=False)}
+
+    @cached_property
+    def unit_weight(self) -> Floats:
+        """Each unit's weight in aggregation: its first if cells are paired, else its mean."""
+        if self.weight is None:
+            return np.ones(self.n_units)
+        if not self.paired:
+            return np.bincount(self.unit, self.weight) / np.bincount(self.unit)
+        first = np.empty(self.n_units)
+        first[self.unit[::-1]] = self.weight[::-1]
+        return first
+
+    def members(self, cohorts: Sequence[float], eligible: bool | None = None) -> Ints:
+        """The units of these cohorts, ascending; with `eligible`, only the eligible or ineligible ones."""
+        ranges = [self.cohort_ranges[cohort] for cohort in cohorts]
+        units = np.concatenate([np.arange(0), *(np.arange(span.start, span.stop) for span in ranges)])
+        return units if eligible is None or self.eligible is None else units[self.eligible[units] == eligible]
+
+    def rows_of(self, period: int, units: Ints) -> Ints:
+        """Each unit's row in a period, or -1 where it has none."""
+        start, stop = self.starts[period], self.starts[period + 1]
+        if stop - start == self.n_units:
+            return start + units
+        rows = np.full(self.n_units, -1)
+        rows[self.unit[start:stop]] = np.arange(start, stop)
+        return rows[units]
+
+    def covariates_of(self, rows: Ints) -> Floats:
+        """The covariates of these rows, one row for each covariate."""
+        return self.covariates.take(self.unit[rows] if self.covariates_fixed else rows, axis=1)
+
+    def weights_of(self, rows: Ints) -> Floats:
+        return np.ones(len(rows)) if self.weight is None else self.weight[rows]

@@ -1,0 +1,1 @@
+"""Score cells: arrays in, estimates with influence functions out."""

@@ -1,0 +1,119 @@
+"""What an estimator returns for one cell, and what the loop asks of an estimator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from didml._types import Floats, Ints
+from didml.cells import Cell
+from didml.data.dataset import Dataset
+from didml.estimators.overlap import Overlap
+from didml.estimators.samples import share_rows
+
+
+class CattModel(Protocol):
+    def predict(self, covariates: Floats) -> Floats:
+        """The CATT at new points, given with one row for each of the dataset's covariates."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """A learned cell's rows, as in its `Sample`. The first group holds the treated.
+
+    The cell's effect is ``signed_weight @ residual`` over the treated rows' total weight.
+
+    Attributes
+    ----------
+    rows
+        The dataset's row that gave each row's covariates.
+    edges
+        Group ``j`` is ``edges[j]:edges[j + 1]``.
+    signed_weight
+        The sampling weight for the treated, and the group's sign times the balancing weight for the rest.
+    residual
+        The outcome less its predicted value without treatment.
+    catt, catt_error
+        Out of fold or out of bag, for every row; standard errors where the learner has them.
+    ranking
+        The CATT less whatever depends on the row's own fold, for sorting the rows.
+    noise_share
+        The share of the ranking's variance that is estimation noise, from 0 to 1.
+    """
+
+    rows: Ints
+    edges: Ints
+    signs: Ints
+    signed_weight: Floats
+    residual: Floats
+    catt: Floats
+    ranking: Floats
+    noise_share: float
+    catt_error: Floats | None = None
+
+    @property
+    def treated(self) -> slice:
+        return slice(0, int(self.edges[1]))
+
+    @property
+    def mass(self) -> float:
+        return float(self.signed_weight[self.treated].sum())
+
+    @property
+    def estimate(self) -> float:
+        return float(self.signed_weight @ self.residual / self.mass)
+
+    def influence(self) -> Floats:
+        centred = self.residual.copy()
+        centred[self.treated] -= self.estimate
+        return self.signed_weight * centred / self.mass
+
+    def treated_scores(self) -> Floats:
+        """Each treated row's residual, corrected by the other groups' residuals so that they average to the effect."""
+        own = self.residual[self.treated]
+        return own + self.estimate - self.signed_weight[self.treated] @ own / self.mass
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    """One cell's estimate. Its error is, to first order, the sum of `influence`, whose entries belong to `units`.
+
+    Attributes
+    ----------
+    left_out
+        Indices of covariates that are constant or collinear in the cell.
+    remarks
+        Clauses, each reported once with the number of cells that have it.
+    """
+
+    cell: Cell
+    estimate: float
+    units: Ints
+    influence: Floats
+    status: str = "ok"
+    overlap: tuple[Overlap, ...] = ()
+    left_out: tuple[int, ...] = ()
+    remarks: tuple[str, ...] = ()
+    scores: Scores | None = None
+    model: CattModel | None = None
+
+    @classmethod
+    def missing(cls, cell: Cell, reason: object) -> "Scored":
+        return cls(cell, np.nan, np.empty(0, dtype=np.int64), np.empty(0), status=str(reason))
+
+
+class CellEstimator:
+    """Scores batches of cells. Instances are sent to workers, so they hold settings and no data."""
+
+    def batches(self, data: Dataset, cells: Sequence[Cell]) -> list[list[Cell]]:
+        """The groups of cells that are scored in one call."""
+        return share_rows(data, cells)
+
+    def worth_threads(self, data: Dataset, n_batches: int) -> bool:
+        """Whether running batches side by side on one machine repays its cost."""
+        return data.n_units >= 30_000
+
+    def score(self, data: Dataset, cells: Sequence[Cell]) -> list[Scored]:
+        """One result for each cell. Raising `CellFailure` marks the whole batch as missing."""
+        raise NotImplementedError

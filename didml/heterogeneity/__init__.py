@@ -1,0 +1,1 @@
+"""Who gained: analyses of the scores of any learned fit."""

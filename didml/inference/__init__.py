@@ -1,0 +1,1 @@
+"""Estimates with influence functions: standard errors, bands, tests and aggregation."""

@@ -1,0 +1,115 @@
+"""Averages of group-time effects (Callaway and Sant'Anna 2021, section 3)."""
+
+import numbers
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from didml._types import Floats, Ints, Mask
+from didml.errors import DataError, check_choice, check_whole, plain
+from didml.inference.estimates import Estimates
+
+KINDS = ("event", "cohort", "calendar", "simple")
+
+
+@dataclass(frozen=True, eq=False)
+class CellEffects:
+    """Group-time effects, with the treated units that give each its weight.
+
+    Attributes
+    ----------
+    cohort, time
+        Each cell's positions on the time scale.
+    members, member_row
+        Row ``member_row[c]`` of `members` holds the weight of each unit that is treated in cell ``c``.
+    """
+
+    estimates: Estimates
+    cohort: Floats
+    time: Floats
+    reference: Mask
+    members: sparse.csr_array
+    member_row: Ints
+
+    @property
+    def event(self) -> Floats:
+        return (self.time - self.cohort).round(9)
+
+    @property
+    def mass(self) -> Floats:
+        return np.asarray(self.members.sum(axis=1))[self.member_row]
+
+    @property
+    def known(self) -> Mask:
+        return ~np.isnan(self.estimates.values)
+
+    def average(self, sets: list[Mask]) -> Estimates:
+        """The mean of each set of cells, weighted by their treated units."""
+        return weighted_means(self.estimates, np.array(sets) & self.known, self.members, self.member_row)
+
+
+@dataclass(frozen=True, eq=False)
+class Aggregation:
+    """Averages for each of `keys`, their overall summary if there is one, and how many cells were missing."""
+
+    keys: Floats
+    estimates: Estimates
+    overall: Estimates | None
+    n_missing: int
+
+
+def weighted_means(estimates: Estimates, sets: Mask, members: sparse.csr_array, member_row: Ints) -> Estimates:
+    """Means weighted by estimated masses, whose own sampling error enters the influence functions."""
+    mass = np.asarray(members.sum(axis=1))[member_row]
+    totals = (sets @ mass)[:, None]
+    per_mass = sets / np.where(totals > 0, totals, 1)
+    fixed = estimates.combine(per_mass * mass)
+    deviation = per_mass * np.nan_to_num(estimates.values - fixed.values[:, None])
+    by_row = np.array([np.bincount(member_row, row, members.shape[0]) for row in deviation])
+    return Estimates(np.where(totals[:, 0] > 0, fixed.values, np.nan), fixed.influence + by_row @ members, fixed.sampling)
+
+
+def aggregate(
+    cells: CellEffects,
+    kind: str,
+    min_event: float | None = None,
+    max_event: float | None = None,
+    balance: int | None = None,
+) -> Aggregation:
+    """Average the cells inside a window of event times by event time, cohort, period, or all together."""
+    check_choice("kind", kind, KINDS)
+    event = cells.event
+    chosen = _window(cells, min_event, max_event, balance) & ((event >= 0) | (kind == "event"))
+    n_missing = int((chosen & ~cells.known).sum())
+    chosen &= cells.known
+    if not (chosen & ~cells.reference).any():
+        raise DataError(
+            f"No estimated cell is left to aggregate: {n_missing} in the window are missing (see the status column), "
+            f"and event times run from {plain(float(event.min()))} to {plain(float(event.max()))}. "
+            "Widen min_event, max_event or balance, or simplify the formula."
+        )
+    key = {"event": event, "cohort": cells.cohort, "calendar": cells.time, "simple": np.zeros(len(event))}[kind]
+    keys = np.unique(key[chosen])
+    sets = [chosen & (key == value) for value in keys]
+    rows = cells.average(sets)
+    if kind == "cohort":
+        shares = np.array([np.bincount(cells.member_row[own], minlength=cells.members.shape[0]) / own.sum() for own in sets])
+        members = sparse.csr_array(shares) @ cells.members
+        overall = weighted_means(rows, np.ones((1, len(keys)), dtype=bool), members, np.arange(len(keys)))
+    else:
+        overall = rows.mean(keys >= 0 if kind == "event" else slice(None))
+    return Aggregation(keys, rows, None if np.isnan(overall.values[0]) else overall, n_missing)
+
+
+def _window(cells: CellEffects, min_event: float | None, max_event: float | None, balance: int | None) -> Mask:
+    for name, value in (("min_event", min_event), ("max_event", max_event)):
+        if value is not None and (not isinstance(value, numbers.Real) or value != value):
+            raise DataError(f"{name}={value!r} must be a number of periods since adoption.")
+    event = cells.event
+    chosen = (event >= (-np.inf if min_event is None else min_event)) & (event <= (np.inf if max_event is None else max_event))
+    if balance is None:
+        return chosen
+    check_whole("balance", balance, 0)
+    first, last = cells.time.min(), cells.time.max()
+    return chosen & (last - cells.cohort >= balance) & (event <= balance) & (event >= balance - last + first)

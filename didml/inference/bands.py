@@ -1,0 +1,57 @@
+"""The multiplier bootstrap, and critical values for uniform bands."""
+
+import numpy as np
+from scipy import special
+
+from didml._types import Floats, Mask
+
+_BLOCK = 2048
+_SIMULATIONS = 20_000
+_MAX_SIMULATED = 3_000
+_GOLDEN = (1 + np.sqrt(5)) / 2
+_SIGNS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).astype(np.float32) * 2 - 1
+
+
+def bootstrap_draws(sums: Floats, draws: int, multiplier: str, seed: int) -> Floats:
+    """Sums of each cluster's influence times a random multiplier, one column for each draw.
+
+    The multipliers depend on the seed alone, so a fit and its aggregates share them. They are made in
+    blocks of clusters, in single precision, whose rounding is far below the bootstrap's own noise.
+    """
+    generator = np.random.default_rng([seed, 1])
+    scale = np.sqrt(np.einsum("ij,ij->i", sums, sums))[:, None]
+    scale[scale == 0] = 1
+    total = np.zeros((len(sums), draws))
+    size = max(1, _BLOCK * 1000 // max(draws, 1000))
+    for start in range(0, sums.shape[1], size):
+        block = (sums[:, start : start + size] / scale).astype(np.float32)
+        total += block @ _multipliers(generator, block.shape[1], draws, multiplier)
+    return total * scale
+
+
+def _multipliers(generator: np.random.Generator, clusters: int, draws: int, kind: str) -> np.ndarray:
+    if kind == "mammen":
+        low = generator.random((clusters, draws), dtype=np.float32) < _GOLDEN / np.sqrt(5)
+        return np.where(low, np.float32(1 - _GOLDEN), np.float32(_GOLDEN))
+    octets = generator.integers(0, 256, (clusters, -(-draws // 8)), dtype=np.uint8)
+    return _SIGNS.take(octets, axis=0).reshape(clusters, -1)[:, :draws]
+
+
+def critical_value(statistics: Floats, level: float) -> float:
+    """The quantile of the largest absolute statistic, over the draws in the columns."""
+    return float(np.quantile(np.abs(statistics).max(axis=0), level))
+
+
+def simulated_critical_value(root: Floats, rows: Mask, level: float, seed: int) -> float:
+    """The same for normal estimates with covariance ``root @ root.T``. Beyond 3,000, Sidak's upper bound."""
+    size = int(rows.sum())
+    if size > _MAX_SIMULATED:
+        return float(special.ndtri(0.5 + level ** (1 / size) / 2))
+    covariance = (root @ root.T)[np.ix_(rows, rows)]
+    errors = np.sqrt(np.diag(covariance))
+    # A Cholesky factor moves smoothly with the data, where eigenvectors can flip; the ridge admits singular matrices.
+    factor = np.linalg.cholesky(covariance / np.outer(errors, errors) + 1e-8 * np.eye(size))
+    generator = np.random.default_rng([seed, 2])
+    blocks = 10 if size <= 300 else 2
+    largest = [np.abs(factor @ generator.standard_normal((size, _SIMULATIONS // 10))).max(axis=0) for _ in range(blocks)]
+    return critical_value(np.concatenate(largest)[None], level)

@@ -1,0 +1,48 @@
+"""Joint tests."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from didml.inference.estimates import Estimates
+
+
+@dataclass(frozen=True, repr=False)
+class WaldTest:
+    """A chi-squared test that several estimates are all zero. If it cannot be computed, `reason` says why."""
+
+    name: str
+    statistic: float
+    df: int
+    p_value: float
+    reason: str = ""
+
+    def summary(self) -> str:
+        if self.reason:
+            return f"{self.name}: not available, as {self.reason}."
+        return f"{self.name}: chi2({self.df}) = {self.statistic:.4g}, p = {self.p_value:.4g}"
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def wald_test(estimates: Estimates, name: str) -> WaldTest:
+    """Test the estimates that have a standard error, with their analytic covariance."""
+    sums = estimates.cluster_sums
+    errors = np.sqrt(np.einsum("ij,ij->i", sums, sums))
+    tested = (errors > 0) & ~np.isnan(estimates.values)
+    size, clusters = int(tested.sum()), estimates.sampling.n_clusters
+    if not size:
+        return WaldTest(name, np.nan, 0, np.nan, "there are no estimates to test")
+    if size >= clusters:
+        return WaldTest(name, np.nan, size, np.nan, f"{size} estimates cannot be tested with {clusters} clusters")
+    scaled = sums[tested] / errors[tested, None]
+    values, vectors = np.linalg.eigh(scaled @ scaled.T)
+    rotated = (estimates.values[tested] / errors[tested]) @ vectors
+    varies = values > 1e-11 * values[-1]
+    # Estimates that merely repeat each other lose degrees of freedom. Any other singularity hides real variance.
+    if np.abs(rotated[~varies]).max(initial=0) > 1e-5 * max(1, np.abs(rotated).max()):
+        return WaldTest(name, np.nan, size, np.nan, "the covariance matrix is singular (cohorts with very few units)")
+    statistic, df = float(rotated[varies] ** 2 @ (1 / values[varies])), int(varies.sum())
+    return WaldTest(name, statistic, df, float(special.chdtrc(df, statistic)))

@@ -1,0 +1,1 @@
+"""Regressions, bases, balancing weights and forests. Nothing here knows of cohorts or periods."""

@@ -1,0 +1,99 @@
+"""What the user asked for, checked once."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from didml.errors import DataError, check_choice, check_whole
+
+ROLES = ("unit", "time", "cohort", "treatment", "eligible", "weights", "cluster")
+_NOT_ARGUMENTS = ("estimator", "formula", "own", "multiplier")
+
+
+@dataclass(frozen=True)
+class Spec:
+    """One call of an estimator: its name, the shared arguments, and its own in `own`."""
+
+    estimator: str
+    formula: str
+    unit: str | None = None
+    time: str | None = None
+    cohort: str | None = None
+    treatment: str | None = None
+    eligible: str | None = None
+    own: Mapping[str, Any] = field(default_factory=dict)
+    control: str = "notyet"
+    base: str = "universal"
+    sample: str = "pair"
+    anticipation: int = 0
+    weights: str | None = None
+    cluster: str | None = None
+    level: float = 0.95
+    bootstrap: int = 0
+    seed: int = 0
+    n_jobs: int = -1
+    progress: bool | str = "auto"
+    multiplier: str = "rademacher"
+
+    @classmethod
+    def of(cls, estimator: str, arguments: Mapping[str, Any]) -> "Spec":
+        """Sort a public function's ``locals()`` into shared and own arguments."""
+        shared = {item.name for item in fields(cls)}
+        own = {name: value for name, value in arguments.items() if name not in shared and name != "data"}
+        return cls(estimator, own=own, **{name: value for name, value in arguments.items() if name in shared})
+
+    def __post_init__(self) -> None:
+        self._check_columns()
+        check_choice("control", self.control, ("notyet", "never"))
+        check_choice("base", self.base, ("universal", "varying"))
+        check_choice("sample", self.sample, ("pair", "balanced", "stacked"))
+        check_choice("progress", self.progress, ("auto", True, False))
+        for name in ("anticipation", "bootstrap", "seed"):
+            check_whole(name, getattr(self, name), 0)
+        if self.bootstrap == 1:
+            raise DataError("bootstrap=1 is too few draws. Use 0 for analytic standard errors, or about 999.")
+        if not isinstance(self.level, numbers.Real) or not 0 < self.level < 1:
+            raise DataError(f"level={self.level!r} must lie between 0 and 1, such as 0.95.")
+        if isinstance(self.n_jobs, bool) or not isinstance(self.n_jobs, numbers.Integral) or self.n_jobs == 0:
+            raise DataError(f"n_jobs={self.n_jobs!r} must be a number of workers, or -1 for every core.")
+        if self.unit is None and self.sample == "balanced":
+            raise DataError('sample="balanced" needs a panel. Pass unit=, or leave sample out for cross-sections.')
+
+    def _check_columns(self) -> None:
+        if not isinstance(self.formula, str):
+            raise DataError(f"The formula must be text such as 'y ~ x', not {type(self.formula).__name__}.")
+        for role, name in self.columns.items():
+            if not isinstance(name, str):
+                raise DataError(f"{role}= takes the name of one column, not {type(name).__name__}.")
+        if self.time is None:
+            raise DataError("time= must name the column that holds each row's period.")
+        if (self.cohort is None) == (self.treatment is None):
+            raise DataError("Pass exactly one of cohort= (the first treated period) and treatment= (a 0/1 indicator).")
+        if self.treatment is not None and self.unit is None:
+            raise DataError(
+                "treatment= needs unit=: in cross-sections an indicator does not tell which untreated rows belong "
+                "to a group that is treated later. Pass cohort=, the first treated period of each row's group."
+            )
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """The column named for each role that is in use."""
+        return {role: getattr(self, role) for role in ROLES if getattr(self, role) is not None}
+
+    @property
+    def paired(self) -> bool:
+        """Whether a cell holds each unit's change in outcome, rather than rows of two cross-sections."""
+        return self.unit is not None and self.sample != "stacked"
+
+    @property
+    def call(self) -> str:
+        """The call as Python text, without the shared arguments that have their default."""
+        given = {}
+        for item in fields(self):
+            if item.name == "own":
+                given.update(self.own)
+            elif item.name not in _NOT_ARGUMENTS and getattr(self, item.name) != item.default:
+                given[item.name] = getattr(self, item.name)
+        arguments = ", ".join(f"{name}={value!r}" for name, value in given.items())
+        return f"didml.{self.estimator}({self.formula!r}, data, {arguments})"

@@ -1,0 +1,1 @@
+"""Text, plots, tables, the HTML page and saved fits."""

@@ -1,0 +1,79 @@
+"""Overlap, effective sample size and covariate balance."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from didml.data.dataset import Dataset
+from didml.errors import check_choice
+from didml.estimators.overlap import Overlap
+from didml.report import text
+from didml.results.result import About
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_COLUMNS = ("comparison", "effective_treated", "effective_control", "propensity_min", "propensity_max", "n_trimmed")
+_LEARNED_COLUMNS = ("outcome_r2", "propensity_auc")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics:
+    """How comparable the treated and comparison units are in each estimated cell."""
+
+    _keys: pd.DataFrame
+    _overlap: tuple[Overlap, ...]
+    _data: Dataset
+    _about: About
+
+    def tidy(self) -> pd.DataFrame:
+        """One row for each cell and comparison group.
+
+        Effective sizes are Kish's, under the estimator's weights. `imbalance_before` and `imbalance_after` are
+        the largest absolute standardised differences in means. Learned fits add their out-of-fold fit:
+        `outcome_r2` and `propensity_auc`.
+        """
+        table = self._keys.copy()
+        for name in _COLUMNS:
+            table[name] = [getattr(item, name) for item in self._overlap]
+        for row, name in enumerate(("imbalance_before", "imbalance_after")):
+            table[name] = [np.nan_to_num(np.abs(item.imbalance[row])).max(initial=0) for item in self._overlap]
+        for name in _LEARNED_COLUMNS:
+            if not np.isnan(values := [getattr(item, name) for item in self._overlap]).all():
+                table[name] = values
+        return table
+
+    def balance(self) -> pd.DataFrame:
+        """Each covariate's standardised difference in means, `before` and `after` weighting, in each cell."""
+        names = self._data.covariate_names
+        table = self._keys.assign(comparison=[item.comparison for item in self._overlap])
+        table = table.loc[table.index.repeat(len(names))].reset_index(drop=True)
+        before, after = np.hstack([np.empty((2, 0)), *(item.imbalance for item in self._overlap)])
+        return table.assign(covariate=list(names) * len(self._overlap), before=before, after=after)
+
+    def adoption(self) -> pd.DataFrame:
+        """The number of rows in use for each cohort (rows of the table) and period (columns)."""
+        data = self._data
+        cohorts = np.array(list(data.cohort_ranges))
+        counts = np.zeros((len(cohorts), len(data.periods)), dtype=np.int64)
+        np.add.at(counts, (np.searchsorted(cohorts, data.cohort)[data.unit], data.period), 1)
+        index = pd.Index([data.clock.text(cohort) for cohort in cohorts], name="cohort")
+        return pd.DataFrame(counts, index=index, columns=data.clock.label(data.periods).rename("time"))
+
+    def summary(self) -> str:
+        return f"Diagnostics: {self._about.name}\n\n{text.format_table(self.tidy())}"
+
+    def plot(self, kind: str = "overlap", ax: "Axes | None" = None) -> "Axes":
+        """Draw the propensity scores ("overlap"), the covariates' "balance", or the "adoption" pattern."""
+        from didml.report import diagnostic_plots
+
+        check_choice("kind", kind, diagnostic_plots.PLOTS)
+        return diagnostic_plots.PLOTS[kind](self, ax)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return text.html_table(self.tidy())

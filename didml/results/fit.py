@@ -1,0 +1,114 @@
+"""A fit: the effect of each cohort in each period."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from didml._types import Floats
+from didml.cells import Cell
+from didml.data.dataset import Dataset
+from didml.data.time import whole_if_possible
+from didml.errors import Notes, count, plain
+from didml.estimators.overlap import Overlap
+from didml.inference.aggregate import CellEffects, aggregate
+from didml.inference.estimates import Interval
+from didml.inference.wald import WaldTest, wald_test
+from didml.results.diagnostics import Diagnostics
+from didml.results.result import Result
+
+_TITLES = {
+    "event": "Event study",
+    "cohort": "Effects by cohort",
+    "calendar": "Effects by calendar period",
+    "simple": "Average effect on the treated",
+}
+
+
+def method_call(name: str, *arguments: object, **options: object) -> str:
+    """A method's call as text, without the options that are None."""
+    named = [f"{key}={value!r}" for key, value in options.items() if value is not None]
+    return f"{name}({', '.join([*map(repr, arguments), *named])})"
+
+
+def aggregate_keys(data: Dataset, kind: str, positions: Floats) -> pd.DataFrame:
+    """The key and term columns of one kind of aggregation."""
+    if kind == "simple":
+        return pd.DataFrame({"term": ["ATT"]})
+    key = "time" if kind == "calendar" else kind
+    labels = pd.Index(whole_if_possible(positions)) if kind == "event" else data.clock.label(positions)
+    return pd.DataFrame({key: labels, "term": [f"{key} {plain(label)}" for label in labels.tolist()]})
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(Result):
+    """Group-time average treatment effects, keyed by `cohort`, `time` and `event`.
+
+    Rows also carry `n_treated`, `n_control` and `status`: "ok", "reference" for the base period's zero row,
+    or the reason why the cell has no estimate.
+    """
+
+    _data: Dataset
+    _cells: tuple[Cell, ...]
+    _effects: CellEffects
+    _overlap: tuple[tuple[Overlap, ...], ...]
+
+    @cached_property
+    def overall(self) -> Interval | None:
+        """The mean of the post-treatment cells, weighted by their treated units."""
+        post = self._effects.known & (self._effects.event >= 0)
+        return self._effects.average([post]).interval() if post.any() else None
+
+    def aggregate(
+        self, kind: str, min_event: float | None = None, max_event: float | None = None, balance: int | None = None
+    ) -> Result:
+        """Average the cells, weighting each by its treated units.
+
+        Parameters
+        ----------
+        kind : {"event", "cohort", "calendar", "simple"}
+            By time since adoption, by cohort, by period, or over all post-treatment cells.
+        min_event, max_event : number, optional
+            Use only cells in this window of event times.
+        balance : int, optional
+            Use only cohorts seen for this many periods after adoption, and only those periods, so that the
+            same cohorts stand behind every post-treatment event time.
+
+        Returns
+        -------
+        Result
+            Its `overall` is the plain mean over event times from 0 on, the mean over cohorts weighted by their
+            size, or the plain mean over periods.
+        """
+        averaged = aggregate(self._effects, kind, min_event, max_event, balance)
+        notes = Notes()
+        if averaged.n_missing:
+            notes.warn(f"The aggregate goes on without {count(averaged.n_missing, 'cell')} with no estimate.")
+        return self._derive(
+            method_call("aggregate", kind, min_event=min_event, max_event=max_event, balance=balance),
+            notes.publish(),
+            kind=kind,
+            title=_TITLES[kind],
+            _keys=aggregate_keys(self._data, kind, averaged.keys),
+            _estimates=averaged.estimates,
+            _overall=averaged.overall,
+        )
+
+    def pretest(self) -> WaldTest:
+        """The joint Wald test that every cell before adoption is zero: `statistic`, `df` and `p_value`."""
+        return wald_test(self._estimates.take(self._effects.event < 0), "Pre-test of parallel trends")
+
+    def diagnostics(self) -> Diagnostics:
+        """Overlap, effective sample size and covariate balance, by cell."""
+        cells = np.repeat(np.arange(len(self._cells)), [len(items) for items in self._overlap])
+        keys = self._keys.drop(columns="term").iloc[cells].reset_index(drop=True)
+        overlap = tuple(item for items in self._overlap for item in items)
+        return Diagnostics(keys, overlap, self._data, self._about)
+
+    def save(self, path: Any) -> None:
+        """Write the fit to a file that `didml.load` reads."""
+        from didml.results.storage import save
+
+        save(self, path)

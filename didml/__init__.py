@@ -1,8 +1,10 @@
 """Difference-in-differences with staggered adoption: who gained, and when."""
 
+from didml import simulate
 from didml._version import __version__
 from didml.api.att_gt import att_gt
 from didml.api.ddd import ddd
+from didml.api.mldid import mldid
 from didml.data.files import read
 from didml.errors import DataError, DidmlWarning
 
@@ -12,5 +14,7 @@ __all__ = [
     "__version__",
     "att_gt",
     "ddd",
+    "mldid",
     "read",
+    "simulate",
 ]

@@ -55,7 +55,9 @@ def check_size(data: Dataset, n_cells: int) -> None:
     remedy = "Use coarser periods and cohorts (years for months, months for days), or a shorter window."
     if n_cells > MAX_CELLS:
         raise DataError(f"{design} make {n_cells:,} cells; the limit is {MAX_CELLS:,}. {remedy}")
-    check_memory(n_cells * data.n_units, f"The influence functions of {n_cells:,} cells and {data.n_units:,} units", remedy)
+    check_memory(
+        n_cells * data.n_units, f"The influence functions of {n_cells:,} cells and {data.n_units:,} units", remedy
+    )
 
 
 def units_in(data: Dataset, cell: Cell, units: Ints) -> Ints:

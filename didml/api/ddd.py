@@ -1,12 +1,19 @@
-"""Triple differences."""
+"""Doubly robust triple differences."""
 
+from dataclasses import replace
 from typing import Any
 
 from didml.api.att_gt import METHODS
+from didml.api.mldid import fit_learned
 from didml.api.pipeline import fit_table
+from didml.errors import DataError, check_choice
+from didml.estimators.learned import LearnedTriple
 from didml.estimators.parametric import Parametric
 from didml.estimators.triple import TripleDifference
 from didml.options import Spec
+from didml.results.fit import Fit
+
+_LEARNING_DEFAULTS = {"learner": "auto", "folds": 5, "repeats": 1, "balancing": "amle"}
 
 
 def ddd(
@@ -19,6 +26,10 @@ def ddd(
     treatment: str | None = None,
     eligible: str,
     method: str = "dr",
+    learner: Any = "auto",
+    folds: int = 5,
+    repeats: int = 1,
+    balancing: str = "amle",
     control: str = "notyet",
     base: str = "universal",
     sample: str = "pair",
@@ -30,6 +41,45 @@ def ddd(
     seed: int = 0,
     n_jobs: int = -1,
     progress: bool | str = "auto",
-) -> Any:
+) -> Fit:
+    """Triple differences, with covariates and staggered adoption (Ortiz-Villavicencio and Sant'Anna).
+
+    A unit is treated if it is eligible and its group has enabled the policy. The estimand is
+    ATT(g, t) = E[Y_t(g) - Y_t(never) | group enables in g, eligible]. Given the covariates, the gap in trends
+    between eligible and ineligible units must be the same in every group.
+
+    Parameters
+    ----------
+    cohort, treatment : str
+        Exactly one: the period in which the unit's group enables the policy, or an indicator that it has.
+        Both describe the group, so they are set for ineligible units too.
+    eligible : str
+        A binary column that is constant within units.
+    method : {"dr", "ipw", "reg", "ml"}
+        Doubly robust, weighting, regression, or cross-fitted machine learning with CATTs.
+    learner, folds, repeats, balancing
+        As in `mldid`, for ``method="ml"`` only.
+
+    The other parameters are those of `att_gt`.
+
+    Returns
+    -------
+    Fit, or LearnedFit with ``method="ml"``
+
+    Examples
+    --------
+    >>> import didml
+    >>> data = didml.simulate.triple_difference(1000, seed=1)
+    >>> fit = didml.ddd("y ~ x1 + x2 + x3 + x4", data, unit="unit", time="time", cohort="cohort", eligible="eligible")
+    >>> fit.overall.conf_low < 0 < fit.overall.conf_high
+    True
+    """
     spec = Spec.of("ddd", locals())
+    check_choice("method", method, ("dr", "ipw", "reg", "ml"))
+    if method == "ml":
+        return fit_learned(data, spec, LearnedTriple, "Triple differences by machine learning")
+    for name, default in _LEARNING_DEFAULTS.items():
+        if spec.own[name] != default:
+            raise DataError(f'{name}= applies only to method="ml". Leave it out, or change the method.')
+    spec = replace(spec, own={"method": method})
     return fit_table(data, spec, TripleDifference(Parametric(method)), f"Triple differences, {METHODS[method]}")

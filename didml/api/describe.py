@@ -42,7 +42,9 @@ def describe(prepared: Prepared, spec: Spec, name: str, design: str | None = Non
 
 
 def sampling_of(data: Dataset, spec: Spec) -> Sampling:
-    return Sampling(data.unit_ids, data.cluster, float(spec.level), int(spec.bootstrap), int(spec.seed), spec.multiplier)
+    return Sampling(
+        data.unit_ids, data.cluster, float(spec.level), int(spec.bootstrap), int(spec.seed), spec.multiplier
+    )
 
 
 def _inference(sampling: Sampling, spec: Spec) -> str:
@@ -57,7 +59,9 @@ def note_small_groups(data: Dataset, spec: Spec, notes: Notes) -> None:
     clusters = sampling_of(data, spec).n_clusters
     if clusters < _FEW_CLUSTERS:
         noun = "cluster" if spec.cluster else "unit"
-        notes.warn(f"There are only {count(clusters, noun)}: with so few clusters, standard errors tend to be too small.")
+        notes.warn(
+            f"There are only {count(clusters, noun)}: with so few clusters, standard errors tend to be too small."
+        )
     small = {"unit": [], "cluster": []}  # type: dict[str, list[str]]
     for cohort in data.cohort_ranges:
         units = data.members([cohort], eligible=True)

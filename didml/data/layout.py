@@ -113,7 +113,9 @@ def _check_duplicates(units: Units, period: Ints, clock: Clock, placed: Mask, sp
     repeated = pd.unique(key[pd.Index(key).duplicated()])
     if len(repeated):
         pairs = [divmod(value, len(clock.positions)) for value in repeated[:3]]
-        shown = "; ".join(f"unit {examples([units.ids[unit]])} in {clock.text(clock.positions[at])}" for unit, at in pairs)
+        shown = "; ".join(
+            f"unit {examples([units.ids[unit]])} in {clock.text(clock.positions[at])}" for unit, at in pairs
+        )
         raise DataError(
             f"unit={spec.unit!r} and time={spec.time!r} have duplicate rows in {count(len(repeated), 'unit-period')} "
             f"({shown}). Keep one row for each. If the rows are different people, leave unit out and pass it as cluster."

@@ -20,4 +20,6 @@ def check_memory(numbers: float, what: str, remedy: str) -> None:
     """Refuse to hold this many float64 values if they would take most of the memory."""
     needed = 8 * numbers
     if needed > _ALWAYS_FITS and needed > 0.8 * (limit := memory_limit()):
-        raise DataError(f"{what} would need {needed / 1e9:,.1f} GB of memory, and there is {limit / 1e9:,.1f} GB. {remedy}")
+        raise DataError(
+            f"{what} would need {needed / 1e9:,.1f} GB of memory, and there is {limit / 1e9:,.1f} GB. {remedy}"
+        )

@@ -84,7 +84,9 @@ def prepare(source: Any, spec: Spec, notes: Notes, *, learned: bool = False, nee
         paired=spec.paired,
     )
     if data.cluster is not None and not data.cluster.any():
-        raise DataError(f"cluster={spec.cluster!r} has one value, so no standard error exists. Cluster at a finer level.")
+        raise DataError(
+            f"cluster={spec.cluster!r} has one value, so no standard error exists. Cluster at a finer level."
+        )
     return Prepared(data, table, encoder)
 
 
@@ -169,7 +171,9 @@ def _content(selection: Selection, covariates: _Covariates, outcome: Floats) -> 
         yield layout.weight[first]
     if layout.cluster is not None:
         cluster = np.nan_to_num(layout.cluster).astype(np.int64)
-        yield np.bincount(cluster[layout.units.code[rows]], outcome[rows], cluster.max() + 1)[cluster].astype(np.float32)
+        yield np.bincount(cluster[layout.units.code[rows]], outcome[rows], cluster.max() + 1)[cluster].astype(
+            np.float32
+        )
 
 
 def _order_rows(selection: Selection, units: Ints) -> tuple[Ints, Ints, Ints]:

@@ -72,7 +72,9 @@ class Selection:
         before = self._groups()
         self.keep &= ~rows
         if not self.keep.any():
-            raise DataError(f"No rows are left after dropping those with {cause or 'no usable period'}. Check that column.")
+            raise DataError(
+                f"No rows are left after dropping those with {cause or 'no usable period'}. Check that column."
+            )
         self._refresh()
         after = self._groups()
         if cause and (lost := [name for key, name in before.items() if key not in after]):
@@ -126,7 +128,9 @@ class Selection:
     def _recode_late_cohorts(self) -> None:
         late = np.isfinite(self.cohort) & (self.cohort > self.periods[-1] + self.spec.anticipation)
         if number := np.count_nonzero(late & (self.rows_per_unit > 0)):
-            self.notes.add(f"Counted {count(number, self._noun())} first treated after the last period as never treated.")
+            self.notes.add(
+                f"Counted {count(number, self._noun())} first treated after the last period as never treated."
+            )
             self.cohort = np.where(late, np.inf, self.cohort)
 
     def _drop_always_treated(self) -> None:

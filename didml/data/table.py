@@ -101,7 +101,9 @@ def _to_pandas(data: Any, choose: Chooser | None) -> pd.DataFrame:
     columns = {}
     for name, column in zip(table.column_names, table.columns, strict=True):
         if pyarrow.types.is_dictionary(column.type) and not column.type.ordered:
-            column = pyarrow.chunked_array([chunk.dictionary_decode() for chunk in column.chunks], column.type.value_type)
+            column = pyarrow.chunked_array(
+                [chunk.dictionary_decode() for chunk in column.chunks], column.type.value_type
+            )
         # Through float64, ids beyond 2^53 would collide.
         exact = pyarrow.types.is_integer(column.type) and column.null_count
         columns[name] = pd.Series(pd.arrays.ArrowExtensionArray(column)) if exact else column.to_pandas()

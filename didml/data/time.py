@@ -15,7 +15,9 @@ from didml.errors import DataError, Notes, examples, plain
 _NEVER_TEXT = MISSING_TEXT | {"never", "never treated", "never-treated", "not treated", "untreated", "none", "control"}
 _STATA_ORIGIN = pd.Timestamp("1960-01-01")
 _QUARTER = re.compile(r"(?P<year>\d{4})[-/ :]?q(?P<part>[1-4])|q(?P<part2>[1-4])[-/ ]?(?P<year2>\d{4})")
-_MONTH = re.compile(r"(?P<year>\d{4})(?:[-/]m?|m)(?P<part>0?[1-9]|1[0-2])|(?P<part2>0?[1-9]|1[0-2])[-/](?P<year2>\d{4})")
+_MONTH = re.compile(
+    r"(?P<year>\d{4})(?:[-/]m?|m)(?P<part>0?[1-9]|1[0-2])|(?P<part2>0?[1-9]|1[0-2])[-/](?P<year2>\d{4})"
+)
 _DATE_FORMATS = ("%Y/%m/%d", "%d%b%Y", "%d %b %Y", "%d-%b-%Y", "%b %Y", "%B %Y", "%b-%Y", "%d.%m.%Y")
 # The coarsest frequency that tells the dates apart wins, unless they are closer than its shortest step in days.
 _FREQUENCIES = (("Y", 300), ("Q", 80), ("M", 28), ("D", 0), ("s", 0))
@@ -166,7 +168,9 @@ def _date_clock(dates: pd.Index) -> Clock:
     else:
         dates = pd.DatetimeIndex(dates).unique()
         closest = np.diff(np.sort(_ordinals(dates, "D"))).min(initial=366)
-        fitting = (name for name, days in _FREQUENCIES if closest >= days and pd.Index(_ordinals(dates, name)).is_unique)
+        fitting = (
+            name for name, days in _FREQUENCIES if closest >= days and pd.Index(_ordinals(dates, name)).is_unique
+        )
         frequency = next(fitting, "s")
         if frequency != "Y":
             ordinals = _ordinals(dates, frequency)
@@ -208,7 +212,11 @@ def _warn_of_codes(numbers: Floats, name: str, notes: Notes) -> None:
     """Codes such as 201004, 201101 sort correctly, but their differences are not durations."""
     if len(numbers) < 2 or (numbers % 1).any():
         return
-    for size, parts, example in ((10, (1, 4), "2010Q4"), (100, (1, 12), "2010-04"), (10_000, (101, 1231), "2010-04-30")):
+    for size, parts, example in (
+        (10, (1, 4), "2010Q4"),
+        (100, (1, 12), "2010-04"),
+        (10_000, (101, 1231), "2010-04-30"),
+    ):
         year, part = np.divmod(numbers, size)
         if ((year >= 1800) & (year <= 2200) & (part >= parts[0]) & (part <= parts[1])).all() and np.ptp(year) > 0:
             notes.warn(

@@ -179,7 +179,9 @@ class _Problem:
         weight = (self.balanced if mean.reweighted else sample.weight)[rows]
         values = sample.outcome[:, rows] if mean.observed else np.zeros((1, 1))
         if mean.fitted:
-            coefficients = sum(multiple * self.regressions[group].coefficients for group, multiple in mean.fitted.items())
+            coefficients = sum(
+                multiple * self.regressions[group].coefficients for group, multiple in mean.fitted.items()
+            )
             values = values + coefficients @ self.design[:, rows]
         if not mean.divisor:
             share = weight * (mean.sign / weight.sum())

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -11,11 +10,7 @@ from didml.cells import Cell
 from didml.data.dataset import Dataset
 from didml.estimators.overlap import Overlap
 from didml.estimators.samples import share_rows
-
-
-class CattModel(Protocol):
-    def predict(self, covariates: Floats) -> Floats:
-        """The CATT at new points, given with one row for each of the dataset's covariates."""
+from didml.learners.trainers import Model
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +39,7 @@ class Scores:
 
     rows: Ints
     edges: Ints
-    signs: Ints
+    signs: Floats
     signed_weight: Floats
     residual: Floats
     catt: Floats
@@ -85,6 +80,8 @@ class Scored:
         Indices of covariates that are constant or collinear in the cell.
     remarks
         Clauses, each reported once with the number of cells that have it.
+    model
+        Predicts the CATT from all of the dataset's covariates.
     """
 
     cell: Cell
@@ -96,7 +93,7 @@ class Scored:
     left_out: tuple[int, ...] = ()
     remarks: tuple[str, ...] = ()
     scores: Scores | None = None
-    model: CattModel | None = None
+    model: Model | None = None
 
     @classmethod
     def missing(cls, cell: Cell, reason: object) -> "Scored":

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
 from didml._types import Floats, Ints
-from didml.cells import Cell
+from didml.cells import Cell, units_in
 from didml.data.dataset import Dataset
 from didml.estimators.parametric import Parametric
 from didml.estimators.samples import Arm, CellFailure, share_rows
@@ -28,59 +29,48 @@ def four_arms(data: Dataset, cohort: float, other: float) -> list[Arm]:
     ]
 
 
-@dataclass(frozen=True, eq=False)
-class Combined:
-    """Estimates of one cell against several cohorts, and the weights that combine them."""
+def usable_cohorts(data: Dataset, cell: Cell) -> tuple[list[float], tuple[str, ...]]:
+    """The comparison cohorts, without tiny ones if there are others, and a remark if some are left out."""
+    sizes = {
+        other: min(len(units_in(data, cell, data.members([other], flag))) for flag in (True, False))
+        for other in cell.comparison
+    }
+    tiny = [other for other, size in sizes.items() if 0 < size < _FEW <= max(sizes.values())]
+    remark = f"a comparison cohort with fewer than {_FEW} eligible or ineligible units was left out"
+    return [other for other in sizes if other not in tiny], (remark,) if tiny else ()
 
-    scored: Scored
-    parts: list[Scored]
-    weights: Floats
+
+def minimum_variance(influence: Floats) -> Floats:
+    """The weights that sum to one and minimise the variance of a combination, ignoring clusters."""
+    weights = np.linalg.pinv(influence @ influence.T, rcond=1e-12, hermitian=True).sum(axis=1)
+    return weights / weights.sum() if weights.sum() > 0 else np.full(len(weights), 1 / len(weights))
 
 
-def combine_cohorts(data: Dataset, cell: Cell, candidates: Sequence[Scored]) -> Combined:
-    """Combine the comparisons that succeeded, with the weights that sum to one and minimise the variance."""
+def failure_remarks(failures: Sequence[str], any_left: bool) -> tuple[str, ...]:
+    """Remarks on the comparisons that failed. If none is left, the cell fails with their reasons."""
+    if not any_left:
+        raise CellFailure("; ".join(dict.fromkeys(failures)) or "no comparison units")
+    return tuple(f"a comparison was left out ({failure})" for failure in dict.fromkeys(failures))
+
+
+def _combine(data: Dataset, cell: Cell, candidates: Sequence[Scored], remarks: tuple[str, ...]) -> Scored:
     parts = [part for part in candidates if part.status == "ok"]
-    failures = list(dict.fromkeys(part.status for part in candidates if part.status != "ok"))
-    if not parts:
-        return Combined(Scored.missing(cell, "; ".join(failures) or "no comparison units"), [], np.empty(0))
+    try:
+        remarks += failure_remarks([part.status for part in candidates if part.status != "ok"], bool(parts))
+    except CellFailure as failure:
+        return Scored.missing(cell, failure)
     units = data.members(sorted((cell.cohort, *cell.comparison)))
     influence = np.array([np.bincount(part.units, part.influence, data.n_units)[units] for part in parts])
-    weights = _minimum_variance(influence) if len(parts) > 1 else np.ones(1)
-    remarks = [f"a comparison was left out ({failure})" for failure in failures]
-    scored = Scored(
+    weights = minimum_variance(influence)
+    return Scored(
         cell,
         float(weights @ [part.estimate for part in parts]),
         units,
         weights @ influence,
         overlap=tuple({item.comparison: item for part in parts for item in part.overlap}.values()),
         left_out=tuple(sorted({column for part in parts for column in part.left_out})),
-        remarks=tuple(dict.fromkeys([*remarks, *(remark for part in parts for remark in part.remarks)])),
+        remarks=remarks,
     )
-    return Combined(scored, parts, weights)
-
-
-def _minimum_variance(influence: Floats) -> Floats:
-    covariance = influence @ influence.T
-    weights = np.linalg.pinv(covariance, rcond=1e-12, hermitian=True).sum(axis=1)
-    return weights / weights.sum() if weights.sum() > 0 else np.full(len(weights), 1 / len(weights))
-
-
-def usable_cohorts(data: Dataset, cell: Cell) -> tuple[float, ...]:
-    """The comparison cohorts, without tiny ones if there are others: their variance would look near zero."""
-    sizes = {other: min(len(data.members([other], flag)) for flag in (True, False)) for other in cell.comparison}
-    if max(sizes.values(), default=0) < _FEW:
-        return cell.comparison
-    return tuple(other for other, size in sizes.items() if not 0 < size < _FEW)
-
-
-TINY_COHORT = f"a comparison cohort with fewer than {_FEW} eligible or ineligible units was left out"
-
-
-def by_cohort(cells: Sequence[Cell]) -> list[list[Cell]]:
-    cohorts: dict[float, list[Cell]] = {}
-    for cell in cells:
-        cohorts.setdefault(cell.cohort, []).append(cell)
-    return list(cohorts.values())
 
 
 @dataclass(frozen=True)
@@ -90,24 +80,20 @@ class TripleDifference(CellEstimator):
     pairwise: Parametric
 
     def batches(self, data: Dataset, cells: Sequence[Cell]) -> list[list[Cell]]:
-        return by_cohort(cells)
+        return [list(group) for _, group in groupby(cells, lambda cell: cell.cohort)]
 
     def score(self, data: Dataset, cells: Sequence[Cell]) -> list[Scored]:
         cohort = cells[0].cohort
         usable = {cell: usable_cohorts(data, cell) for cell in cells}
         own = self._compare(data, cells, *four_arms(data, cohort, cohort)[:2])
         candidates: dict[Cell, list[Scored]] = {cell: [] for cell in cells}
-        for other in sorted({other for cohorts in usable.values() for other in cohorts}):
+        for other in sorted({other for cohorts, _ in usable.values() for other in cohorts}):
             treated, _, eligible, ineligible = four_arms(data, cohort, other)
-            some = [cell for cell in cells if other in usable[cell]]
+            some = [cell for cell in cells if other in usable[cell][0]]
             across, neither = (self._compare(data, some, treated, arm) for arm in (eligible, ineligible))
             for cell in some:
                 candidates[cell].append(_signed_sum([own[cell], across[cell], neither[cell]], (1, 1, -1)))
-        results = [combine_cohorts(data, cell, candidates[cell]).scored for cell in cells]
-        return [
-            result if usable[cell] == cell.comparison else replace(result, remarks=(*result.remarks, TINY_COHORT))
-            for cell, result in zip(cells, results, strict=True)
-        ]
+        return [_combine(data, cell, candidates[cell], usable[cell][1]) for cell in cells]
 
     def _compare(self, data: Dataset, cells: Sequence[Cell], treated: Arm, other: Arm) -> dict[Cell, Scored]:
         original = {replace(cell, comparison=()): cell for cell in cells}

@@ -67,7 +67,9 @@ def weighted_means(estimates: Estimates, sets: Mask, members: sparse.csr_array, 
     fixed = estimates.combine(per_mass * mass)
     deviation = per_mass * np.nan_to_num(estimates.values - fixed.values[:, None])
     by_row = np.array([np.bincount(member_row, row, members.shape[0]) for row in deviation])
-    return Estimates(np.where(totals[:, 0] > 0, fixed.values, np.nan), fixed.influence + by_row @ members, fixed.sampling)
+    return Estimates(
+        np.where(totals[:, 0] > 0, fixed.values, np.nan), fixed.influence + by_row @ members, fixed.sampling
+    )
 
 
 def aggregate(
@@ -94,7 +96,9 @@ def aggregate(
     sets = [chosen & (key == value) for value in keys]
     rows = cells.average(sets)
     if kind == "cohort":
-        shares = np.array([np.bincount(cells.member_row[own], minlength=cells.members.shape[0]) / own.sum() for own in sets])
+        shares = np.array(
+            [np.bincount(cells.member_row[own], minlength=cells.members.shape[0]) / own.sum() for own in sets]
+        )
         members = sparse.csr_array(shares) @ cells.members
         overall = weighted_means(rows, np.ones((1, len(keys)), dtype=bool), members, np.arange(len(keys)))
     else:
@@ -107,7 +111,9 @@ def _window(cells: CellEffects, min_event: float | None, max_event: float | None
         if value is not None and (not isinstance(value, numbers.Real) or value != value):
             raise DataError(f"{name}={value!r} must be a number of periods since adoption.")
     event = cells.event
-    chosen = (event >= (-np.inf if min_event is None else min_event)) & (event <= (np.inf if max_event is None else max_event))
+    chosen = (event >= (-np.inf if min_event is None else min_event)) & (
+        event <= (np.inf if max_event is None else max_event)
+    )
     if balance is None:
         return chosen
     check_whole("balance", balance, 0)

@@ -53,5 +53,7 @@ def simulated_critical_value(root: Floats, rows: Mask, level: float, seed: int) 
     factor = np.linalg.cholesky(covariance / np.outer(errors, errors) + 1e-8 * np.eye(size))
     generator = np.random.default_rng([seed, 2])
     blocks = 10 if size <= 300 else 2
-    largest = [np.abs(factor @ generator.standard_normal((size, _SIMULATIONS // 10))).max(axis=0) for _ in range(blocks)]
+    largest = [
+        np.abs(factor @ generator.standard_normal((size, _SIMULATIONS // 10))).max(axis=0) for _ in range(blocks)
+    ]
     return critical_value(np.concatenate(largest)[None], level)

@@ -127,6 +127,9 @@ class Estimates:
             return max(pointwise, critical_value(self._draws[varies] / self.std_errors[varies, None], sampling.level))
         return max(pointwise, simulated_critical_value(self._root, varies, sampling.level, sampling.seed))
 
+    def p_values(self) -> Floats:
+        return 2 * special.ndtr(-np.abs(self.values / self.std_errors))
+
     def columns(self) -> dict[str, Floats]:
         """The statistical columns of a tidy table."""
         values, errors = self.values, self.std_errors
@@ -135,7 +138,7 @@ class Estimates:
             "estimate": values,
             "std_error": errors,
             "statistic": values / errors,
-            "p_value": 2 * special.ndtr(-np.abs(values / errors)),
+            "p_value": self.p_values(),
             "conf_low": values - half,
             "conf_high": values + half,
             "band_low": values - band,

@@ -54,5 +54,5 @@ class Gram:
         self._null = vectors[:, ~determined]
 
     def determines(self, direction: Floats) -> bool:
-        """Whether the fitted value at this point is the same for every solution."""
+        """Whether the fitted values at these points are the same for every solution."""
         return bool(np.linalg.norm(direction @ self._null) <= 1e-6 * np.linalg.norm(direction))

@@ -62,7 +62,9 @@ def conclusions(result: "Result") -> list[str]:
     """The overall effect and the joint tests, one line each."""
     lines = [test.summary() for test in result.tests]
     if (overall := result.overall) is not None and result.kind != "simple":
-        interval = f"{result._about.spec.level * 100:g}% interval [{number(overall.conf_low)}, {number(overall.conf_high)}]"
+        interval = (
+            f"{result._about.spec.level * 100:g}% interval [{number(overall.conf_low)}, {number(overall.conf_high)}]"
+        )
         lines.insert(0, f"Overall: {number(overall.estimate)} (std. error {number(overall.std_error)}), {interval}")
     return lines
 
@@ -74,7 +76,9 @@ def summarise(result: "Result") -> str:
         f"{result.title}: {about.name}\n" + "\n".join(f"{name + ':':<{width}}{fact}" for name, fact in about.facts),
         format_table(shown_columns(result)),
         "\n".join(conclusions(result)),
-        "\n".join(textwrap.fill(note, _WIDTH, initial_indent="Note: ", subsequent_indent=" " * 6) for note in result.notes),
+        "\n".join(
+            textwrap.fill(note, _WIDTH, initial_indent="Note: ", subsequent_indent=" " * 6) for note in result.notes
+        ),
     ]
     return "\n\n".join(block for block in blocks if block)
 

@@ -1,0 +1,100 @@
+"""Machine-learning group-time effects and dynamic CATTs."""
+
+from dataclasses import fields
+from typing import Any
+
+from didml.api.pipeline import fit_cells
+from didml.cells import plan_cells
+from didml.data.prepare import Prepared, prepare
+from didml.errors import Notes, check_choice, check_whole
+from didml.estimators.learned import Learned
+from didml.estimators.nuisances import CrossFitting
+from didml.estimators.scored import Scored
+from didml.learners.roles import choose_learners
+from didml.options import Spec
+from didml.results.fit import Fit
+from didml.results.learned import LearnedFit
+
+
+def mldid(
+    formula: str,
+    data: Any,
+    *,
+    time: str,
+    unit: str | None = None,
+    cohort: str | None = None,
+    treatment: str | None = None,
+    learner: Any = "auto",
+    folds: int = 5,
+    repeats: int = 1,
+    balancing: str = "amle",
+    control: str = "notyet",
+    base: str = "universal",
+    sample: str = "pair",
+    anticipation: int = 0,
+    weights: str | None = None,
+    cluster: str | None = None,
+    level: float = 0.95,
+    bootstrap: int = 0,
+    seed: int = 0,
+    n_jobs: int = -1,
+    progress: bool | str = "auto",
+) -> LearnedFit:
+    """Group-time effects and who gained from them, by machine learning (Hatamyar, Kreif, Rocha and Huber).
+
+    The estimands are ATT(g, t), as in `att_gt`, and the conditional effect
+    CATT(g, t, x) = E[Y_t(g) - Y_t(never) | first treated in g, X = x]. In cross-sections and with
+    ``sample="stacked"``, the covariates' distribution may change, and the target is the treated in period t.
+
+    Parameters
+    ----------
+    learner : str, scikit-learn estimator or dict
+        "auto" is a penalised regression on linear terms, splines and pairwise products. Also "lasso" (linear
+        terms), "forest" and "boosting". A dict sets the roles "outcome", "propensity" and "catt" separately.
+    folds : int
+        Cross-fitting folds. They split units, or clusters where given, and are stratified by cohort.
+    repeats : int
+        How many random splits to average over.
+    balancing : {"amle", "ipw"}
+        Minimax weights that balance the comparison units to the treated, or the propensity odds.
+
+    The other parameters are those of `att_gt`.
+
+    Returns
+    -------
+    LearnedFit
+
+    Examples
+    --------
+    >>> import didml
+    >>> data = didml.simulate.staggered(2500, seed=1)
+    >>> fit = didml.mldid("y ~ x1 + x2", data, unit="unit", time="time", cohort="cohort")
+    >>> slopes = fit.blp("~ x1", by="event").tidy().query("term == 'x1'")
+    >>> slopes["estimate"].round().tolist()
+    [1.0, 2.0, 3.0]
+    """
+    return fit_learned(data, Spec.of("mldid", locals()), Learned, "MLDID")
+
+
+def fit_learned(source: Any, spec: Spec, estimator: type[Learned], name: str) -> LearnedFit:
+    own, notes = spec.own, Notes()
+    check_whole("folds", own["folds"], 2)
+    check_whole("repeats", own["repeats"], 1)
+    check_choice("balancing", own["balancing"], ("amle", "ipw"))
+    learners = choose_learners(own["learner"], spec.seed, notes)
+    settings = CrossFitting(learners, own["folds"], own["repeats"], own["balancing"], spec.seed)
+    prepared = prepare(source, spec, notes, learned=True)
+    learner = own["learner"] if isinstance(own["learner"], str) else "custom"
+    name = f"{name} ({learner} learner, {own['folds']} folds, {own['balancing'].upper()} weights)"
+    fit, results = fit_cells(prepared, plan_cells(prepared.data, spec), spec, estimator(settings), name, notes)
+    return LearnedFit(**learned_fields(fit, prepared, results))
+
+
+def learned_fields(fit: Fit, prepared: Prepared, results: dict[int, Scored]) -> dict[str, Any]:
+    """The fields of a `LearnedFit`."""
+    return {item.name: getattr(fit, item.name) for item in fields(fit)} | {
+        "_table": prepared.table,
+        "_encoder": prepared.encoder,
+        "_scores": {row: result.scores for row, result in results.items() if result.scores is not None},
+        "_models": {row: result.model for row, result in results.items() if result.model is not None},
+    }

@@ -1,0 +1,141 @@
+"""MLDID (Hatamyar, Kreif, Rocha and Huber), for any signed contrast of groups.
+
+The paper's equations 5 to 14 are written for four groups. With group probabilities p, mean outcomes mu and
+signs s, they reduce to ``C = (s / p) / sum(s**2 / p)`` and ``H = Y - mu + C * sum(s * mu)``, each at the row's
+own group. Two groups give the R-learner on changes in outcome; four or more give triple differences too.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from didml._types import Floats
+from didml.cells import Cell
+from didml.data.dataset import Dataset
+from didml.estimators.nuisances import CrossFitting, Nuisances, check_support
+from didml.estimators.samples import Arm, CellFailure, Sample, draw_sample, two_arms
+from didml.estimators.scored import CellEstimator, Scored, Scores
+from didml.estimators.triple import failure_remarks, four_arms, minimum_variance, usable_cohorts
+from didml.learners.crossfit import cross_fit
+from didml.learners.linear import centre
+from didml.learners.trainers import MIN_ROWS, Average, Constant, Model
+
+# A floor on each group's probability, as a share of its average, keeps the rows' weights in the loss bounded.
+_LEAST_SHARE = 0.05
+TOO_SMALL = "a group is too small to learn heterogeneity, so every CATT is the cell's average effect"
+
+
+def orthogonal_terms(
+    outcome: Floats, group: np.ndarray, means: Floats, shares: Floats, signs: Floats
+) -> tuple[Floats, Floats]:
+    """H and C of equations 11 and 13. `means` and `shares` have a row for each group."""
+    own = group, np.arange(len(group))
+    ratios = signs[:, None] / shares
+    exposure = ratios[own] / (signs @ ratios)
+    return outcome - means[own] + exposure * (signs @ means), exposure
+
+
+@dataclass(frozen=True)
+class Learned(CellEstimator):
+    """Doubly robust effects from cross-fitted nuisances, and CATTs from the R-learner."""
+
+    settings: CrossFitting
+
+    def worth_threads(self, data: Dataset, n_batches: int) -> bool:
+        return data.n_units >= (500 if self.settings.learners.slow else 15_000)
+
+    def score(self, data: Dataset, cells: Sequence[Cell]) -> list[Scored]:
+        sample, contrasts, remarks = self._design(data, cells)
+        nuisances = Nuisances(data, sample, self.settings)
+        results = []
+        for cell, outcome in zip(cells, sample.outcome, strict=True):
+            means = nuisances.fit_outcome(outcome)
+            influence = [
+                np.bincount(sample.unit, nuisances.scores(outcome, means, signs).influence()) for signs in contrasts
+            ]
+            scores = nuisances.scores(outcome, means, minimum_variance(np.array(influence)) @ contrasts)
+            model: Model = Constant(scores.estimate)
+            learnable = _can_learn(nuisances)
+            if learnable:
+                scores, model = self._learn_catt(nuisances, outcome, means, scores)
+            results.append(
+                Scored(
+                    cell,
+                    scores.estimate,
+                    sample.unit,
+                    scores.influence(),
+                    overlap=nuisances.overlap(outcome, scores),
+                    left_out=nuisances.left_out,
+                    remarks=remarks if learnable or not len(nuisances.kept) else (*remarks, TOO_SMALL),
+                    scores=scores,
+                    model=model,
+                )
+            )
+        return results
+
+    def _design(self, data: Dataset, cells: Sequence[Cell]) -> tuple[Sample, Floats, tuple[str, ...]]:
+        """The sample, the contrasts of its groups that each identify the effect, and remarks."""
+        sample = draw_sample(data, cells, two_arms(data, cells[0]))
+        return sample, np.array([sample.signs], dtype=float), check_support(sample)
+
+    def _learn_catt(self, nuisances: Nuisances, outcome: Floats, means: Floats, scores: Scores) -> tuple[Scores, Model]:
+        """Equation 14, cross-fitted."""
+        sample, features = nuisances.sample, nuisances.features
+        group, rows = sample.group_of_row, np.arange(len(outcome))
+        floor = _LEAST_SHARE * np.bincount(group, sample.weight)[:, None] / sample.weight.sum()
+        catt, ranking, noise, models = np.zeros(len(rows)), np.zeros(len(rows)), 0.0, []
+        for fold, mean, log_odds in zip(nuisances.folds, means, nuisances.log_odds, strict=True):
+            shares = np.maximum(special.softmax(-log_odds, axis=0), floor)
+            response, exposure = orthogonal_terms(outcome, group, mean, shares, scores.signs)
+            used = rows[exposure != 0]
+            target, weight = response[used] / exposure[used], (sample.weight * exposure**2)[used]
+            predicted, by_fold = cross_fit(self.settings.learners.catt, features, fold, used, target, weight)
+            on_treated = np.array([features.predict(model, scores.treated) for model in by_fold.values()])
+            # A model's level is low where its own fold's effects are high, so levels must not affect the ranks.
+            centred = predicted - on_treated.mean(axis=1)[np.searchsorted(list(by_fold), fold)]
+            ranking += np.where(np.abs(centred) > 1e-10 * np.abs(predicted), centred, 0)
+            noise += (len(by_fold) - 1) * centre(on_treated).var(axis=0).mean()
+            catt += predicted
+            models += by_fold.values()
+        repeats = len(means)
+        spread = (ranking[scores.treated] / repeats).var()
+        noise_share = min(1.0, noise / repeats / spread) if spread > 0 else 0.0
+        scores = replace(scores, catt=catt / repeats, ranking=ranking / repeats, noise_share=float(noise_share))
+        return scores, Average(tuple(models), nuisances.kept)
+
+
+def _can_learn(nuisances: Nuisances) -> bool:
+    """Whether there are covariates, and enough of every group outside each fold."""
+    outside = [
+        group.stop - group.start - np.bincount(fold[group]).max()
+        for fold in nuisances.folds
+        for group in nuisances.sample.groups
+    ]
+    return len(nuisances.kept) > 0 and min(outside) >= MIN_ROWS
+
+
+@dataclass(frozen=True)
+class LearnedTriple(Learned):
+    """The same for triple differences, with one contrast for each comparison cohort."""
+
+    def _design(self, data: Dataset, cells: Sequence[Cell]) -> tuple[Sample, Floats, tuple[str, ...]]:
+        cohorts, remarks = usable_cohorts(data, cells[0])
+        arms: list[Arm] = []
+        failures = []
+        for other in cohorts:
+            four = four_arms(data, cells[0].cohort, other)
+            try:
+                remarks += check_support(draw_sample(data, cells[:1], four))
+            except CellFailure as failure:
+                failures.append(str(failure))
+            else:
+                arms += four[2:] if arms else four
+        remarks += failure_remarks(failures, bool(arms))
+        sample = draw_sample(data, cells, arms)
+        pair = np.arange(len(sample.groups)) // (2 if sample.paired else 4)
+        contrasts = np.array([np.isin(pair, (0, other)) for other in range(1, pair[-1] + 1)]) * np.array(
+            sample.signs, dtype=float
+        )
+        return sample, contrasts, tuple(dict.fromkeys(remarks))

@@ -1,0 +1,145 @@
+"""Cross-fitted outcome models, group probabilities and balancing weights for one sample."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from didml._types import Floats, Ints
+from didml.data.dataset import Dataset
+from didml.estimators.overlap import TRIM, Overlap, measure_overlap
+from didml.estimators.samples import CellFailure, Sample
+from didml.estimators.scored import Scores
+from didml.learners.balancing import balance
+from didml.learners.crossfit import assign_folds, cross_fit
+from didml.learners.penalised import MAX_INDEX
+from didml.learners.roles import Learners
+from didml.learners.trainers import MIN_ROWS, Features
+
+PARTLY_UNSUPPORTED = "some treated units have a covariate value, such as a factor level, that a comparison group lacks"
+
+
+@dataclass(frozen=True)
+class CrossFitting:
+    """How the nuisance functions are learned."""
+
+    learners: Learners
+    folds: int = 5
+    repeats: int = 1
+    balancing: str = "amle"
+    seed: int = 0
+
+    def assign(self, data: Dataset) -> list[Ints]:
+        """Each unit's fold in each repeat, the same in every cell."""
+        stratum = np.searchsorted(list(data.cohort_ranges), data.cohort) * 2
+        if data.eligible is not None:
+            stratum += data.eligible
+        if data.n_units == data.n_rows:
+            stratum[data.unit] = stratum[data.unit] * len(data.periods) + data.period
+        generator = np.random.default_rng([self.seed, 3])
+        return [assign_folds(stratum, data.cluster, self.folds, generator) for _ in range(self.repeats)]
+
+
+def check_support(sample: Sample) -> tuple[str, ...]:
+    """Fail if a covariate sets the treated apart from a group; return remarks if it sets a few of them apart."""
+    treated, remarks = sample.covariates[:, sample.groups[0]], set()
+    for group, name in zip(sample.groups[1:], sample.names[1:], strict=True):
+        other = sample.covariates[:, group]
+        low, high = other.min(axis=1, keepdims=True), other.max(axis=1, keepdims=True)
+        outside = ((treated < low) | (treated > high)).mean(axis=1)
+        if other.shape[1] >= MIN_ROWS and (outside[(low == high)[:, 0]] > 0).any():
+            remarks.add(PARTLY_UNSUPPORTED)
+        if min(treated.shape[1], other.shape[1]) >= MIN_ROWS and (outside[sample.usable_covariates()] == 1).any():
+            raise CellFailure(f"separation: a covariate tells treated from {name} perfectly")
+    return tuple(remarks)
+
+
+class Nuisances:
+    """What a sample's cells share: features, folds, propensity scores and balancing weights.
+
+    Attributes
+    ----------
+    log_odds
+        By repeat, group and row: the log odds of being treated rather than in that group.
+    balanced
+        Each row's weight. In every group they sum to the treated rows' total.
+    """
+
+    def __init__(self, data: Dataset, sample: Sample, settings: CrossFitting) -> None:
+        self.sample, self.settings = sample, settings
+        self.kept = sample.usable_covariates()
+        self.left_out = tuple(np.setdiff1d(np.arange(len(sample.covariates)), self.kept).tolist())
+        self.features = Features(sample.covariates[self.kept])
+        self.folds = [fold[sample.unit] for fold in settings.assign(data)]
+        self.log_odds = np.array([self._log_odds(fold) for fold in self.folds])
+        self.n_trimmed = [0] * len(sample.groups)
+        mass = sample.weight[sample.groups[0]].sum()
+        others = [mass * self._weights(group) for group in range(1, len(sample.groups))]
+        self.balanced = np.concatenate([sample.weight[sample.groups[0]], *others])
+
+    def _log_odds(self, fold: Ints) -> Floats:
+        sample = self.sample
+        log_odds = np.zeros((len(sample.groups), len(fold)))
+        for at, group in enumerate(sample.groups[1:], 1):
+            rows = np.r_[sample.groups[0], group]
+            treated = (rows < sample.groups[0].stop).astype(float)
+            learner = self.settings.learners.propensity
+            log_odds[at], _ = cross_fit(learner, self.features, fold, rows, treated, sample.weight[rows], binary=True)
+        return np.clip(log_odds, -MAX_INDEX, MAX_INDEX)
+
+    def _weights(self, group: int) -> Floats:
+        sample, rows = self.sample, self.sample.groups[group]
+        if self.settings.balancing == "amle":
+            return balance(self.features, sample.weight, sample.groups[0], rows)
+        log_odds = self.log_odds[:, group, rows].mean(axis=0)
+        trimmed = (log_odds >= special.logit(TRIM)) & (len(self.kept) > 0)
+        if trimmed.all():
+            raise CellFailure(f"no overlap: all {sample.names[group]} have a propensity score of {TRIM} or more")
+        self.n_trimmed[group] = int(trimmed.sum())
+        weight = sample.weight[rows] * np.exp(log_odds) * ~trimmed
+        return weight / weight.sum()
+
+    def fit_outcome(self, outcome: Floats) -> Floats:
+        """By repeat, group and row: the out-of-fold mean outcome of that group at the row's covariates."""
+        learner, weight = self.settings.learners.outcome, self.sample.weight
+        groups = [np.r_[group] for group in self.sample.groups]
+        return np.array(
+            [
+                [cross_fit(learner, self.features, fold, rows, outcome[rows], weight[rows])[0] for rows in groups]
+                for fold in self.folds
+            ]
+        )
+
+    def scores(self, outcome: Floats, means: Floats, signs: Floats) -> Scores:
+        """The doubly robust scores of the contrast `signs`, with the cell's effect as everyone's CATT."""
+        sample, mean, size = self.sample, means.mean(axis=0), len(outcome)
+        group, treated = sample.group_of_row, sample.groups[0]
+        residual = outcome - mean[group, np.arange(size)]
+        residual[treated] = outcome[treated] + signs[1:] @ mean[1:, treated]
+        signed_weight = signs[group] * self.balanced
+        effect = signed_weight @ residual / signed_weight[treated].sum()
+        edges = np.array([0, *(rows.stop for rows in sample.groups)])
+        return Scores(sample.rows, edges, signs, signed_weight, residual, np.full(size, effect), np.zeros(size), 0.0)
+
+    def overlap(self, outcome: Floats, scores: Scores) -> tuple[Overlap, ...]:
+        """Each other group beside the treated, with the out-of-fold fit of its two models."""
+        sample, treated, items = self.sample, self.sample.groups[0], []
+        for at, group in enumerate(sample.groups[1:], 1):
+            score, name = special.expit(self.log_odds[:, at].mean(axis=0)), sample.names[at].replace(" units", "")
+            item = measure_overlap(sample, treated, group, name, self.balanced[group], score, self.n_trimmed[at])
+            r_squared = _r_squared(outcome[group], scores.residual[group], sample.weight[group])
+            items.append(replace(item, outcome_r2=r_squared, propensity_auc=_auc(score, sample.weight, treated, group)))
+        return tuple(items)
+
+
+def _r_squared(outcome: Floats, residual: Floats, weight: Floats) -> float:
+    total = weight @ (outcome - np.average(outcome, weights=weight)) ** 2
+    return float(1 - weight @ residual**2 / total) if total > 0 else np.nan
+
+
+def _auc(score: Floats, weight: Floats, treated: slice, other: slice) -> float:
+    """The chance that a treated row has a higher score than another row, counting ties as half."""
+    order = np.argsort(score[other])
+    ordered, share = score[other][order], np.append(0, np.cumsum(weight[other][order])) / weight[other].sum()
+    below, at_most = (share[np.searchsorted(ordered, score[treated], side)] for side in ("left", "right"))
+    return float(np.average((below + at_most) / 2, weights=weight[treated]))

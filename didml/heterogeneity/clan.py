@@ -1,0 +1,76 @@
+"""Classification analysis: who the most and the least affected are (equation 29 of the MLDID paper)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from didml._types import Floats, Ints
+from didml.data.columns import to_variable
+from didml.errors import DataError, Notes
+from didml.heterogeneity.evidence import Evidence, Finding
+from didml.heterogeneity.ranks import quantile_groups, quantile_ranks
+from didml.heterogeneity.sorted_effects import gates
+from didml.inference.estimates import Estimates
+from didml.inference.wald import wald_test
+
+
+def characteristics(evidence: Evidence, columns: Sequence[str], notes: Notes) -> tuple[Floats, list[str]]:
+    """The columns at the dataset's rows, with an indicator for each level of a factor."""
+    if not len(columns) or not all(isinstance(name, str) for name in columns):
+        raise DataError(f"clan() takes a list of column names, such as ['x1', 'x2'], not {columns!r}.")
+    blocks, names = [], []
+    for name in dict.fromkeys(columns):
+        variable = to_variable(evidence.table.column(name, "clan()"), as_factor=False)
+        if isinstance(variable.dtype, pd.CategoricalDtype):
+            block, levels = evidence.indicators(name, notes)
+            names += [f"{name}[{level}]" for level in levels]
+        else:
+            block = variable.to_numpy()[None, evidence.data.source_row]
+            evidence.note_missing(np.isnan(block[0, evidence.used_rows()]), name, notes)
+            names.append(name)
+        blocks.append(block)
+    return np.vstack(blocks), names
+
+
+def _treated(evidence: Evidence, on: str, notes: Notes) -> tuple[Ints, Floats, Floats]:
+    """The treated rows of all cells, with their weights and ranks."""
+    ranks = quantile_ranks(evidence, notes, on)
+    parts = [(cell.rows, cell.signed_weight, rank) for cell, rank in zip(evidence.cells, ranks, strict=True)]
+    rows, weight, rank = (
+        np.concatenate([values[cell.treated] for cell, values in zip(evidence.cells, column, strict=True)])
+        for column in zip(*parts, strict=True)
+    )
+    return rows, weight, rank
+
+
+def _means(values: Floats, weight: Floats) -> tuple[Floats, Floats]:
+    """Each column's weighted mean over the rows that have it, and each row's influence on it."""
+    shares = weight * ~np.isnan(values)
+    totals = shares.sum(axis=1, keepdims=True)
+    shares /= np.where(totals > 0, totals, 1)
+    means = np.where(totals[:, 0] > 0, np.nansum(values * shares, axis=1), np.nan)
+    return means, np.nan_to_num(shares * (values - means[:, None]))
+
+
+def clan(evidence: Evidence, notes: Notes, matrix: Floats, names: list[str], groups: int, on: str) -> Finding:
+    rows, weight, rank = _treated(evidence, on, notes)
+    member = quantile_groups(rank, groups)
+    (low, on_low), (high, on_high) = (_means(matrix[:, rows], weight * member[end]) for end in (0, -1))
+    data = evidence.data
+    influence = np.array([np.bincount(data.unit[rows], values, data.n_units) for values in on_high - on_low])
+    estimates = Estimates(high - low, influence * ~np.isnan(high - low)[:, None], evidence.sampling)
+    difference = gates(evidence, Notes(), groups).estimates.take([-1])
+    test = wald_test(difference, f"GATES test that G{groups} and G1 have the same effect")
+    return Finding(
+        pd.DataFrame({"term": names}), estimates, pd.DataFrame({"mean_low": low, "mean_high": high}), tests=(test,)
+    )
+
+
+def decile_profile(evidence: Evidence, matrix: Floats, names: list[str], on: str) -> pd.DataFrame:
+    """Each column's mean in each decile, in standard deviations from its mean among the treated."""
+    rows, weight, rank = _treated(evidence, on, Notes())
+    centred = matrix[:, rows] - _means(matrix[:, rows], weight)[0][:, None]
+    spread = np.sqrt(_means(centred**2, weight)[0])
+    means = np.array([_means(centred, weight * member)[0] for member in quantile_groups(rank, 10)])
+    return pd.DataFrame((means / np.where(spread > 0, spread, np.nan)).T, index=names, columns=range(1, 11))

@@ -1,0 +1,88 @@
+"""The scores of a fit's post-treatment cells, and the user's columns at their rows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from didml._types import Floats, Ints
+from didml.data.columns import identify, sort_order
+from didml.data.dataset import Dataset
+from didml.data.formula import Terms, encode
+from didml.data.table import Table
+from didml.errors import DataError, Notes, count, plain
+from didml.estimators.scored import Scores
+from didml.inference.estimates import Estimates, Sampling
+from didml.inference.wald import WaldTest
+
+MAX_LEVELS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """The rows of one analysis: `keys` end with `term`, and `extras` follow the statistical columns."""
+
+    keys: pd.DataFrame
+    estimates: Estimates
+    extras: pd.DataFrame | None = None
+    overall: Estimates | None = None
+    tests: tuple[WaldTest, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """Cells that are analysed together, with their event times."""
+
+    data: Dataset
+    table: Table
+    sampling: Sampling
+    cells: tuple[Scores, ...]
+    events: Floats
+
+    def at(self, event: float) -> "Evidence":
+        """The cells of one event time."""
+        rows = np.flatnonzero(self.events == event)
+        return replace(self, cells=tuple(self.cells[row] for row in rows), events=self.events[rows])
+
+    def used_rows(self) -> Ints:
+        used = np.zeros(self.data.n_rows, dtype=bool)
+        for cell in self.cells:
+            used[cell.rows] = True
+        return np.flatnonzero(used)
+
+    def design(self, terms: Terms, notes: Notes) -> tuple[Floats, tuple[str, ...]]:
+        """A formula's columns at each of the dataset's rows; NaN where they are missing or not needed."""
+        rows = self.used_rows()
+        inputs = terms.inputs(self.table.frame).take(self.data.source_row[rows])
+        complete = inputs.notna().all(axis=1).to_numpy()
+        if not complete.any():
+            raise DataError(f"{terms.text!r} is missing in every base period, which is where it is read. Fill it in.")
+        values, encoder = encode(terms, inputs[complete])
+        matrix = np.full((len(values), self.data.n_rows), np.nan)
+        matrix[:, rows[complete]] = np.where(np.isfinite(values), values, np.nan)
+        self.note_missing(np.isnan(matrix[:, rows]).any(axis=0), terms.text, notes)
+        return matrix, encoder.names
+
+    def indicators(self, name: str, notes: Notes) -> tuple[Floats, list[str]]:
+        """An indicator for each value of a column, as `design` gives them, and the values' labels."""
+        rows = self.used_rows()
+        column = self.table.column(name, "column=")
+        codes, values = identify(column.take(self.data.source_row[rows]))
+        if not 0 < len(values) <= MAX_LEVELS:
+            raise DataError(
+                f"Column {name!r} has {count(len(values), 'distinct value')}, and groups need 1 to {MAX_LEVELS}. "
+                "Cut it into ranges first, or use blp()."
+            )
+        categorical = isinstance(column.dtype, pd.CategoricalDtype)
+        order = np.argsort(column.cat.categories.get_indexer(values)) if categorical else sort_order(values)
+        matrix = np.full((len(values), self.data.n_rows), np.nan)
+        matrix[:, rows] = np.where(codes < 0, np.nan, codes == order[:, None])
+        self.note_missing(codes < 0, name, notes)
+        labels = self.table.value_labels.get(str(column.name), {})
+        named = [str(labels.get(value, plain(value))) for value in values[order].tolist()]
+        return matrix, named if len(set(named)) == len(named) else [repr(value) for value in values[order].tolist()]
+
+    @staticmethod
+    def note_missing(missing: np.ndarray, name: str, notes: Notes) -> None:
+        if missing.any():
+            notes.warn(f"Left out {count(int(missing.sum()), 'row')} with missing or infinite values in {name!r}.")

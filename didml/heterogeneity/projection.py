@@ -1,0 +1,129 @@
+"""The regression of effects on regressors b, which BLP, GATES, RATE and subgroups share.
+
+It solves ``sum of w b (r - G b'beta) = 0`` over cells and rows, where r is the residual, G marks the treated and
+w is the signed weight. That is an instrumental-variables regression, whose errors include the comparison
+units' noise and their reuse across cells.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from didml._types import Floats, Ints
+from didml.errors import DataError, Notes
+from didml.estimators.scored import Scores
+from didml.heterogeneity.evidence import Evidence
+from didml.inference.estimates import Estimates
+from didml.learners.linear import Gram, independent_columns
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """Stacked rows of ``sum of instruments * (response - coefficients @ regressors) = 0``."""
+
+    response: Floats
+    regressors: Floats
+    instruments: Floats
+    rows: Ints
+
+
+def project(evidence: Evidence, designs: Sequence[Floats], notes: Notes, on: str = "score") -> Estimates:
+    """Coefficients of the regressors in `designs`, one matrix for each cell; NaN for those that are collinear.
+
+    Rows with NaN are left out. Event-time effects are added, and average zero over the treated.
+    """
+    size = len(designs[0])
+    designs, unwhiten = _standardised(evidence, designs)
+    build = _score_equations if on == "score" else _catt_equations
+    parts = [build(evidence, cell, design, notes) for cell, design in zip(evidence.cells, designs, strict=True)]
+    stacked = Equations(
+        *(np.hstack([getattr(part, name) for part in parts]) for name in Equations.__dataclass_fields__)
+    )
+    coefficients = _instrumental_variables(stacked) if on == "score" else _least_squares(stacked)
+    moments = stacked.instruments * (stacked.response - coefficients @ stacked.regressors)
+    units = evidence.data.unit[stacked.rows]
+    sums = np.array([np.bincount(units, moment, evidence.data.n_units) for moment in moments])
+    influence = np.linalg.solve(stacked.instruments @ stacked.regressors.T, sums)
+    values = np.where(unwhiten[:size].any(axis=1), unwhiten[:size] @ coefficients, np.nan)
+    return Estimates(values, unwhiten[:size] @ influence, evidence.sampling)
+
+
+def _standardised(evidence: Evidence, designs: Sequence[Floats]) -> tuple[list[Floats], Floats]:
+    """The designs with event-time effects, orthonormal among the treated, and the map back from their coefficients."""
+    weights = [
+        cell.signed_weight[cell.treated] * ~np.isnan(design[:, cell.treated]).any(axis=0)
+        for cell, design in zip(evidence.cells, designs, strict=True)
+    ]
+    masses = np.array([weight.sum() for weight in weights])
+    if not masses.any():
+        raise DataError("No treated unit has values for all these columns. Fill them in, or leave some out.")
+    dummies = evidence.events == np.unique(evidence.events[masses > 0])[1:, None]
+    dummies = dummies - (dummies @ masses / masses.sum())[:, None]
+    full = [
+        np.vstack([design, np.repeat(dummies[:, [at]], design.shape[1], axis=1)]) for at, design in enumerate(designs)
+    ]
+    treated = [
+        np.nan_to_num(design[:, : len(weight)]) * np.sqrt(weight) for design, weight in zip(full, weights, strict=True)
+    ]
+    kept, whitening = independent_columns(sum(part @ part.T for part in treated) / masses.sum())
+    transform = np.zeros((len(kept), len(full[0])))
+    transform[:, kept] = whitening
+    return [transform @ design for design in full], transform.T
+
+
+def _score_equations(evidence: Evidence, cell: Scores, design: Floats, notes: Notes) -> Equations:
+    """Rebalance every other group on the regressors, which the fit may never have seen, and take out their trend."""
+    complete = ~np.isnan(design).any(axis=0)
+    design = np.where(complete, design, 0)
+    treated, weight = cell.treated, evidence.data.weights_of(cell.rows)
+    instruments, response = design * cell.signed_weight, cell.residual.copy()
+    target = instruments[:, treated] @ design[:, treated].T
+    for sign, edges in zip(cell.signs[1:], pairwise(cell.edges[1:]), strict=True):
+        rows = slice(*edges)
+        own = design[:, rows]
+        gram = Gram(own, weight[rows])
+        if not gram.determines(target):
+            notes.warn(
+                "In some cells, treated units have values of these regressors that no comparison unit has. "
+                "Their effects rest on the outcome model alone, and those standard errors are too small."
+            )
+        projector = gram.inverse @ (own * weight[rows])
+        trend = projector @ response[rows]
+        response[rows] -= trend @ own
+        response[treated] += sign * (trend @ design[:, treated])
+        instruments[:, rows] += (sign * target - instruments[:, rows] @ own.T) @ projector
+    design[:, treated.stop :] = 0
+    return Equations(response[complete], design[:, complete], instruments[:, complete], cell.rows[complete])
+
+
+def _catt_equations(evidence: Evidence, cell: Scores, design: Floats, notes: Notes) -> Equations:
+    rows = np.flatnonzero(~np.isnan(design[:, cell.treated]).any(axis=0))
+    return Equations(cell.catt[rows], design[:, rows], design[:, rows] * cell.signed_weight[rows], cell.rows[rows])
+
+
+def _instrumental_variables(equations: Equations) -> Floats:
+    from linearmodels.iv import IV2SLS
+
+    regressors, instruments = equations.regressors.T, equations.instruments.T
+    model = IV2SLS(equations.response, None, regressors, instruments)
+    # The rest of a full fit is not needed, and fails when the residuals are all zero.
+    return np.ravel(model.estimate_parameters(regressors, equations.response[:, None], instruments, 1))
+
+
+def _least_squares(equations: Equations) -> Floats:
+    import pyfixest
+
+    columns = pd.DataFrame(equations.regressors.T).add_prefix("b")
+    weight = (equations.instruments * equations.regressors).sum(axis=0) / np.square(equations.regressors).sum(axis=0)
+    if len(columns) <= columns.shape[1]:
+        raise DataError("There are no more treated units than regressors. Use fewer columns, or pool the event times.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        frame = columns.assign(catt=equations.response, weight=weight)
+        return (
+            pyfixest.feols(f"catt ~ {' + '.join(columns)} - 1", frame, weights="weight", vcov="iid").coef().to_numpy()
+        )

@@ -1,0 +1,55 @@
+"""The best linear predictor, and effects in groups that the user names."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from didml._types import Floats
+from didml.errors import Notes, examples
+from didml.heterogeneity.evidence import Evidence, Finding
+from didml.heterogeneity.projection import project
+from didml.inference.estimates import Estimates
+from didml.inference.wald import WaldTest, wald_test
+
+ADJUSTMENTS = ("holm", "bonferroni", "sidak", "fdr_bh", "fdr_by", "none")
+
+
+def best_linear_predictor(evidence: Evidence, notes: Notes, matrix: Floats, names: tuple[str, ...], on: str) -> Finding:
+    matrix = np.vstack([np.ones(matrix.shape[1]), matrix])
+    estimates = project(evidence, [matrix[:, cell.rows] for cell in evidence.cells], notes, on)
+    terms = np.array(["Intercept", *names])
+    if (collinear := np.isnan(estimates.values)).any():
+        notes.warn(f"No coefficient for {examples(terms[collinear], 8)}: constant or collinear among the treated.")
+    tests = (wald_test(estimates.take(slice(1, None)), "All slopes are zero"),) if names and on == "score" else ()
+    return Finding(pd.DataFrame({"term": terms.tolist()}), estimates, tests=tests)
+
+
+def subgroup_effects(evidence: Evidence, notes: Notes, matrix: Floats, labels: list[str]) -> Finding:
+    estimates = project(evidence, [matrix[:, cell.rows] for cell in evidence.cells], notes)
+    treated = np.concatenate([cell.rows[cell.treated] for cell in evidence.cells])
+    units, cluster = evidence.data.unit[treated], evidence.data.cluster
+    members = [np.unique(units[row == 1]) for row in matrix[:, treated]]
+    sizes = np.array([len(own if cluster is None else np.unique(cluster[own])) for own in members])
+    if (few := (sizes > 0) & (sizes < 5)).any():
+        noun = "units" if cluster is None else "clusters"
+        notes.warn(f"Standard errors are unreliable for {examples(np.array(labels)[few], 8)}: under 5 treated {noun}.")
+    extras = pd.DataFrame({"n_treated": [len(own) for own in members]})
+    return Finding(pd.DataFrame({"term": labels}), estimates, extras, tests=(equality_test(estimates),))
+
+
+def equality_test(estimates: Estimates) -> WaldTest:
+    """That all the groups with an estimate have the same effect."""
+    known = np.eye(len(estimates.values))[~np.isnan(estimates.values)]
+    return wald_test(estimates.combine(known[1:] - known[:1]), "Equal effects in all groups")
+
+
+def with_adjustment(finding: Finding, adjust: str) -> Finding:
+    """Add p-values that are corrected for the number of rows."""
+    from statsmodels.stats.multitest import multipletests
+
+    adjusted = finding.estimates.p_values()
+    known = ~np.isnan(adjusted)
+    if adjust != "none" and known.any():
+        adjusted[known] = multipletests(adjusted[known], method=adjust)[1]
+    return replace(finding, extras=pd.concat([pd.DataFrame({"p_adjusted": adjusted}), finding.extras], axis=1))

@@ -1,0 +1,238 @@
+"""A fit that also knows who gained."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from didml._types import Floats
+from didml.data.columns import sort_order
+from didml.data.formula import Encoder, parse_terms, split_formula
+from didml.data.table import Table, find_column, open_table
+from didml.errors import DataError, Notes, check_choice, check_whole, count, examples, warn
+from didml.estimators.scored import Scores
+from didml.heterogeneity import clan, regressions, sorted_effects
+from didml.heterogeneity.by_event import analyse
+from didml.heterogeneity.evidence import MAX_LEVELS, Evidence, Finding
+from didml.learners.trainers import Model
+from didml.results.fit import Fit, method_call
+from didml.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_R = TypeVar("_R", bound=Result)
+_DESCRIPTIVE = (
+    "This regression of fitted CATTs is descriptive: its standard errors ignore that the CATTs were estimated. "
+    'For tests, use on="score".'
+)
+_CLAN_CAUTION = (
+    "A difference appears whenever the ranking uses a column, whether or not effects really differ. "
+    "Read it together with the GATES test."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Classification(Result):
+    """The result of `clan`."""
+
+    _profile: pd.DataFrame
+
+    def plot(self, ax: "Axes | None" = None, kind: str = "differences") -> "Axes":
+        """Draw the "differences", or a "heatmap" of each column's standardised mean in each decile."""
+        from didml.report import heterogeneity_plots
+
+        check_choice("kind", kind, ("differences", "heatmap"))
+        return super().plot(ax) if kind == "differences" else heterogeneity_plots.heatmap(self, ax)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LearnedFit(Fit):
+    """A fit with conditional effects (CATTs) and scores for each treated unit.
+
+    The analyses of heterogeneity use the cells from adoption on. They take any column of the data, at the cell's
+    base period in a panel. Pooled, they allow each event time its own mean; ``by="event"`` separates them.
+    """
+
+    _table: Table
+    _encoder: Encoder | None
+    _scores: dict[int, Scores]
+    _models: dict[int, Model] | None
+
+    def catt(self) -> pd.DataFrame:
+        """One row for each treated unit and estimated period, with its out-of-fold `catt` and its robust `score`.
+
+        A cell's scores average to its effect. Rows before adoption (``event < 0``) are placebo estimates.
+        """
+        if not self._scores:
+            raise DataError("No cell has an estimate, so there are no CATTs. See the status column.")
+        data, cells = self._data, self._scores.values()
+        units = np.concatenate([data.unit[cell.rows[cell.treated]] for cell in cells])
+        table = self._keys.iloc[np.repeat(list(self._scores), [cell.treated.stop for cell in cells])]
+        table = table.drop(columns="term").reset_index(drop=True)
+        table.insert(0, "unit", data.unit_ids[units])
+        table["catt"] = np.concatenate([cell.catt[cell.treated] for cell in cells])
+        table["score"] = np.concatenate([cell.treated_scores() for cell in cells])
+        if any(cell.catt_error is not None for cell in cells):
+            errors = [np.full(len(cell.catt), np.nan) if cell.catt_error is None else cell.catt_error for cell in cells]
+            table["std_error"] = np.concatenate(
+                [error[cell.treated] for error, cell in zip(errors, cells, strict=True)]
+            )
+        rank = np.argsort(sort_order(data.unit_ids))
+        return table.iloc[np.argsort(rank[units], kind="stable")].reset_index(drop=True)
+
+    def predict(self, newdata: Any, event: float = 0) -> Floats:
+        """The dynamic CATT: the effect `event` periods after adoption, at the covariates in each row of `newdata`.
+
+        It averages the cohorts' CATT functions, weighted by their treated units. Rows with missing values get NaN.
+        """
+        if self._models is None or self._encoder is None:
+            raise DataError(
+                "This fit was loaded from a file that does not hold its fitted models, so it cannot predict. "
+                "Use catt() for the units in the data, or fit it again."
+            )
+        events = self._effects.event
+        rows = [row for row in self._models if events[row] == event]
+        if not rows:
+            known = np.unique(events[list(self._models)]).tolist()
+            raise DataError(f"event={event!r} has no estimate. The event times are {examples(known, 30)}.")
+        variables = self._encoder.terms.variables
+        table = open_table(
+            newdata, lambda names: [find_column(name, names, "The formula") for name in variables] or names[:1]
+        )
+        covariates = self._encoder.transform(table.frame)
+        complete = np.isfinite(covariates).all(axis=0)
+        predictions = np.full(len(complete), np.nan)
+        if not complete.all():
+            warn(f"No prediction for {count(int((~complete).sum()), 'row')} with missing or infinite covariates.")
+        if complete.any():
+            each = [self._models[row].predict(covariates[:, complete]) for row in rows]
+            predictions[complete] = np.average(each, axis=0, weights=self._effects.mass[rows])
+        return predictions
+
+    def blp(self, formula: str | None = None, on: str = "score", by: str | None = None) -> Result:
+        """The best linear predictor of the effect on the treated.
+
+        Parameters
+        ----------
+        formula : str, optional
+            Such as ``"~ x1 + C(region)"``. By default, the fit's covariates.
+        on : {"score", "catt"}
+            The scores give valid tests. Regressing the fitted CATTs is descriptive.
+        by : {None, "event"}
+        """
+        check_choice("on", on, ("score", "catt"))
+        if formula is not None and not isinstance(formula, str):
+            raise DataError(f"blp() takes a formula such as '~ x1 + x2', not {formula!r}.")
+        left, right = split_formula(self._about.spec.formula if formula is None else formula)
+        if not right.strip() or (formula is not None and left and left.strip()):
+            raise DataError(
+                f"blp() takes a formula with regressors and no outcome, such as '~ x1 + x2', not {formula!r}."
+            )
+        evidence, notes = self._evidence(), Notes([_DESCRIPTIVE] if on == "catt" else [])
+        matrix, names = evidence.design(parse_terms(right, self._table.names), notes)
+        finding = analyse(
+            evidence, by, partial(regressions.best_linear_predictor, notes=notes, matrix=matrix, names=names, on=on)
+        )
+        title = "Best linear predictor" + (" of the fitted CATTs (descriptive)" if on == "catt" else "")
+        return self._found(Result, "blp", title, method_call("blp", formula, on=on, by=by), finding, notes)
+
+    def gates(self, groups: int = 5, by: str | None = None) -> Result:
+        """Effects by quantile of the CATT within each cell, from `G1` (lowest) up, and the highest less the lowest."""
+        check_whole("groups", groups, 2)
+        notes = Notes()
+        finding = analyse(self._evidence(groups), by, partial(sorted_effects.gates, notes=notes, groups=groups))
+        call = method_call("gates", groups=groups, by=by)
+        return self._found(Result, "gates", "Effects by quantile of the CATT (GATES)", call, finding, notes)
+
+    def clan(self, columns: Sequence[str], groups: int = 4, on: str = "catt", by: str | None = None) -> Classification:
+        """Each column's mean among the most affected treated units, less that among the least affected.
+
+        Units are ranked within each cell by their "catt" or "score". A factor gives a row for each level.
+        """
+        check_whole("groups", groups, 2)
+        check_choice("on", on, ("catt", "score"))
+        columns = [columns] if isinstance(columns, str) else list(columns)
+        evidence, notes = self._evidence(groups), Notes([_CLAN_CAUTION])
+        matrix, names = clan.characteristics(evidence, columns, notes)
+        finding = analyse(
+            evidence, by, partial(clan.clan, notes=notes, matrix=matrix, names=names, groups=groups, on=on)
+        )
+        call, profile = (
+            method_call("clan", columns, groups=groups, on=on, by=by),
+            clan.decile_profile(evidence, matrix, names, on),
+        )
+        title = "Most less least affected (CLAN)"
+        return self._found(Classification, "clan", title, call, finding, notes, _profile=profile)
+
+    def rate(self, weighting: str = "autoc", by: str | None = None) -> Result:
+        """The TOC curve: how much more than average the units with the highest CATTs gain.
+
+        `overall` is the area under it, plain ("autoc") or weighted by the share treated ("qini").
+        """
+        check_choice("weighting", weighting, ("autoc", "qini"))
+        notes, name = Notes(), "AUTOC" if weighting == "autoc" else "Qini"
+        finding = analyse(self._evidence(), by, partial(sorted_effects.rate, notes=notes, weighting=weighting), name)
+        call = method_call("rate", weighting=weighting, by=by)
+        return self._found(Result, "rate", f"Targeting curve (TOC) and its area ({name})", call, finding, notes)
+
+    def subgroups(self, column: str, adjust: str = "holm", by: str | None = None) -> Result:
+        """The effect for each value of a column, with a test that they are equal in `tests`.
+
+        `p_adjusted` corrects the p-values for the number of rows, by "holm", "bonferroni", "sidak", "fdr_bh",
+        "fdr_by" or "none".
+        """
+        check_choice("adjust", adjust, regressions.ADJUSTMENTS)
+        if not isinstance(column, str):
+            raise DataError(f"subgroups() takes the name of one column, not {column!r}.")
+        evidence, notes = self._evidence(), Notes()
+        matrix, labels = evidence.indicators(column, notes)
+        finding = analyse(
+            evidence, by, partial(regressions.subgroup_effects, notes=notes, matrix=matrix, labels=labels)
+        )
+        call, title = (
+            method_call("subgroups", column, adjust=adjust, by=by),
+            f"Effects by {self._table.labels.get(column, column)}",
+        )
+        return self._found(Result, "subgroups", title, call, regressions.with_adjustment(finding, adjust), notes)
+
+    def plot(self, ax: "Axes | None" = None, kind: str = "cells") -> "Axes":
+        """Draw the "cells", the units' CATT "paths" over event time, or the CATTs' "distribution"."""
+        from didml.report import heterogeneity_plots
+
+        check_choice("kind", kind, ("cells", "paths", "distribution"))
+        if kind == "cells":
+            return super().plot(ax)
+        return (heterogeneity_plots.paths if kind == "paths" else heterogeneity_plots.distribution)(self, ax)
+
+    def _evidence(self, groups: int = 1) -> Evidence:
+        events = self._effects.event
+        rows = [row for row in self._scores if events[row] >= 0]
+        if not rows:
+            raise DataError(
+                "No cell from adoption on has an estimate, so there is nothing to analyse. See the status column."
+            )
+        if groups > MAX_LEVELS:
+            raise DataError(f"groups={groups} is more than the limit of {MAX_LEVELS}. Use fewer groups.")
+        cells = tuple(self._scores[row] for row in rows)
+        return Evidence(self._data, self._table, self._estimates.sampling, cells, events[rows])
+
+    def _found(
+        self, result_type: type[_R], kind: str, title: str, call: str, finding: Finding, notes: Notes, **more: Any
+    ) -> _R:
+        return result_type(
+            kind=kind,
+            title=title,
+            call=f"{self.call}.{call}",
+            notes=self.notes + notes.publish(),
+            tests=finding.tests,
+            _about=self._about,
+            _keys=finding.keys,
+            _estimates=finding.estimates,
+            _extras=finding.extras,
+            _overall=finding.overall,
+            **more,
+        )

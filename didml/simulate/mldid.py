@@ -1,0 +1,109 @@
+"""The MLDID paper's designs, and harder ones."""
+
+import numpy as np
+import pandas as pd
+
+from didml.errors import check_choice, check_whole
+from didml.simulate.panel import choose, exposure, long_table, numbered, start
+
+SHAPES = {
+    "square": lambda x: x[0] ** 2 - 4 / 3,
+    "kink": lambda x: 2 * np.abs(x[0]) - 2,
+    "product": lambda x: x[0] * x[3],
+}
+
+
+def staggered(
+    n: int = 2500,
+    *,
+    effect: str = "linear",
+    selection: str = "none",
+    confounding: str = "none",
+    periods: int = 4,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """The design of Hatamyar, Kreif, Rocha and Huber (equations 22, 23 and 26).
+
+    `x1` and `x2` are normal, `x3` and `x4` binary, and `x5` is a normal draw times the period. The effect
+    e periods after adoption is (e + 1) tau.
+
+    Parameters
+    ----------
+    n : int
+        Units.
+    effect : {"linear", "quadratic", "constant"}
+        tau is x1, (x2 + x3)^2, or 1.
+    selection : {"none", "x1", "x2", "sum"}
+        What makes later adoption likelier; "sum" is x1 + x2 + x3.
+    confounding : {"none", "level", "trend"}
+        Whether that same index (x1 without selection) shifts the untreated outcome's level, or its trend.
+
+    Returns
+    -------
+    DataFrame
+        `unit`, `time`, `cohort` (0 for never), `y`, the covariates, and the true `effect`.
+    """
+    generator = start(n, seed)
+    check_whole("periods", periods, 2)
+    time = np.arange(1, periods + 1)[:, None]
+    x = [*generator.normal(size=(2, n)), *generator.integers(0, 2, (2, n)), generator.normal(size=n) * time]
+    effects = {"linear": x[0], "quadratic": (x[1] + x[2]) ** 2, "constant": np.ones(n)}
+    indices = {"none": x[0], "x1": x[0], "x2": x[1], "sum": x[0] + x[1] + x[2]}
+    slopes = {"none": 0, "level": 1, "trend": time}
+    check_choice("effect", effect, effects)
+    check_choice("selection", selection, indices)
+    check_choice("confounding", confounding, slopes)
+    cohorts = np.array([0, *range(2, periods + 1)])
+    strength = 0 if selection == "none" else 0.5 / periods
+    cohort = cohorts[choose([strength * g * indices[selection] for g in cohorts], generator)]
+    true = exposure(cohort, periods) * effects[effect]
+    y = time + generator.normal(cohort) + slopes[confounding] * indices[selection] + true
+    return long_table(cohort, y + generator.normal(size=y.shape), true, numbered(x))
+
+
+def nonlinear(n: int = 2500, *, shape: str = "square", effect: str = "linear", seed: int = 0) -> pd.DataFrame:
+    """A panel in which linear models of both adoption and trends are wrong.
+
+    Five covariates are uniform on (-2, 2). An index b raises the odds of adopting in period 3 or 4, and the
+    untreated trend is b + sin(x3).
+
+    Parameters
+    ----------
+    shape : {"square", "kink", "product"}
+        b is x1^2 - 4/3, 2|x1| - 2, or x1 x4.
+    effect : {"linear", "constant"}
+        The effect e periods after adoption is (e + 1)(1 + x2/2), or e + 1.
+
+    Returns
+    -------
+    DataFrame
+        As `staggered`.
+    """
+    generator = start(n, seed)
+    check_choice("shape", shape, SHAPES)
+    check_choice("effect", effect, ("linear", "constant"))
+    x = generator.uniform(-2, 2, (5, n))
+    index = SHAPES[shape](x)
+    cohort = np.array([0, 3, 4])[choose([0 * index, 0.6 * index, 0.4 * index], generator)]
+    true = exposure(cohort, 4) * (1 + x[1] / 2 if effect == "linear" else 1.0)
+    y = np.arange(1, 5)[:, None] * (index + np.sin(x[2])) + generator.normal(size=n) + true
+    return long_table(cohort, y + generator.normal(size=y.shape), true, numbered(x))
+
+
+def cross_sections(n: int = 8000, *, shift: float = 0.25, seed: int = 0) -> pd.DataFrame:
+    """Repeated cross-sections whose composition changes: `n` rows over four periods, with no unit ids.
+
+    In the cohorts that adopt (in period 3 or 4), the mean of `x1` rises by `shift` each period. `x1` drives the
+    outcome's level and trend, and the effect, which is (e + 1)(1 + x1/2).
+
+    Returns
+    -------
+    DataFrame
+        As `staggered`, without `unit`.
+    """
+    generator = start(n, seed)
+    time, cohort = generator.integers(1, 5, n), generator.choice([0, 3, 4], n)
+    x = [generator.normal(shift * (cohort > 0) * (time - 2)), generator.normal(size=n), generator.integers(0, 2, n)]
+    true = exposure(cohort, 4)[time - 1, np.arange(n)] * (1 + x[0] / 2)
+    y = time + cohort / 2 + x[0] * (1 + time / 2) + x[0] ** 2 / 2 + x[1] + true + generator.normal(size=n)
+    return pd.DataFrame({"time": time, "cohort": cohort, "y": y, **numbered(x), "effect": true})

@@ -7,6 +7,7 @@ import numbers
 import os
 import warnings
 from collections.abc import Iterable
+from typing import SupportsIndex
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -51,9 +52,9 @@ def warn(text: str) -> None:
     warnings.warn(text, DidmlWarning, stacklevel=level)
 
 
-def count(number: int, noun: str) -> str:
+def count(number: SupportsIndex, noun: str) -> str:
     """A number with its noun: '1 unit', '1,200 units'."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
 
 
 def plain(value: object) -> str:

@@ -62,7 +62,7 @@ def note_small_groups(data: Dataset, spec: Spec, notes: Notes) -> None:
         notes.warn(
             f"There are only {count(clusters, noun)}: with so few clusters, standard errors tend to be too small."
         )
-    small = {"unit": [], "cluster": []}  # type: dict[str, list[str]]
+    small: dict[str, list[str]] = {"unit": [], "cluster": []}
     for cohort in data.cohort_ranges:
         units = data.members([cohort], eligible=True)
         if np.isinf(cohort) and spec.control != "never":

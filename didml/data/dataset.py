@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -71,7 +72,7 @@ class Dataset:
     def cohort_ranges(self) -> dict[float, range]:
         """The units of each cohort, the never treated included."""
         edges = [0, *(np.flatnonzero(self.cohort[1:] != self.cohort[:-1]) + 1).tolist(), self.n_units]
-        return {float(self.cohort[start]): range(start, stop) for start, stop in zip(edges, edges[1:], strict=False)}
+        return {float(self.cohort[start]): range(start, stop) for start, stop in pairwise(edges)}
 
     @cached_property
     def unit_weight(self) -> Floats:

@@ -118,7 +118,7 @@ def _check_duplicates(units: Units, period: Ints, clock: Clock, placed: Mask, sp
         )
         raise DataError(
             f"unit={spec.unit!r} and time={spec.time!r} have duplicate rows in {count(len(repeated), 'unit-period')} "
-            f"({shown}). Keep one row for each. If the rows are different people, leave unit out and pass it as cluster."
+            f"({shown}). Keep one row for each. If they are different people, pass the column as cluster, not unit."
         )
 
 
@@ -140,8 +140,8 @@ def _first_treated(treated: Floats, units: Units, period: Ints, clock: Clock, sp
     np.maximum.at(last_off, units.code[treated == 0], period[treated == 0])
     if (reverts := last_off > first_on).any():
         raise DataError(
-            f"treatment={spec.treatment!r} switches off again in {units.named(reverts[units.code] & (units.code >= 0))}. "
-            "These estimators need a treatment that stays on: drop those units, or pass the first treated period as cohort=."
+            f"treatment={spec.treatment!r} switches off again in {units.named(reverts[units.code] & (treated >= 0))}. "
+            "The treatment must stay on: drop those units, or pass the first treated period as cohort=."
         )
     adopts = first_on < n_periods
     if unsure := np.count_nonzero(adopts & (last_off >= 0) & (first_on - last_off > 1)):

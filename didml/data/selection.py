@@ -79,7 +79,7 @@ class Selection:
         after = self._groups()
         if cause and (lost := [name for key, name in before.items() if key not in after]):
             self._emptied.append(f" Dropping rows with {cause} emptied {', '.join(dict.fromkeys(lost[:5]))}.")
-        return dropped
+        return int(dropped)
 
     def _groups(self) -> dict[tuple[str, float], str]:
         """The cohorts, eligibility groups and periods that still have rows, with their names."""

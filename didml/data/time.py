@@ -99,7 +99,7 @@ def read_cohort(column: pd.Series, clock: Clock, notes: Notes) -> Floats:
     """Each row's first treated position, infinite for the never treated."""
     codes, values = factorize(column)
     if is_date(values):
-        return spread(_date_cohorts(values, clock, (codes < 0).any(), notes), codes, np.inf)
+        return spread(_date_cohorts(values, clock, bool((codes < 0).any()), notes), codes, np.inf)
     numbers, text = parse_numbers(values)
     zero = numbers == 0
     positions = np.where(np.isnan(numbers) | zero, np.inf, _number_cohorts(_tidy(numbers, column), clock))

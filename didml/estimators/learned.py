@@ -85,7 +85,8 @@ class Learned(CellEstimator):
         sample, features = nuisances.sample, nuisances.features
         group, rows = sample.group_of_row, np.arange(len(outcome))
         floor = _LEAST_SHARE * np.bincount(group, sample.weight)[:, None] / sample.weight.sum()
-        catt, ranking, noise, models = np.zeros(len(rows)), np.zeros(len(rows)), 0.0, []
+        catt, ranking, noise = np.zeros(len(rows)), np.zeros(len(rows)), 0.0
+        models: list[Model] = []
         for fold, mean, log_odds in zip(nuisances.folds, means, nuisances.log_odds, strict=True):
             shares = np.maximum(special.softmax(-log_odds, axis=0), floor)
             response, exposure = orthogonal_terms(outcome, group, mean, shares, scores.signs)

@@ -51,4 +51,4 @@ def _penalties(design: Floats, weight: Floats, n_linear: int) -> Floats:
     values = np.maximum(np.linalg.eigvalsh((centred.T * weight) @ centred), 0)
     ridges = size * np.geomspace(1e-7, 1e4, 111)
     freedom = (values / (values + ridges[:, None])).sum(axis=1)
-    return penalty + ridges[min(np.count_nonzero(freedom > allowed), len(ridges) - 1)]
+    return penalty + ridges[np.count_nonzero(freedom[:-1] > allowed)]

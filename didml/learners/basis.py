@@ -110,8 +110,8 @@ class Basis:
         clipped = np.clip(self.standardise(covariates), -_CLIP, _CLIP)
         squares, variance = clipped * clipped, signal * signal
         products = ((clipped * signal) @ clipped.T) ** 2 / np.maximum((squares * variance) @ squares.T, 1e-300)
-        strength = [_curve_strength(curve, clipped[curve.column], signal) for curve in self.curves]
-        strength = np.concatenate([strength, products[tuple(self.pairs.T)]])
+        curved = [_curve_strength(curve, clipped[curve.column], signal) for curve in self.curves]
+        strength = np.concatenate([curved, products[tuple(self.pairs.T)]])
         thresholds = 2 * np.log([2 * len(self.curves) + 1] * len(self.curves) + [len(self.pairs)] * len(self.pairs))
         sizes = np.array([len(curve.transform) for curve in self.curves] + [1] * len(self.pairs))
         order = np.flatnonzero(strength > thresholds)

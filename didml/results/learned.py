@@ -105,7 +105,7 @@ class LearnedFit(Fit):
         )
         covariates = self._encoder.transform(table.frame)
         complete = np.isfinite(covariates).all(axis=0)
-        predictions = np.full(len(complete), np.nan)
+        predictions = np.full(covariates.shape[1], np.nan)
         if not complete.all():
             warn(f"No prediction for {count(int((~complete).sum()), 'row')} with missing or infinite covariates.")
         if complete.any():

@@ -49,7 +49,7 @@ def staggered(
     x = [*generator.normal(size=(2, n)), *generator.integers(0, 2, (2, n)), generator.normal(size=n) * time]
     effects = {"linear": x[0], "quadratic": (x[1] + x[2]) ** 2, "constant": np.ones(n)}
     indices = {"none": x[0], "x1": x[0], "x2": x[1], "sum": x[0] + x[1] + x[2]}
-    slopes = {"none": 0, "level": 1, "trend": time}
+    slopes = {"none": time * 0, "level": time**0, "trend": time}
     check_choice("effect", effect, effects)
     check_choice("selection", selection, indices)
     check_choice("confounding", confounding, slopes)

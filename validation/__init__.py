@@ -1,0 +1,1 @@
+"""The evidence: comparisons with R, replications of the papers, and benchmarks."""

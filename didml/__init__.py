@@ -4,9 +4,12 @@ from didml import simulate
 from didml._version import __version__
 from didml.api.att_gt import att_gt
 from didml.api.ddd import ddd
+from didml.api.fixed_effects import three_way_fe, twfe
 from didml.api.mldid import mldid
+from didml.compat.stata import stata
 from didml.data.files import read
 from didml.errors import DataError, DidmlWarning
+from didml.report.comparison import plot_event_studies
 
 __all__ = [
     "DataError",
@@ -15,6 +18,10 @@ __all__ = [
     "att_gt",
     "ddd",
     "mldid",
+    "plot_event_studies",
     "read",
     "simulate",
+    "stata",
+    "three_way_fe",
+    "twfe",
 ]

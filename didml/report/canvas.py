@@ -1,0 +1,172 @@
+"""Axes, colours, text and legends, shared by all plots. Nothing here changes matplotlib's settings."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from didml._types import Floats
+from didml.errors import DataError, plain
+from didml.report.labels import latex
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's palette, which stays distinct under every common kind of colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+BLUE, RED = COLOURS[:2]
+GREY, LIGHT = "#555555", "#DDDDDD"
+MARKERS = ("o", "s", "^", "D", "v", "P", "<", ">")
+EVENT_TIME = "Time since adoption"
+WIDTH, HEIGHT = 6.5, 4.0
+_CHARACTER_WIDTH = 0.6
+
+
+def axes(ax: "Axes | None", height: float = HEIGHT) -> "Axes":
+    """The user's axes, or new ones as wide as a page's text."""
+    from matplotlib.axes import Axes
+
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(WIDTH, height), layout="constrained")[1]
+    elif not isinstance(ax, Axes):
+        hint = f" Did you mean kind={ax!r}?" if isinstance(ax, str) else ""
+        raise DataError(f"ax= takes one matplotlib Axes, not {type(ax).__name__}.{hint}")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def height_for(rows: int) -> float:
+    """Inches for a plot with a labelled line for each row."""
+    return min(1.8 + 0.26 * rows, 9.0)
+
+
+def shades(number: int) -> list[Any]:
+    """Colours for ordered groups, from dark to light."""
+    from matplotlib import colormaps
+
+    return list(colormaps["viridis"](np.linspace(0, 0.85, number)))
+
+
+def literal(text: str, width: int = 0, lines: int = 3) -> str:
+    """Text that matplotlib shows as it stands, wrapped to `width` characters if that is given."""
+    from matplotlib import rcParams
+
+    if width and len(text) > width:
+        text = textwrap.fill(text, width, max_lines=lines, placeholder="...")
+    if rcParams["text.usetex"]:
+        return latex(text)
+    return text.replace("$", r"\$") if rcParams["text.parse_math"] else text
+
+
+def legend_label(text: str) -> str:
+    """An artist's label. The space keeps matplotlib from hiding one that starts with an underscore."""
+    return (" " if text.startswith("_") else "") + literal(text, 36, 2)
+
+
+def room(ax: "Axes", along: str = "x") -> int:
+    """Roughly how many characters fit along one side of the axes."""
+    from matplotlib import rcParams
+
+    pixels = ax.bbox.width if along == "x" else ax.bbox.height
+    return max(12, int(pixels / ax.figure.dpi * 72 / (_CHARACTER_WIDTH * rcParams["font.size"])))
+
+
+def name_axes(ax: "Axes", title: str, x: str, y: str = "") -> "Axes":
+    ax.set_title(literal(title, room(ax), 2))
+    ax.set_xlabel(literal(x, room(ax) + 10, 2))
+    ax.set_ylabel(literal(y, room(ax, "y") + 4))
+    return ax
+
+
+def legend(ax: "Axes", title: str | None = None) -> None:
+    """Below the axes where a layout engine makes room for it, and otherwise inside them."""
+    handles, labels = ax.get_legend_handles_labels()
+    if not handles:
+        return
+    place: dict[str, Any] = {"loc": "best", "framealpha": 0.8, "edgecolor": "none"}
+    if ax.figure.figure.get_layout_engine() is not None:
+        widest = max(len(line) for label in labels for line in label.split("\n"))
+        rows = math.ceil(len(labels) / max(1, int(1.45 * room(ax)) // (widest + 5)))
+        gap = 4.2 + 1.4 * ax.get_xlabel().count("\n")
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": gap, "frameon": False}
+        place |= {"ncols": math.ceil(len(labels) / rows), "columnspacing": 1.4}
+    heading = title and literal(title, room(ax))
+    box = ax.legend(handles, labels, title=heading, fontsize="small", title_fontsize="small", handlelength=1.6, **place)
+    for text in box.get_texts():
+        text.set_text(text.get_text().lstrip(" "))
+
+
+def key_axis(ax: "Axes", keys: pd.Series) -> Floats:
+    """Mark the x axis with periods or event times, and return each key's place. Numbers are their own places."""
+    from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+
+    if not pd.api.types.is_numeric_dtype(keys):
+        codes, values = ordered(keys)
+        name_columns(ax, [plain(value) for value in values])
+        return codes.astype(float)
+    places = keys.to_numpy(dtype=float)
+    ticks = np.unique(places)
+    fitting = max(2, room(ax) // (max(len(plain(tick)) for tick in ticks.tolist()) + 2))
+    if np.ptp(ticks) <= fitting * step(ticks):
+        ax.set_xticks(ticks)
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(min(fitting, 10), integer=not (ticks % 1).any(), steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:.10g}"))
+    ax.set_xlim(ticks[0] - 0.6 * step(ticks), ticks[-1] + 0.6 * step(ticks))
+    return places
+
+
+def ordered(keys: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Each key's rank, and the distinct keys. Text keeps its order of appearance: "Feb" follows "Jan"."""
+    codes, values = pd.factorize(keys, sort=not pd.api.types.is_string_dtype(keys))
+    return codes, values.tolist()
+
+
+def step(places: Floats) -> float:
+    """The smallest distance between distinct places."""
+    gaps = np.diff(np.unique(places))
+    return float(gaps.min()) if len(gaps) else 1.0
+
+
+def name_columns(ax: "Axes", names: Sequence[str]) -> None:
+    """Label the places 0, 1, ... on the x axis, or as many of them as fit."""
+    every = math.ceil(len(names) / max(1, room(ax) // (max(map(len, names)) + 2)))
+    ax.set_xticks(range(0, len(names), every), [literal(name) for name in names[::every]])
+    ax.set_xlim(-0.6, len(names) - 0.4)
+
+
+def name_rows(ax: "Axes", names: Sequence[str], thin: bool = False) -> None:
+    """Label the places 0, 1, ... from the top down. Crowded labels shrink, or with `thin` some are left out."""
+    from matplotlib import rcParams
+
+    points = ax.bbox.height / ax.figure.dpi * 72 / len(names)
+    every = math.ceil(1.4 * rcParams["font.size"] / points) if thin else 1
+    lines = 2 if points > 1.6 * rcParams["font.size"] else 1
+    ax.set_yticks(range(0, len(names), every), [literal(name, 34, lines) for name in names[::every]])
+    if not thin and points < 1.1 * rcParams["font.size"]:
+        ax.tick_params(axis="y", labelsize=max(3, points / 1.1))
+    ax.tick_params(axis="y", length=0)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+
+
+def rule(ax: "Axes", at: float = 0, vertical: bool = False, style: str = "-") -> None:
+    (ax.axvline if vertical else ax.axhline)(at, color=GREY, linewidth=0.7, linestyle=style, zorder=1)
+
+
+def mark_adoption(ax: "Axes", events: Floats) -> None:
+    """A dotted line between the last event time before adoption and the first from it on."""
+    if (events < 0).any() and (events >= 0).any():
+        rule(ax, (events[events < 0].max() + events[events >= 0].min()) / 2, vertical=True, style=":")
+
+
+def say(ax: "Axes", title: str, message: str) -> "Axes":
+    """Words in place of a plot that has nothing to show."""
+    ax.text(0.5, 0.5, literal(message, room(ax)), transform=ax.transAxes, ha="center", va="center", color=GREY)
+    ax.set(xticks=[], yticks=[])
+    ax.spines[:].set_visible(False)
+    return name_axes(ax, title, "")

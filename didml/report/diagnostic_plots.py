@@ -1,0 +1,115 @@
+"""Plots of overlap, covariate balance and the pattern of adoption."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from didml.errors import count, plain
+from didml.report import canvas, marks
+from didml.report.labels import distinct, term_label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from didml.results.diagnostics import Diagnostics
+
+_MAX_COVARIATES = 25
+_BALANCED = 0.1
+_NO_CELLS = "No cell has a comparison to diagnose."
+
+
+def overlap(diagnostics: "Diagnostics", ax: "Axes | None" = None) -> "Axes":
+    """The propensity scores of the treated (upwards) and of the comparison units (downwards), averaged over cells.
+
+    Without propensity scores, the covariates' differences show how far the outcome model extrapolates.
+    """
+    from matplotlib.ticker import FuncFormatter
+
+    scored = [item.histogram for item in diagnostics._overlap if np.isfinite(item.histogram).all()]
+    if not scored:
+        if not diagnostics._overlap or not diagnostics._data.covariate_names:
+            reason = "There are no covariates, so there is no overlap to check." if diagnostics._overlap else _NO_CELLS
+            return canvas.say(canvas.axes(ax, 2), "Overlap", reason)
+        return _differences(diagnostics, ax, "Covariate overlap (no propensity score)", weighted=False)
+    ax, shares = canvas.axes(ax), np.mean(scored, axis=0)
+    edges = np.linspace(0, 1, shares.shape[1] + 1)
+    for own, sign, colour, label in zip(shares, (1, -1), canvas.COLOURS, ("Treated", "Comparison"), strict=False):
+        ax.bar(edges[:-1], sign * own, np.diff(edges), align="edge", color=colour, ec="white", lw=0.5, label=label)
+    highest = np.nanmax([item.propensity_max for item in diagnostics._overlap])
+    ax.axvline(highest, color="black", linewidth=0.9, linestyle="--", label=f"Highest score: {highest:.3f}")
+    canvas.rule(ax)
+    ax.set_xlim(0, 1.01)
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda share, _: canvas.literal(f"{abs(round(share * 100, 6)):g}%")))
+    averaged = f", mean of {count(len(scored), 'comparison')}" if len(scored) > 1 else ""
+    canvas.name_axes(ax, "Overlap", "Propensity score", f"Share of the group{averaged}")
+    canvas.legend(ax)
+    return ax
+
+
+def balance(diagnostics: "Diagnostics", ax: "Axes | None" = None) -> "Axes":
+    """Each covariate's absolute standardised difference before and after weighting: its mean and range over cells."""
+    if not diagnostics._overlap or not diagnostics._data.covariate_names:
+        reason = "There are no covariates to balance." if diagnostics._overlap else _NO_CELLS
+        return canvas.say(canvas.axes(ax, 2), "Covariate balance", reason)
+    weighted = any(np.isfinite(item.propensity_max) for item in diagnostics._overlap)
+    return _differences(diagnostics, ax, "Covariate balance", weighted)
+
+
+def adoption(diagnostics: "Diagnostics", ax: "Axes | None" = None) -> "Axes":
+    """Which cohort is treated in which period, and how many rows it has there."""
+    from matplotlib.colors import ListedColormap
+
+    table, data = diagnostics.adoption(), diagnostics._data
+    counts, cohorts = table.to_numpy(), np.array(list(data.cohort_ranges))
+    ax = canvas.axes(ax, min(canvas.height_for(len(table)) + 0.6, 6))
+    state = np.where(counts == 0, 0, 1 + (data.periods >= cohorts[:, None]))
+    colours = ("white", canvas.LIGHT, canvas.BLUE)
+    edges = [np.arange(size + 1) - 0.5 for size in state.shape[::-1]]
+    gaps = 1.0 if max(state.shape) <= 30 else 0.2 if max(state.shape) <= 100 else 0
+    ax.pcolormesh(*edges, state, cmap=ListedColormap(colours), vmin=0, vmax=2, edgecolors="white", linewidth=gaps)
+    names = list(table.index)
+    numbered = len(table) <= 20 and len(data.periods) * (len(f"{counts.max():,}") + 1) <= canvas.room(ax)
+    if numbered:
+        for (row, column), number in np.ndenumerate(counts):
+            ink = "white" if state[row, column] == 2 else "black"
+            ax.text(column, row, f"{number:,}", ha="center", va="center", color=ink, fontsize="small")
+    else:
+        names = [f"{name} ({len(units):,})" for name, units in zip(names, data.cohort_ranges.values(), strict=True)]
+    canvas.name_columns(ax, [plain(period) for period in table.columns.tolist()])
+    canvas.name_rows(ax, names, thin=True)
+    ax.spines[:].set_visible(False)
+    for value, label in ((2, "Treated"), (1, "Untreated"), (0, "Not observed")):
+        if (state == value).any():
+            ax.plot([], [], "s", ms=8, mfc=colours[value], mec=canvas.GREY, mew=0.5, label=label)
+    about = diagnostics._about
+    period = about.labels.get(str(about.spec.time), "Period")
+    title = "Adoption, and rows in use" if numbered else "Adoption"
+    canvas.name_axes(ax, title, period, "Cohort" if numbered else "Cohort (units)")
+    canvas.legend(ax)
+    return ax
+
+
+def _differences(diagnostics: "Diagnostics", ax: "Axes | None", title: str, weighted: bool) -> "Axes":
+    table = diagnostics.balance()
+    sizes = table[["before", "after"]].abs().groupby(table["covariate"], sort=False).agg(["mean", "min", "max"])
+    if len(sizes) > _MAX_COVARIATES:
+        title += f": the {_MAX_COVARIATES} least alike of {len(sizes):,}"
+    sizes = sizes.sort_values(("before", "mean"), ascending=False, kind="stable").head(_MAX_COVARIATES)
+    ax = canvas.axes(ax, canvas.height_for(len(sizes)) + 0.5)
+    stages = [("before", -0.16, canvas.RED, "o", "Unweighted"), ("after", 0.16, canvas.BLUE, "s", "Weighted")]
+    for stage, shift, colour, marker, label in stages[: 1 + weighted]:
+        places = np.arange(len(sizes)) + shift * weighted
+        ax.hlines(places, sizes[stage, "min"], sizes[stage, "max"], color=colour, linewidth=0.9)
+        ax.plot(sizes[stage, "mean"], places, marker, ms=5, color=colour, label=label, gid=stage, clip_on=False)
+    if len(diagnostics._overlap) > 1:
+        ax.plot([], [], color=canvas.GREY, linewidth=0.9, label="Range over cells")
+    ax.axvline(_BALANCED, color=canvas.GREY, linewidth=0.7, linestyle=":", label=f"Rule of thumb: {_BALANCED}")
+    ax.set_xlim(0, 1.05 * max(ax.get_xlim()[1], _BALANCED))
+    labels = distinct({name: term_label(name, diagnostics._about.labels) for name in sizes.index})
+    canvas.name_rows(ax, list(labels.values()))
+    canvas.name_axes(ax, title, "Absolute standardised difference in means")
+    canvas.legend(ax)
+    return ax
+
+
+PLOTS = {"overlap": overlap, "balance": balance, "adoption": adoption}

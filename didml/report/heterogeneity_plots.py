@@ -1,0 +1,116 @@
+"""Plots of the units' own effects, and of who has the large ones."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from didml.errors import plain
+from didml.report import canvas, marks
+from didml.report.labels import distinct, term_label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from didml.results.learned import Classification, LearnedFit
+
+_MAX_PATHS = 200
+_MAX_HISTOGRAMS = 4
+_MAX_PRINTED = 20
+
+
+def heatmap(result: "Classification", ax: "Axes | None" = None) -> "Axes":
+    """Each column's mean in each decile of the effect, in standard deviations from its mean among the treated."""
+    profile = result._profile
+    ax, values = canvas.axes(ax, max(canvas.height_for(len(profile)), 3)), profile.to_numpy(dtype=float)
+    canvas.name_columns(ax, [str(decile) for decile in profile.columns])
+    marks.grid(ax, values, "Standard deviations from the mean")
+    labels = distinct({name: term_label(name, result._about.labels) for name in profile.index})
+    canvas.name_rows(ax, [labels[name] for name in profile.index])
+    if len(profile) <= _MAX_PRINTED and canvas.room(ax) >= 50:
+        dark = 0.6 * np.nan_to_num(np.abs(values)).max()
+        for row, column in np.argwhere(np.isfinite(values)):
+            shown = f"{round(values[row, column], 1) + 0:.1f}"
+            ink = "white" if abs(values[row, column]) > dark else "black"
+            ax.text(column, row, shown, ha="center", va="center", color=ink, fontsize="x-small")
+    return canvas.name_axes(ax, "Who gains most", f"Decile of the effect on {result._about.outcome}, lowest first")
+
+
+def paths(fit: "LearnedFit", ax: "Axes | None" = None) -> "Axes":
+    """Units' CATTs over event time, with their mean and the range of the middle 80%.
+
+    Of many units, an evenly spaced selection by mean CATT is drawn. The mean and the range use them all.
+    """
+    from matplotlib.collections import LineCollection
+
+    table = fit.catt()
+    ax = canvas.axes(ax)
+    events = canvas.key_axis(ax, table["event"])
+    table["unit"] = pd.factorize(table["unit"])[0]
+    ranked = table.groupby("unit")["catt"].mean().sort_values(kind="stable").index
+    chosen = ranked[np.linspace(0, len(ranked) - 1, min(len(ranked), _MAX_PATHS)).round().astype(int)]
+    shown = table[table["unit"].isin(chosen)].sort_values("event", kind="stable")
+    lines = [own[["event", "catt"]].to_numpy(dtype=float) for _, own in shown.groupby("unit")]
+    alpha = float(np.clip(25 / len(lines), 0.18, 0.7))
+    ax.add_collection(LineCollection(lines, colors=canvas.BLUE, linewidths=0.6, alpha=alpha, gid="paths"))
+    if alone := [line[0] for line in lines if len(line) == 1]:
+        ax.plot(*np.transpose(alone), ".", ms=3, color=canvas.BLUE, alpha=alpha)
+    label = "Units" if len(chosen) == len(ranked) else f"{len(chosen):,} of {len(ranked):,} units"
+    ax.plot([], [], color=canvas.BLUE, linewidth=0.6, label=label)
+    by_event = table.groupby("event")["catt"]
+    ax.plot(by_event.mean(), "o-", ms=4, color="black", linewidth=1.8, label="Mean", gid="mean")
+    for share, name in ((0.1, "10th and 90th percentiles"), (0.9, None)):
+        ax.plot(by_event.quantile(share), "_--", color="black", linewidth=0.9, label=name)
+    canvas.rule(ax)
+    canvas.mark_adoption(ax, events)
+    canvas.name_axes(ax, "Conditional effects (CATTs) by unit", canvas.EVENT_TIME, f"Effect on {fit._about.outcome}")
+    canvas.legend(ax)
+    return ax
+
+
+def distribution(fit: "LearnedFit", ax: "Axes | None" = None) -> "Axes":
+    """The CATTs from adoption on: a histogram for each of a few event times, or box plots for many."""
+    table, title = fit.catt(), "Distribution of conditional effects (CATTs)"
+    table, effect = table[table["event"] >= 0].dropna(subset="catt"), f"Effect on {fit._about.outcome}"
+    ax = canvas.axes(ax)
+    if table.empty:
+        return canvas.say(ax, title, "No cell from adoption on has an estimate.")
+    if table["event"].nunique() > _MAX_HISTOGRAMS:
+        _boxes(table, ax)
+        canvas.name_axes(ax, title, canvas.EVENT_TIME, effect)
+    else:
+        _histograms(table, ax)
+        canvas.name_axes(ax, title, effect, "Share of treated units")
+    canvas.legend(ax)
+    return ax
+
+
+def _histograms(table: pd.DataFrame, ax: "Axes") -> None:
+    from matplotlib.ticker import PercentFormatter
+
+    low, high = table["catt"].min(), table["catt"].max()
+    margin = (0.05 * abs(high) or 1) if high - low <= 1e-9 * abs(high) else 0
+    bins = int(np.clip(np.sqrt(len(table) / table["event"].nunique()), 11, 41))
+    edges = np.linspace(low - margin, high + margin, bins + 1)
+    for (event, own), colour, style in zip(
+        table.groupby("event")["catt"], canvas.COLOURS, ("-", "--", "-.", ":"), strict=False
+    ):
+        shares = np.histogram(own, edges)[0] / len(own)
+        ax.stairs(shares, edges, color=colour, fill=True, alpha=0.12)
+        label = f"Event time {plain(event)}"
+        ax.stairs(shares, edges, color=colour, linewidth=1.4, linestyle=style, label=label, gid="histogram")
+    if low < 0 < high:
+        canvas.rule(ax, vertical=True)
+    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=None))
+
+
+def _boxes(table: pd.DataFrame, ax: "Axes") -> None:
+    quantiles = table.groupby("event")["catt"].quantile(np.array([0.05, 0.25, 0.5, 0.75, 0.95])).unstack()
+    events = canvas.key_axis(ax, quantiles.index.to_series())
+    lowest, low, median, high, highest = quantiles.to_numpy().T
+    width = 0.6 * canvas.step(events)
+    ax.use_sticky_edges = False
+    ax.vlines(events, lowest, highest, color=canvas.BLUE, linewidth=0.9, label="5th to 95th percentile", zorder=1)
+    ax.bar(events, high - low, width, low, color=canvas.COLOURS[5], label="Middle half", zorder=2)
+    ax.hlines(median, events - width / 2, events + width / 2, color="black", label="Median", gid="median", zorder=3)
+    canvas.rule(ax)

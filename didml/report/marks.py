@@ -1,0 +1,127 @@
+"""Rows of a tidy table as points with intervals, or as a grid of colours.
+
+Each artist's ``gid`` names what it shows: "estimate", "conf", "band", "reference" or "missing".
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from didml._types import Floats
+from didml.report import canvas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def is_reference(rows: pd.DataFrame) -> np.ndarray:
+    """Rows that are zero by construction."""
+    return ((rows["estimate"] == 0) & rows["std_error"].isna()).to_numpy()
+
+
+def has_band(rows: pd.DataFrame) -> bool:
+    """Whether the uniform band adds anything to the pointwise intervals."""
+    return bool((rows["band_high"] - rows["conf_high"] > 1e-6 * rows["std_error"]).any())
+
+
+def scale_for(number: int) -> float:
+    """How much to shrink marks so that this many fit side by side."""
+    return float(np.clip(36 / max(number, 1), 0.4, 1))
+
+
+def points(
+    ax: "Axes",
+    places: Floats,
+    rows: pd.DataFrame,
+    colour: Any = canvas.BLUE,
+    marker: str = "o",
+    label: str | None = None,
+    scale: float = 1.0,
+    horizontal: bool = False,
+) -> None:
+    """Estimates with a thick pointwise interval and a thin uniform band. Missing ones get a cross on the axis."""
+
+    def draw(gid: str, at: Floats, values: Floats, **style: Any) -> None:
+        if len(at) or "label" in style:
+            ax.plot(*((values, at) if horizontal else (at, values)), color=colour, gid=gid, **style)
+
+    values, reference = rows["estimate"].to_numpy(), is_reference(rows)
+    missing = np.isnan(values)
+    known = ~missing & ~reference
+    for name, width in (("band", 0.9), ("conf", 2.6)):
+        ends = np.column_stack([rows[f"{name}_low"], rows[f"{name}_high"], np.full(len(rows), np.nan)])[known]
+        draw(name, np.repeat(places[known], 3), ends.ravel(), linewidth=width * scale, solid_capstyle="butt")
+    dots: dict[str, Any] = {"linestyle": "none", "marker": marker, "zorder": 3}
+    named = {} if label is None else {"label": canvas.legend_label(label)}
+    size = 7 * scale**0.7
+    draw("estimate", places[known], values[known], ms=size, mec="white", mew=0.6 * scale, **dots, **named)
+    draw("reference", places[reference], values[reference], ms=0.8 * size, mfc="white", **dots)
+    edge = ax.get_yaxis_transform() if horizontal else ax.get_xaxis_transform()
+    crosses = dots | {"marker": "x", "transform": edge, "scalex": False, "scaley": False}
+    draw("missing", places[missing], np.full(missing.sum(), 0.03), ms=0.8 * size, **crosses)
+
+
+def series(
+    ax: "Axes",
+    places: Floats,
+    rows: pd.DataFrame,
+    groups: np.ndarray,
+    names: Sequence[str],
+    colours: Sequence[Any] = canvas.COLOURS,
+) -> None:
+    """Several sets of points side by side at each place. `groups` indexes `names`."""
+    width = canvas.step(places) * min(0.18, 0.75 / len(names))
+    scale = scale_for(int(1.3 * len(names) * (np.ptp(places) / canvas.step(places) + 1)))
+    for group, name in enumerate(names):
+        own, shift = groups == group, (group - (len(names) - 1) / 2) * width
+        colour, marker = colours[group % len(colours)], canvas.MARKERS[group % len(canvas.MARKERS)]
+        points(ax, places[own] + shift, rows[own], colour, marker, name, scale)
+
+
+def explain(ax: "Axes", rows: pd.DataFrame, level: float | None) -> None:
+    """Add legend entries for the kinds of mark that these rows have."""
+    share = "" if level is None else f"{level * 100:g}% "
+    entries: list[tuple[Any, str, dict[str, Any]]] = [
+        (is_reference(rows).any(), "Reference", {"marker": "o", "ms": 5.6, "mfc": "white", "linestyle": "none"}),
+        (rows["estimate"].isna().any(), "No estimate", {"marker": "x", "ms": 5.6, "linestyle": "none"}),
+        (rows["std_error"].notna().any(), f"{share}interval", {"linewidth": 2.6, "solid_capstyle": "butt"}),
+        (has_band(rows), f"{share}uniform band", {"linewidth": 0.9}),
+    ]
+    for present, label, style in entries:
+        if present:
+            ax.plot([], [], color=canvas.GREY, label=canvas.literal(label), **style)
+
+
+def grid(ax: "Axes", values: Floats, meaning: str, signed: bool = True) -> None:
+    """A matrix as coloured cells, with a colour bar; grey where it is NaN. Signed values are white at zero."""
+    from matplotlib import colormaps
+    from matplotlib.ticker import MaxNLocator
+
+    limit = float(np.abs(values[np.isfinite(values)]).max(initial=0)) or 1.0
+    colours = colormaps["RdBu_r" if signed else "Blues"].with_extremes(bad="#BBBBBB")
+    edges = [np.arange(size + 1) - 0.5 for size in values.shape[::-1]]
+    mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(values), cmap=colours, vmin=-limit * signed, vmax=limit)
+    # Vector files of large grids are slow, and viewers draw seams between the cells.
+    mesh.set_rasterized(values.size > 2500)
+    bar = ax.figure.colorbar(mesh, ax=ax, fraction=0.05, pad=0.02, ticks=MaxNLocator(6, integer=not signed))
+    bar.set_label(canvas.literal(meaning, canvas.room(ax, "y") + 4))
+    bar.ax.spines[:].set_visible(False)
+    ax.spines[:].set_visible(False)
+    ax.set_xlim(edges[0][0], edges[0][-1])
+
+
+def flag_cells(ax: "Axes", across: np.ndarray, down: np.ndarray, rows: pd.DataFrame, level: float) -> None:
+    """On a grid, mark the reference cells and those whose uniform band excludes zero."""
+    size = float(np.clip(130 / (max(across.max(), down.max()) + 1), 1.5, 5))
+    clear = ((rows["band_low"] > 0) | (rows["band_high"] < 0)).to_numpy()
+    for gid, own, label, face, edge in (
+        ("band", clear, f"{level * 100:g}% uniform band excludes zero", "black", "white"),
+        ("reference", is_reference(rows), "Reference", "white", "black"),
+    ):
+        if own.any():
+            style = {"ms": size, "mfc": face, "mec": edge, "mew": size / 8, "label": canvas.literal(label)}
+            ax.plot(across[own], down[own], "o", gid=gid, **style)
+    if len(rows.dropna(subset="estimate")) < (across.max() + 1) * (down.max() + 1):
+        ax.plot([], [], "s", color="#BBBBBB", label="No estimate")

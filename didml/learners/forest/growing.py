@@ -5,10 +5,13 @@ import numpy as np
 from ..._types import Floats, Ints
 from .compiled import kernel
 from .sampling import FILLS, SPLITS, draw_roles, rows_with, shuffle, uniform
-from .splitting import best_split, divide, divide_sorted, quota, relabel
+from .splitting import best_split, divide, divide_sorted, relabel
 
 FEATURE, CUT, LEFT = 0, 1, 2
 """A node's columns. The right child follows the left one; a leaf has ``LEFT == 0``."""
+
+_ALPHA = 0.05
+"""The least share of each arm that a child keeps."""
 
 
 @kernel
@@ -51,7 +54,7 @@ def _grow_tree(
     weights: Floats,
     all_arms: Ints,
     target: Floats,
-    least: Ints,
+    min_leaf: int,
     roles: Ints,
     state: Ints,
     nodes: Ints,
@@ -84,12 +87,12 @@ def _grow_tree(
         for i in range(start, stop):
             ones += arms[order[0, i]]
         zeros = stop - start - ones
-        if zeros < 2 * least[0] or ones < 2 * least[1] or honest_stop - honest_start < 2:
+        if stop - start < 2 * min_leaf or min(zeros, honest_stop - honest_start) < 2 or ones == 1:
             continue
         weight = relabel(order, start, stop, moments, target, work, mean, labels)
         tried = _draw_features(features, state)
-        comparison, treated = quota(zeros, least[0]), quota(ones, least[1])
-        feature, at = best_split(order, start, stop, features, tried, codes, arms, labels, weight, comparison, treated)
+        needs = int(np.ceil(_ALPHA * zeros)), int(np.ceil(_ALPHA * ones)), min_leaf
+        feature, at = best_split(order, start, stop, features, tried, codes, arms, labels, weight, needs)
         if feature < 0:
             continue
         cut = (np.int64(codes[feature, order[feature, at - 1]]) + np.int64(codes[feature, order[feature, at]]) - 1) // 2
@@ -118,7 +121,7 @@ def grow_bags(
     weights: Floats,
     arms: Ints,
     target: Floats,
-    least: Ints,
+    min_leaf: int,
     clusters: Ints,
     n_clusters: int,
     seeds: Ints,
@@ -134,6 +137,6 @@ def grow_bags(
         for twin in range(2):
             at = starts[2 * bag + twin]
             size = _grow_tree(
-                codes, ranking, moments, weights, arms, target, least, roles[twin], state, nodes[at:], splits
+                codes, ranking, moments, weights, arms, target, min_leaf, roles[twin], state, nodes[at:], splits
             )
             starts[2 * bag + twin + 1] = at + size

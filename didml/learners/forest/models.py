@@ -9,10 +9,10 @@ from .equations import Equations, causal_equations, mean_equations
 from .solving import solve_rows
 from .trees import Settings, Trees, grow
 
-_PENALTIES = (1.0, 0.1, 0.01, 0.001)
+_PENALTIES = (1.0, 0.1, 0.01, 0.001, 0.0001)
 _MOST_SLOPES = 5
 _LEAST_IMPORTANCE = 1 / 8
-_ARM_FOR_SMALLEST_LEAF = 250
+_ARM_FOR_SMALLEST_LEAF = 25
 _FARTHEST = 4.0
 _NO_CHANGE = 1e-16
 
@@ -107,8 +107,11 @@ def _screened(
 ) -> _Smoother:
     """A forest on the important covariates, the most important first."""
     columns = np.argsort(-importance, kind="stable")[: np.sum(importance >= _LEAST_IMPORTANCE * importance.max())]
-    # Leaves of a fixed size would never get less noisy, so they grow at the best rate for local linear regression.
-    widening = max(1.0, (min(treated.sum(), (~treated).sum()) / _ARM_FOR_SMALLEST_LEAF) ** (4 / (4 + len(columns))))
+    # Leaves of a fixed size would never get less noisy, so they grow. The rate that minimises the error has a 4
+    # in the numerator, but leaves a bias as large as the standard error.
+    widening = max(1.0, min(treated.sum(), (~treated).sum()) / _ARM_FOR_SMALLEST_LEAF) ** (2.5 / (4 + len(columns)))
+        1.0, (min(treated.sum(), (~treated).sum()) / _ARM_FOR_SMALLEST_LEAF) ** (2.5 / (4 + len(columns)))
+    )
     wider = replace(settings, min_leaf=round(settings.min_leaf * widening))
     trees, linear = grow(x[:, columns], equations, treated, clusters, wider), x[:, columns[:_MOST_SLOPES]]
     return _Smoother(trees, columns, linear.mean(axis=0), linear.std(axis=0))

@@ -8,6 +8,8 @@ from .compiled import kernel
 OUT, SPLITS, FILLS = 0, 1, 2
 """A row's role in a tree: out of bag, choosing the splits, or filling the leaves."""
 
+_EVEN_SPLIT_UP_TO = 10_000
+
 
 @kernel
 def uniform(state: Ints) -> float:
@@ -34,13 +36,15 @@ def draw_roles(clusters: Ints, n_clusters: int, state: Ints) -> Ints:
     for i in range(n_clusters):
         order[i] = i
     half = (n_clusters + 1) // 2
+    # In large samples fewer than half of a tree's rows choose its splits, which keeps the time near linear.
+    splitting = int(half / 2 * min(1.0, _EVEN_SPLIT_UP_TO / len(clusters)) ** 0.25)
     shuffle(order, n_clusters, half, state)
     of_cluster = np.zeros(n_clusters, np.uint8)
     roles = np.empty((2, len(clusters)), np.uint8)
     for tree in range(2):
-        shuffle(order, half, half // 2, state)
+        shuffle(order, half, splitting, state)
         for i in range(half):
-            of_cluster[order[i]] = SPLITS if i < half // 2 else FILLS
+            of_cluster[order[i]] = SPLITS if i < splitting else FILLS
         for row in range(len(clusters)):
             roles[tree, row] = of_cluster[clusters[row]]
     return roles

@@ -10,7 +10,6 @@ from ..._types import Floats, Ints
 from .compiled import kernel
 from .solving import factorise, gradient
 
-_ALPHA = 0.05
 _ONE = np.uint64(1)
 # A later split must win by more than rounding error, or the outcome's units would decide between equal splits.
 _MARGIN = 1 + 1e-9
@@ -42,12 +41,6 @@ def relabel(
 
 
 @kernel
-def quota(count: int, least: int) -> int:
-    """How many of a node's rows from one arm each child must keep."""
-    return max(least, int(np.ceil(_ALPHA * count)))
-
-
-@kernel
 def best_split(
     order: Ints,
     start: int,
@@ -58,23 +51,23 @@ def best_split(
     arms: Ints,
     labels: Floats,
     weight: float,
-    comparison: int,
-    treated: int,
+    needs: tuple[int, int, int],
 ) -> tuple[int, int]:
     """The covariate and position that best separate the labels (equation 9), or covariate -1 if none does.
 
-    Each child keeps at least `comparison` and `treated` rows of the two arms.
+    `needs` are the comparison rows, the treated rows and the rows in all that each child must keep.
     """
+    comparison, treated, rows = needs
     best, best_feature, best_position = _NO_GAIN, -1, 0
     for f in range(tried):
         feature = np.uint64(features[f])
         last, ones, zeros = np.uint64(stop), 0, 0
-        while (ones < treated) | (zeros < comparison):
+        while (ones < treated) | (zeros < comparison) | (ones + zeros < rows):
             last -= _ONE
             arm = np.int64(arms[order[feature, last]])
             ones, zeros = ones + arm, zeros + 1 - arm
         first, ones, zeros, label, left = np.uint64(start), 0, 0, 0.0, 0.0
-        while (ones < treated) | (zeros < comparison):
+        while (ones < treated) | (zeros < comparison) | (ones + zeros < rows):
             row = order[feature, first]
             arm = np.int64(arms[row])
             ones, zeros = ones + arm, zeros + 1 - arm

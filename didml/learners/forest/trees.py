@@ -93,16 +93,28 @@ class Trees:
 
 
 def grow(x: Floats, equations: Equations, treated: Mask | None, clusters: Ints | None, settings: Settings) -> Trees:
-    """Grow trees that split on the last coefficient of `equations`, keeping both arms of `treated` in each child."""
+    """Grow trees that split on the last coefficient of `equations`, with both arms of `treated` in each child.
+
+    A child needs `min_leaf` rows in all, not in each arm: that would leave wide, biased leaves wherever one arm is rare.
+    """
     n, p = x.shape
     levels = [_levels(column) for column in x.T]
     codes = _encode(x, levels)
     ranking = np.argsort(codes, axis=1, kind="stable").astype(np.uint32)
     groups = (np.arange(n) if clusters is None else np.unique(clusters, return_inverse=True)[1]).astype(np.uint32)
     arms = np.zeros(n, np.uint8) if treated is None else treated.astype(np.uint8)
-    least = np.array([settings.min_leaf, 0 if treated is None else settings.min_leaf], np.int64)
     target = np.eye(equations.size)[-1]
-    sample = (codes, ranking, equations.moments, equations.weights, arms, target, least, groups, int(groups.max()) + 1)
+    sample = (
+        codes,
+        ranking,
+        equations.moments,
+        equations.weights,
+        arms,
+        target,
+        int(settings.min_leaf),
+        groups,
+        int(groups.max()) + 1,
+    )
 
     def grow_batch(seeds: Ints) -> _Batch:
         nodes = np.empty((2 * len(seeds) * (2 * n // settings.min_leaf + 1), 3), np.int32)

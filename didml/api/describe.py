@@ -79,7 +79,7 @@ def note_small_groups(data: Dataset, spec: Spec, notes: Notes) -> None:
             )
 
 
-def note_cells(data: Dataset, results: Sequence[Scored], notes: Notes) -> None:
+def note_cells(data: Dataset, results: Sequence[Scored], notes: Notes, trim: float = TRIM) -> None:
     """One note for each kind of event in the cells, with how many it touched."""
     if missing := Counter(result.status for result in results if result.status != "ok"):
         reasons = "; ".join(f"{reason} ({number})" for reason, number in missing.most_common(4))
@@ -90,7 +90,7 @@ def note_cells(data: Dataset, results: Sequence[Scored], notes: Notes) -> None:
         notes.warn(f"Left out covariates that are constant or collinear: {listed}{more}.")
     if trimmed := [number for result in results if (number := sum(item.n_trimmed for item in result.overlap))]:
         notes.warn(
-            f"Comparison units with a propensity score of {TRIM} or more got no weight: up to {max(trimmed):,} "
+            f"Comparison units with a propensity score of {trim} or more got no weight: up to {max(trimmed):,} "
             f"in each of {count(len(trimmed), 'cell')}."
         )
     if poor := sum(any(item.propensity_max > 0.999 for item in result.overlap) for result in results):

@@ -16,6 +16,7 @@ from didml.data.prepare import Prepared, prepare
 from didml.data.time import whole_if_possible
 from didml.errors import Notes, plain
 from didml.estimators.loop import score_cells
+from didml.estimators.overlap import TRIM
 from didml.estimators.scored import CellEstimator, Scored
 from didml.inference.aggregate import CellEffects
 from didml.inference.estimates import Estimates
@@ -37,7 +38,7 @@ def fit_cells(
     data = prepared.data
     values, influence, results = _score(data, cells, spec, estimator)
     note_small_groups(data, spec, notes)
-    note_cells(data, list(results.values()), notes)
+    note_cells(data, list(results.values()), notes, getattr(estimator, "trim", TRIM))
     effects = CellEffects(
         Estimates(values, influence, sampling_of(data, spec)),
         np.array([cell.cohort for cell in cells]),

@@ -25,7 +25,15 @@ class Prepared:
     encoder: Encoder
 
 
-def prepare(source: Any, spec: Spec, notes: Notes, *, learned: bool = False, needs_comparison: bool = True) -> Prepared:
+def prepare(
+    source: Any,
+    spec: Spec,
+    notes: Notes,
+    *,
+    learned: bool = False,
+    needs_comparison: bool = True,
+    keep_late_cohorts: bool = False,
+) -> Prepared:
     """Check the table once and hold it as arrays.
 
     Parameters
@@ -34,6 +42,8 @@ def prepare(source: Any, spec: Spec, notes: Notes, *, learned: bool = False, nee
         Keep every column for heterogeneity analysis, and order the units for random draws.
     needs_comparison
         Whether the estimator compares with untreated units only, so that periods without any are useless.
+    keep_late_cohorts
+        Whether a cohort after the last period stays a cohort, as in Stata, or counts as never treated.
     """
 
     def needed(names: list[str]) -> list[str]:
@@ -57,7 +67,7 @@ def prepare(source: Any, spec: Spec, notes: Notes, *, learned: bool = False, nee
     selection.drop_weightless()
     selection.drop_missing(left.text, ~np.isfinite(outcome))
     covariates.drop_incomplete(selection)
-    estimated = selection.settle_design(needs_comparison)
+    estimated = selection.settle_design(needs_comparison, keep_late_cohorts)
 
     units = _order_units(selection, covariates, outcome, by_content=learned or spec.bootstrap > 0)
     rows, unit, starts = _order_rows(selection, units)

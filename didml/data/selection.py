@@ -29,12 +29,13 @@ class Selection:
         if weight is not None and (dropped := self._drop(weight == 0, f"zero weights in {self.spec.weights!r}")):
             self.notes.add(f"Left out {count(dropped, 'row')} with zero weight.")
 
-    def settle_design(self, needs_comparison: bool) -> Floats:
+    def settle_design(self, needs_comparison: bool, keep_late_cohorts: bool = False) -> Floats:
         """Apply the rules on cohorts and samples, and return the cohorts that can be estimated."""
         if self._missing:
             self.notes.warn(f"Dropped rows with missing or infinite values: {', '.join(self._missing)}.")
         self._check_periods()
-        self._recode_late_cohorts()
+        if not keep_late_cohorts:
+            self._recode_late_cohorts()
         self._drop_always_treated()
         estimated = self._without_last_cohort() if needs_comparison else self._treated_cohorts()
         self._apply_sample()

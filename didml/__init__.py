@@ -1,25 +1,31 @@
 """Difference-in-differences with staggered adoption: who gained, and when."""
 
-from didml import simulate
+from didml import r, simulate
 from didml._version import __version__
 from didml.api.att_gt import att_gt
 from didml.api.ddd import ddd
 from didml.api.fixed_effects import three_way_fe, twfe
+from didml.api.forest import forest
 from didml.api.mldid import mldid
+from didml.compat.crosscheck import crosscheck
 from didml.compat.stata import stata
 from didml.data.files import read
 from didml.errors import DataError, DidmlWarning
-from didml.report.comparison import plot_event_studies
+from didml.report import plot_event_studies, report
 
 __all__ = [
     "DataError",
     "DidmlWarning",
     "__version__",
     "att_gt",
+    "crosscheck",
     "ddd",
+    "forest",
     "mldid",
     "plot_event_studies",
+    "r",
     "read",
+    "report",
     "simulate",
     "stata",
     "three_way_fe",

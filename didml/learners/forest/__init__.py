@@ -1,15 +1,14 @@
 """Honest generalised random forests (Athey, Tibshirani and Wager 2019). Importing this package loads numba."""
 
-from .equations import Equations, causal_equations, panel_equations
-from .models import CausalForest, causal_forest, centred_equations, regression_forest
-from .trees import Settings
+from didml.learners.forest.equations import Equations, causal_equations, panel_equations
+from didml.learners.forest.models import CausalForest, centred_equations, regression_forest
+from didml.learners.forest.trees import Settings
 
 __all__ = [
     "CausalForest",
     "Equations",
     "Settings",
     "causal_equations",
-    "causal_forest",
     "centred_equations",
     "panel_equations",
     "regression_forest",

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._types import Floats, Ints, Mask
+from didml._types import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)

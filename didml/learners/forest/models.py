@@ -4,16 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._types import Floats, Ints, Mask
-from .equations import Equations, causal_equations, mean_equations
-from .solving import solve_rows
-from .trees import Settings, Trees, grow
+from didml._types import Floats, Ints, Mask
+from didml.learners.forest.equations import Equations, causal_equations, mean_equations
+from didml.learners.forest.solving import solve_rows
+from didml.learners.forest.trees import Settings, Trees, grow
 
 _PENALTIES = (1.0, 0.1, 0.01, 0.001, 0.0001)
 _MOST_SLOPES = 5
 _LEAST_IMPORTANCE = 1 / 8
 _ARM_FOR_SMALLEST_LEAF = 25
 _FARTHEST = 4.0
+_LEAST_CHARGE = 2.0
 _NO_CHANGE = 1e-16
 
 
@@ -21,7 +22,7 @@ _NO_CHANGE = 1e-16
 class _Smoother:
     """Trees that split on some `columns`, and a local regression that is linear in the first few of them."""
 
-    trees: Trees
+    settings: Settings
     columns: Ints
     centre: Floats
     spread: Floats
@@ -32,25 +33,93 @@ class _Smoother:
         return np.clip((x[:, self.columns[: len(self.centre)]] - self.centre) / self.spread, -_FARTHEST, _FARTHEST)
 
 
-@dataclass(frozen=True)
 class CausalForest:
-    """A fitted forest, with each row's out-of-bag effect and its standard error.
+    """Estimates the last coefficient of `equations` as a function of `x`.
 
-    Both are missing where a row's neighbours do not identify an effect.
+    With `local_linear`, a second forest is grown on the important covariates and fits a ridge regression on them
+    under its weights. It replaces the first forest if it predicts better out of bag.
+
+    Attributes
+    ----------
+    effect, std_error
+        Out of bag for each row, and missing where its neighbours do not identify an effect.
+    importance
+        Each covariate's share of the first forest's early splits.
     """
 
-    effect: Floats
-    std_error: Floats
-    importance: Floats
-    smoother: _Smoother
-    equations: Equations
-    slopes: Floats
+    def __init__(
+        self,
+        x: Floats,
+        equations: Equations,
+        treated: Mask,
+        clusters: Ints | None,
+        settings: Settings,
+        *,
+        local_linear: bool,
+    ) -> None:
+        self._x, self._equations, self._treated, self._clusters = x, equations, treated, clusters
+        smoother = _Smoother(settings, np.arange(x.shape[1]), np.empty(0), np.empty(0))
+        trees, means = self._average(smoother)
+        self.importance = trees.importance()
+        if local_linear and self.importance.any():
+            wider = self._screened(settings)
+            wider_trees, wider_means = self._average(wider)
+            if choice := _tune(equations, means, wider_means, wider.slopes(x), trees):
+                count, penalty = choice
+                smoother = replace(wider, centre=wider.centre[:count], spread=wider.spread[:count], penalty=penalty)
+                trees, means = wider_trees, wider_means
+        slopes = smoother.slopes(x)
+        estimates, gradients, _ = _solve(equations, means, slopes, smoother.penalty, derivatives=True)
+        variance = trees.variance(equations.with_slopes(slopes), gradients, settings)
+        self.effect = estimates[:, -1] * equations.scale
+        self.std_error = np.where(np.isnan(self.effect), np.nan, np.sqrt(variance) * equations.scale)
+        self._smoother = replace(smoother, settings=replace(smoother.settings, tick=None))
 
-    def predict(self, x: Floats, threads: int = 1) -> Floats:
-        """The effect at new covariate values, from all the trees."""
-        smoother, moments = self.smoother, self.equations.with_slopes(self.slopes)
-        means = smoother.trees.average(moments, x[:, smoother.columns], Settings(threads=threads))
-        return _solve(self.equations, means, smoother.slopes(x), smoother.penalty)[0][:, -1] * self.equations.scale
+    def predict(self, x: Floats) -> Floats:
+        """The effect at new covariate values, from all the trees.
+
+        They are grown again from their seeds, because they take many times the memory of the data.
+        """
+        smoother = self._smoother
+        means = self._average(smoother, x[:, smoother.columns])[1]
+        return _solve(self._equations, means, smoother.slopes(x), smoother.penalty)[0][:, -1] * self._equations.scale
+
+    def ranks(self, fold: Ints, settings: Settings) -> Floats:
+        """Each row's quantile among the effects predicted by a small forest that saw nothing of its fold.
+
+        Out-of-bag effects cannot rank rows for a test: among rows with the same covariates, the one with the highest
+        outcome has the lowest estimate, because it alone is left out.
+        """
+        ranks, equations = np.empty(len(fold)), self._equations
+        small = replace(settings, trees=max(50, settings.trees // 20), tick=None)
+        for held_out in np.unique(fold):
+            rows = fold != held_out
+            part = replace(equations, moments=equations.moments[rows], weights=equations.weights[rows])
+            clusters = None if self._clusters is None else self._clusters[rows]
+            means = grow(self._x[rows], part, self._treated[rows], clusters, small).average(
+                part.moments, self._x, small
+            )
+            # Rounding keeps effects that are equal but for the order of a sum tied.
+            effect = _solve(part, means, self._x[:, :0], 0.0)[0][:, -1].round(9)
+            known, own = np.sort(effect[~np.isnan(effect)]), effect[~rows]
+            position = np.searchsorted(known, own, "left") + np.searchsorted(known, own, "right")
+            ranks[~rows] = np.where(np.isnan(own), 0.5, position / max(2 * len(known), 1))
+        return ranks
+
+    def _average(self, smoother: _Smoother, at: Floats | None = None) -> tuple[Trees, Floats]:
+        trees = grow(self._x[:, smoother.columns], self._equations, self._treated, self._clusters, smoother.settings)
+        return trees, trees.average(self._equations.with_slopes(smoother.slopes(self._x)), at, smoother.settings)
+
+    def _screened(self, settings: Settings) -> _Smoother:
+        """The important covariates, the most important first."""
+        count = int(np.sum(self.importance >= _LEAST_IMPORTANCE * self.importance.max()))
+        columns = np.argsort(-self.importance, kind="stable")[:count]
+        # Leaves of a fixed size would never get less noisy, so they grow. The rate with the least error has a 4 in
+        # the numerator, but leaves a bias as large as the standard error.
+        smaller_arm = min(self._treated.sum(), (~self._treated).sum())
+        min_leaf = round(settings.min_leaf * max(1.0, smaller_arm / _ARM_FOR_SMALLEST_LEAF) ** (2.5 / (4 + count)))
+        linear = self._x[:, columns[:_MOST_SLOPES]]
+        return _Smoother(replace(settings, min_leaf=min_leaf), columns, linear.mean(axis=0), linear.std(axis=0))
 
 
 def regression_forest(
@@ -73,48 +142,6 @@ def centred_equations(
         for shift, values in enumerate([y, treated.astype(float)], start=1)
     )
     return causal_equations(outcome, treatment, weights)
-
-
-def causal_forest(
-    x: Floats, equations: Equations, treated: Mask, clusters: Ints | None, settings: Settings, *, local_linear: bool
-) -> CausalForest:
-    """Estimate the last coefficient of `equations` as a function of `x`.
-
-    With `local_linear`, a second forest is grown on the important covariates and fits a ridge regression on them
-    under its weights. It replaces the first forest if it predicts better out of bag.
-    """
-    trees = grow(x, equations, treated, clusters, settings)
-    importance = trees.importance()
-    smoother = _Smoother(trees, np.arange(x.shape[1]), np.empty(0), np.empty(0))
-    means = trees.average(equations.moments, None, settings)
-    if local_linear and importance.any():
-        refined = _screened(x, importance, equations, treated, clusters, settings)
-        refined_means = refined.trees.average(equations.with_slopes(refined.slopes(x)), None, settings)
-        if choice := _tune(equations, means, refined_means, refined.slopes(x), trees):
-            count, penalty = choice
-            smoother = replace(refined, centre=refined.centre[:count], spread=refined.spread[:count], penalty=penalty)
-            means = refined_means
-    slopes = smoother.slopes(x)
-    estimates, gradients, _ = _solve(equations, means, slopes, smoother.penalty, derivatives=True)
-    variance = smoother.trees.variance(equations.with_slopes(slopes), gradients, settings)
-    effect = estimates[:, -1] * equations.scale
-    std_error = np.where(np.isnan(effect), np.nan, np.sqrt(variance) * equations.scale)
-    return CausalForest(effect, std_error, importance, smoother, equations, slopes)
-
-
-def _screened(
-    x: Floats, importance: Floats, equations: Equations, treated: Mask, clusters: Ints | None, settings: Settings
-) -> _Smoother:
-    """A forest on the important covariates, the most important first."""
-    columns = np.argsort(-importance, kind="stable")[: np.sum(importance >= _LEAST_IMPORTANCE * importance.max())]
-    # Leaves of a fixed size would never get less noisy, so they grow. The rate that minimises the error has a 4
-    # in the numerator, but leaves a bias as large as the standard error.
-    widening = max(1.0, min(treated.sum(), (~treated).sum()) / _ARM_FOR_SMALLEST_LEAF) ** (2.5 / (4 + len(columns)))
-        1.0, (min(treated.sum(), (~treated).sum()) / _ARM_FOR_SMALLEST_LEAF) ** (2.5 / (4 + len(columns)))
-    )
-    wider = replace(settings, min_leaf=round(settings.min_leaf * widening))
-    trees, linear = grow(x[:, columns], equations, treated, clusters, wider), x[:, columns[:_MOST_SLOPES]]
-    return _Smoother(trees, columns, linear.mean(axis=0), linear.std(axis=0))
 
 
 def _solve(
@@ -140,7 +167,7 @@ def _tune(
     precision = 1 / np.where(np.isnan(plain[:, -1]), np.inf, duals[:, -1])
     covariance = precision * np.einsum("im,im->i", gradients, equations.moments)
     variance = precision**2 * equations.quadratic(duals)
-    charge = max(2.0, np.log(len(plain_trees.levels)))
+    charge = max(_LEAST_CHARGE, np.log(len(plain_trees.levels)))
     best, choice = 0.0, None
     for penalty in _PENALTIES:
         path = _solve(equations, means, slopes, penalty)[0]

@@ -6,11 +6,11 @@ any moments after the forest has grown.
 
 import numpy as np
 
-from ..._types import Floats, Ints
-from .compiled import kernel
-from .growing import CUT, FEATURE, LEFT
-from .sampling import FILLS, OUT, draw_roles, rows_with
-from .splitting import divide
+from didml._types import Floats, Ints
+from didml.learners.forest.compiled import kernel
+from didml.learners.forest.growing import CUT, FEATURE, LEFT
+from didml.learners.forest.sampling import FILLS, OUT, draw_roles, rows_with
+from didml.learners.forest.splitting import divide
 
 
 @kernel

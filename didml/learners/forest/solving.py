@@ -6,8 +6,8 @@ The equations of the first few regressors are therefore a prefix of the vector.
 
 import numpy as np
 
-from ..._types import Floats, Ints
-from .compiled import kernel
+from didml._types import Floats, Ints
+from didml.learners.forest.compiled import kernel
 
 _COLLINEAR = 1e-9
 

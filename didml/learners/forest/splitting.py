@@ -6,9 +6,9 @@ Indices are unsigned, which spares numba a check for negative ones at every step
 
 import numpy as np
 
-from ..._types import Floats, Ints
-from .compiled import kernel
-from .solving import factorise, gradient
+from didml._types import Floats, Ints
+from didml.learners.forest.compiled import kernel
+from didml.learners.forest.solving import factorise, gradient
 
 _ONE = np.uint64(1)
 # A later split must win by more than rounding error, or the outcome's units would decide between equal splits.
@@ -52,24 +52,24 @@ def best_split(
     labels: Floats,
     weight: float,
     needs: tuple[int, int, int],
-) -> tuple[int, int]:
+) -> tuple[int, np.int64]:
     """The covariate and position that best separate the labels (equation 9), or covariate -1 if none does.
 
     `needs` are the comparison rows, the treated rows and the rows in all that each child must keep.
     """
     comparison, treated, rows = needs
-    best, best_feature, best_position = _NO_GAIN, -1, 0
+    best, best_feature, best_position = _NO_GAIN, -1, np.int64(0)
     for f in range(tried):
         feature = np.uint64(features[f])
         last, ones, zeros = np.uint64(stop), 0, 0
         while (ones < treated) | (zeros < comparison) | (ones + zeros < rows):
             last -= _ONE
-            arm = np.int64(arms[order[feature, last]])
+            arm = arms[order[feature, last]]
             ones, zeros = ones + arm, zeros + 1 - arm
         first, ones, zeros, label, left = np.uint64(start), 0, 0, 0.0, 0.0
         while (ones < treated) | (zeros < comparison) | (ones + zeros < rows):
             row = order[feature, first]
-            arm = np.int64(arms[row])
+            arm = arms[row]
             ones, zeros = ones + arm, zeros + 1 - arm
             label, left = label + labels[row, 0], left + labels[row, 1]
             first += _ONE
@@ -82,7 +82,7 @@ def best_split(
                 and spread > 0
                 and codes[feature, row] != codes[feature, order[feature, i - _ONE]]
             ):
-                best, best_feature, best_position = _MARGIN * label * label / spread, np.int64(feature), np.int64(i)
+                best, best_feature, best_position = _MARGIN * label * label / spread, features[f], np.int64(i)
             label, left = label + labels[row, 0], left + labels[row, 1]
     return best_feature, best_position
 
@@ -107,7 +107,7 @@ def divide_sorted(order: Ints, start: int, position: int, stop: int, feature: in
 
 
 @kernel
-def divide(rows: Ints, start: int, stop: int, codes: Ints, feature: int, cut: int) -> int:
+def divide(rows: Ints, start: int, stop: int, codes: Ints, feature: int, cut: int) -> np.int64:
     """Move the rows at or below a cut to the front of their range, and return where the others begin."""
     left = np.uint64(start)
     for i in range(np.uint64(start), np.uint64(stop)):

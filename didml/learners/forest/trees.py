@@ -9,12 +9,11 @@ from typing import TypeVar
 import numpy as np
 from scipy.special import erfcx
 
-from ..._types import Floats, Ints, Mask
-from .equations import Equations
-from .growing import grow_bags
-from .predicting import sum_bags
+from didml._types import Floats, Ints, Mask
+from didml.learners.forest.equations import Equations
+from didml.learners.forest.growing import grow_bags
+from didml.learners.forest.predicting import sum_bags
 
-_Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _LEVELS = 2**16 - 1
@@ -26,13 +25,13 @@ _MOST_BAGS_PER_BATCH = 50
 
 @dataclass(frozen=True)
 class Settings:
-    """How forests are grown. `tick` is called after each batch of trees."""
+    """How forests are grown. `tick` hears how many trees were just grown or read."""
 
     trees: int = 2000
     min_leaf: int = 5
     seed: int = 0
     threads: int = 1
-    tick: Callable[[], object] | None = None
+    tick: Callable[[int], object] | None = None
 
 
 @dataclass(frozen=True)
@@ -80,12 +79,12 @@ class Trees:
         queries = self.codes if x is None else _encode(x, self.levels)
         sample = (self.codes, np.ascontiguousarray(moments), self.clusters, int(self.clusters.max()) + 1)
 
-        def visit(batch: _Batch) -> Floats:
-            sums = np.zeros((queries.shape[1], width + 1))
+        def visit(at: int) -> Floats:
+            batch, sums = self.batches[at], np.zeros((queries.shape[1], width + 1))
             sum_bags(*sample, batch.seeds, batch.nodes, batch.starts, queries, x is None, gradients, sums)
             return sums
 
-        parts = _in_order(visit, self.batches, settings)
+        parts = _in_order(visit, [batch.seeds for batch in self.batches], settings)
         total = next(parts)
         for part in parts:
             total += part
@@ -95,13 +94,13 @@ class Trees:
 def grow(x: Floats, equations: Equations, treated: Mask | None, clusters: Ints | None, settings: Settings) -> Trees:
     """Grow trees that split on the last coefficient of `equations`, with both arms of `treated` in each child.
 
-    A child needs `min_leaf` rows in all, not in each arm: that would leave wide, biased leaves wherever one arm is rare.
+    A child needs `min_leaf` rows in all. That many in each arm would make wide, biased leaves where one arm is rare.
     """
     n, p = x.shape
     levels = [_levels(column) for column in x.T]
     codes = _encode(x, levels)
     ranking = np.argsort(codes, axis=1, kind="stable").astype(np.uint32)
-    groups = (np.arange(n) if clusters is None else np.unique(clusters, return_inverse=True)[1]).astype(np.uint32)
+    groups = (np.arange(n) if clusters is None else _renumber(clusters)).astype(np.uint32)
     arms = np.zeros(n, np.uint8) if treated is None else treated.astype(np.uint8)
     target = np.eye(equations.size)[-1]
     sample = (
@@ -116,16 +115,24 @@ def grow(x: Floats, equations: Equations, treated: Mask | None, clusters: Ints |
         int(groups.max()) + 1,
     )
 
-    def grow_batch(seeds: Ints) -> _Batch:
-        nodes = np.empty((2 * len(seeds) * (2 * n // settings.min_leaf + 1), 3), np.int32)
-        starts, splits = np.zeros(2 * len(seeds) + 1, np.int64), np.zeros((_IMPORTANCE_DEPTH, p), np.int64)
-        grow_bags(*sample, seeds, nodes, starts, splits)
-        return _Batch(seeds, nodes[: starts[-1]].copy(), starts, splits)
-
-    seeds = np.random.SeedSequence(settings.seed).generate_state((settings.trees + 1) // 2, np.uint64)
+    all_seeds = np.random.SeedSequence(settings.seed).generate_state((settings.trees + 1) // 2, np.uint64)
     step = min(max(_ROWS_PER_BATCH // n, 1), _MOST_BAGS_PER_BATCH)
-    batches = _in_order(grow_batch, [seeds[i : i + step] for i in range(0, len(seeds), step)], settings)
-    return Trees(levels, codes, groups, list(batches))
+    seeds = [all_seeds[at : at + step] for at in range(0, len(all_seeds), step)]
+
+    def grow_batch(at: int) -> _Batch:
+        count = 2 * len(seeds[at])
+        nodes = np.empty((count * (2 * n // settings.min_leaf + 1), 3), np.int32)
+        starts, splits = np.zeros(count + 1, np.int64), np.zeros((_IMPORTANCE_DEPTH, p), np.int64)
+        grow_bags(*sample, seeds[at], nodes, starts, splits)
+        return _Batch(seeds[at], nodes[: starts[-1]].copy(), starts, splits)
+
+    return Trees(levels, codes, groups, list(_in_order(grow_batch, seeds, settings)))
+
+
+def _renumber(labels: Ints) -> Ints:
+    """Numbers from 0 in order of first appearance, so that the labels themselves decide nothing."""
+    _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[inverse]
 
 
 def _levels(column: Floats) -> Floats:
@@ -138,24 +145,17 @@ def _encode(x: Floats, levels: Iterable[Floats]) -> Ints:
     return np.array([np.searchsorted(values, column) for values, column in zip(levels, x.T, strict=True)], np.uint16)
 
 
-def _in_order(work: Callable[[_Item], _Result], items: Sequence[_Item], settings: Settings) -> Iterator[_Result]:
-    """Results in the order of the items, with so few under way that memory is bounded and an interrupt is quick."""
-    tick = settings.tick or (lambda: None)
-    if settings.threads == 1 or len(items) == 1:
-        for item in items:
-            yield work(item)
-            tick()
-        return
-    pool = ThreadPoolExecutor(settings.threads)
-    ahead = 2 * settings.threads
+def _in_order(work: Callable[[int], _Result], seeds: Sequence[Ints], settings: Settings) -> Iterator[_Result]:
+    """Each batch's result in turn, with so few under way that memory is bounded and an interrupt is quick."""
+    pool, ahead = ThreadPoolExecutor(settings.threads), 2 * settings.threads
+    threaded = settings.threads > 1 and len(seeds) > 1
+    running: deque[Future[_Result]] = deque()
     try:
-        running: deque[Future[_Result]] = deque(pool.submit(work, item) for item in items[:ahead])
-        for position in range(ahead, len(items) + ahead):
-            if not running:
-                return
-            result = running.popleft().result()
-            running.extend(pool.submit(work, item) for item in items[position : position + 1])
-            yield result
-            tick()
+        for at, batch in enumerate(seeds):
+            if threaded:
+                running += [pool.submit(work, later) for later in range(at + len(running), min(at + ahead, len(seeds)))]
+            yield running.popleft().result() if threaded else work(at)
+            if settings.tick:
+                settings.tick(2 * len(batch))
     finally:
         pool.shutdown(cancel_futures=True)

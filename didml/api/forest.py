@@ -1,0 +1,131 @@
+"""Causal forests for difference-in-differences."""
+
+from typing import Any
+
+import joblib
+import numpy as np
+from joblib.parallel import get_active_backend
+
+from didml.api.mldid import learned_fields
+from didml.api.pipeline import fit_cells
+from didml.cells import plan_cells
+from didml.data.prepare import prepare
+from didml.errors import DataError, Notes, check_choice, check_whole
+from didml.estimators.nuisances import CrossFitting
+from didml.learners.roles import choose_learners
+from didml.options import Spec
+from didml.results.forest import ForestFit
+
+_INCONSISTENT = (
+    'method="mrcf" removes period effects for the whole sample at once, so its CATTs are biased when effects differ '
+    'between units. It is here to reproduce the paper; use "cffe".'
+)
+_ALL_PRE_PERIODS = (
+    "From adoption on, a cell compares its period with all the earlier untreated ones, so trends must be parallel in "
+    "all of them. Placebo cells compare with the base period."
+)
+
+
+def forest(
+    formula: str,
+    data: Any,
+    *,
+    time: str,
+    unit: str | None = None,
+    cohort: str | None = None,
+    treatment: str | None = None,
+    method: str = "cffe",
+    trees: int = 2000,
+    min_leaf: int = 5,
+    local_linear: bool = True,
+    control: str = "notyet",
+    base: str = "universal",
+    sample: str = "pair",
+    anticipation: int = 0,
+    weights: str | None = None,
+    cluster: str | None = None,
+    level: float = 0.95,
+    bootstrap: int = 0,
+    seed: int = 0,
+    n_jobs: int = -1,
+    progress: bool | str = "auto",
+) -> ForestFit:
+    """Conditional effects from causal forests with fixed effects (Kattenberg, Scheer and Thiel). Needs a panel.
+
+    Each cell from adoption on gets an honest forest for CATT(g, t, x) = E[Y_t(g) - Y_t(never) | first treated in g,
+    X = x], with a standard error for every unit. ATT(g, t) is doubly robust, from the nuisance models of `mldid`.
+
+    Parameters
+    ----------
+    method : {"cffe", "dcf", "mrcf"}
+        "cffe" removes unit and period effects locally, and uses all the periods before treatment (the paper's
+        equation 21). "dcf" uses the change since the base period, centred by regression forests (equation 23).
+        "mrcf" removes the effects globally (equation 22), which is inconsistent.
+    trees : int
+        Trees in each forest, rounded up to an even number. With few, the CATTs' standard errors are noisy and large.
+    min_leaf : int
+        The fewest units on either side of a split. Each side also keeps treated and comparison units.
+    local_linear : bool
+        Remove the comparison units' trend, screen the covariates by importance, and correct the forest with a local
+        ridge regression where that predicts better out of bag. False gives the paper's estimator.
+    sample : {"pair", "balanced"}
+        As in `att_gt`. With "pair", a unit's other periods before treatment are used where it has them.
+
+    The other parameters are those of `att_gt`.
+
+    Returns
+    -------
+    ForestFit
+
+    Examples
+    --------
+    >>> import didml
+    >>> data = didml.simulate.forest_single_event(600)
+    >>> fit = didml.forest("y ~ x1 + x2 + x3", data, unit="unit", time="time", cohort="cohort", trees=200)
+    >>> fit.importance().index[0]
+    'x1'
+    """
+    return _fit(data, Spec.of("forest", locals()))
+
+
+def _fit(source: Any, spec: Spec) -> ForestFit:
+    _check(spec)
+    # Imported here because numba takes longer to load than the rest of the package.
+    from didml.estimators.forest import Forest, ForestModel
+    from didml.learners.forest import Settings
+
+    own, notes = spec.own, Notes()
+    prepared = prepare(source, spec, notes, learned=True)
+    if own["method"] == "mrcf":
+        notes.warn(_INCONSISTENT)
+    if own["method"] != "dcf":
+        notes.add(_ALL_PRE_PERIODS)
+    if not prepared.data.covariate_names:
+        notes.warn("The formula has no covariates to split on, so every CATT is its cell's average effect.")
+    local = spec.n_jobs == 1 or getattr(get_active_backend(prefer="threads")[0], "supports_sharedmem", False)
+    cores = spec.n_jobs if spec.n_jobs > 0 else max(joblib.cpu_count() + 1 + spec.n_jobs, 1)
+    growth = Settings(int(own["trees"]), int(own["min_leaf"]), int(spec.seed), int(cores) if local else 1)
+    nuisances = CrossFitting(choose_learners("auto", spec.seed, notes), seed=spec.seed)
+    estimator = Forest(own["method"], own["local_linear"], growth, nuisances, spec.progress if local else False)
+    refined = ", local linear" if own["local_linear"] else ""
+    name = f"Causal forest ({own['method'].upper()}, {own['trees']:,} trees{refined})"
+    fit, results = fit_cells(prepared, plan_cells(prepared.data, spec), spec, estimator, name, notes)
+
+    importance = np.zeros(len(prepared.data.covariate_names))
+    for row, result in results.items():
+        if isinstance(result.model, ForestModel):
+            importance[result.model.columns] += fit._effects.mass[row] * result.model.forest.importance
+    return ForestFit(**learned_fields(fit, prepared, results), _importance=importance / (importance.sum() or 1.0))
+
+
+def _check(spec: Spec) -> None:
+    check_choice("method", spec.own["method"], ("cffe", "dcf", "mrcf"))
+    check_choice("local_linear", spec.own["local_linear"], (True, False))
+    check_whole("trees", spec.own["trees"], 4)
+    check_whole("min_leaf", spec.own["min_leaf"], 1)
+    if not spec.paired:
+        remedy = "Pass unit=" if spec.unit is None else 'Use sample="pair" or "balanced"'
+        raise DataError(
+            f"forest removes unit effects, so it needs a panel with each unit seen more than once. {remedy}, or use "
+            "mldid for repeated cross-sections and stacked samples."
+        )

@@ -54,7 +54,8 @@ def _section_means(method: str, efficient: bool) -> list[Mean]:
         return [Mean(1, (0,)), Mean(-1, (1,)), Mean(1, (0, 1), {2: -1, 3: 1}, observed=False)]
     if not efficient:
         return [Mean(signs[j], (j,), {j % 2 + 2: -1}, reweighted=j > 1) for j in range(4)]
-    residuals = [Mean(signs[j], (j,), {j: -1}, reweighted=True) for j in (2, 3)]
+    # The treated units' residuals average zero, but they carry those units' noise if the models count as known.
+    residuals = [Mean(signs[j], (j,), {j: -1}, reweighted=j > 1) for j in range(4)]
     return [Mean(1, (0, 1), dict(enumerate(signs)), observed=False), *residuals]
 
 
@@ -70,11 +71,15 @@ class Parametric(CellEstimator):
         Comparison units with at least this propensity score get no weight. 1 keeps them all.
     efficient
         In cross-sections, whether the doubly robust estimators also model the treated units' outcomes.
+    nuisance_error
+        Whether the influence function includes the estimation of the models. For "dr_imp" that part vanishes
+        in large samples, and Stata leaves it out.
     """
 
     method: str = "dr"
     trim: float = TRIM
     efficient: bool = True
+    nuisance_error: bool = True
 
     def score(self, data: Dataset, cells: Sequence[Cell]) -> list[Scored]:
         return self.compare(data, cells, two_arms(data, cells[0]))
@@ -84,7 +89,7 @@ class Parametric(CellEstimator):
         sample = draw_sample(data, cells, arms)
         means = _panel_means(self.method) if sample.paired else _section_means(self.method, self.efficient)
         problem = _Problem(sample, means, self)
-        estimates, influence = problem.solve()
+        estimates, influence = problem.solve(self.nuisance_error)
         overlap = (problem.overlap(arms[1].name),)
         left_out = tuple(sorted(set(range(len(sample.covariates))) - set(problem.kept.tolist())))
         return [
@@ -147,7 +152,7 @@ class _Problem:
     def _rows(self, groups: tuple[int, ...]) -> slice:
         return slice(self.sample.groups[groups[0]].start, self.sample.groups[groups[-1]].stop)
 
-    def solve(self) -> tuple[Floats, Floats]:
+    def solve(self, nuisance_error: bool) -> tuple[Floats, Floats]:
         """The estimates, and their derivatives with respect to the logarithm of each row's weight."""
         sample, design = self.sample, self.design
         estimates, influence = np.zeros(len(sample.outcome)), np.zeros(sample.outcome.shape)
@@ -165,11 +170,13 @@ class _Problem:
             rows = sample.groups[group]
             if not regression.gram.determines(design[:, : self.n_treated].mean(axis=1)):
                 raise CellFailure(f"no overlap: the {sample.names[group]} do not span the treated units' covariates")
+            if not nuisance_error:
+                continue
             terms = regression.weighted_residual * (by_regression[group] @ regression.gram.inverse @ design[:, rows])
             influence[:, rows] += terms
             if regression.on_odds:
                 by_propensity += terms @ design[:, rows].T
-        if self.propensity is not None:
+        if self.propensity is not None and nuisance_error:
             influence += by_propensity @ self.propensity.inverse_hessian @ (design * self.propensity.residual)
         return estimates, influence
 

@@ -1,0 +1,81 @@
+"""Stata's csdid, drdid and estat commands, run by didml's estimators."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from didml.compat.stata.interpreter import Interpreter
+from didml.compat.stata.result import StataResult
+from didml.data.table import open_table
+from didml.errors import DataError, examples
+
+__all__ = ["StataResult", "run_do_file", "stata"]
+
+
+def stata(commands: str, data: Any = None) -> StataResult:
+    """Run ``csdid``, ``drdid`` and ``estat`` lines with Stata's syntax, defaults and coefficient names.
+
+    The conventions are those of csdid 1.82 and drdid 1.91. The commands are only data: they cannot run Python or
+    a shell command.
+
+    Parameters
+    ----------
+    commands : str
+        The text of a do-file. Beside the estimation commands it may hold comments, macros, ``use``, ``generate``,
+        ``replace``, ``keep``, ``drop``, ``egen ... = csgvar()`` and ``csdid_plot``.
+    data : table or path, optional
+        The data in memory at the start: a pandas, polars or Arrow table, or a file. It is never changed.
+
+    Returns
+    -------
+    StataResult
+        It prints as Stata would. ``table()`` holds the last coefficients, and ``call`` the nearest native call.
+
+    Raises
+    ------
+    DataError
+        With the line number, for bad input and for any command or option that is not supported.
+
+    Examples
+    --------
+    >>> import didml
+    >>> data = didml.simulate.staggered(500, seed=1)
+    >>> result = didml.stata("csdid y x1, ivar(unit) time(time) gvar(cohort) \\n estat group", data)
+    >>> result.table().index.tolist()
+    ['GAverage', 'G2', 'G3', 'G4']
+    """
+    if not isinstance(commands, str):
+        raise DataError(f"commands must be the text of a do-file, not {type(commands).__name__}.")
+    frame = pd.DataFrame() if data is None else open_table(data).frame
+    if not frame.columns.is_unique:
+        raise DataError(
+            f"Several columns are named {examples(frame.columns[frame.columns.duplicated()])}. Rename them."
+        )
+    return Interpreter(frame).run(commands)
+
+
+def run_do_file(path: str | os.PathLike[str]) -> StataResult:
+    """Run a do-file as `stata` runs its text.
+
+    Parameters
+    ----------
+    path : str or path
+        The do-file. ``use`` looks for data in the working directory, and then in the do-file's folder.
+
+    Returns
+    -------
+    StataResult
+    """
+    path = Path(path)
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise DataError(f"The do-file {path} cannot be read: {error.strerror}.") from None
+    try:
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8")
+    except UnicodeDecodeError:
+        # Stata 13 and earlier saved in the system's code page.
+        text = raw.decode("cp1252", errors="replace")
+    return Interpreter(pd.DataFrame(), path.parent).run(text)

@@ -1,0 +1,101 @@
+"""The csdid command."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from didml.api.pipeline import fit_cells
+from didml.compat.stata import cells
+from didml.compat.stata.dataset import Dataset
+from didml.compat.stata.estat import AGGREGATIONS, Estimation, tabulate
+from didml.compat.stata.model import METHODS, NUISANCE_REMARK, SHARED_OPTIONS, Model, Settings, read_model, trimming
+from didml.compat.stata.output import Output, sampling_lines
+from didml.compat.stata.syntax import Command, choice, parse_options
+from didml.data.prepare import prepare
+from didml.errors import DataError, Notes, count, examples
+from didml.estimators.parametric import Parametric
+from didml.inference.aggregate import CellEffects
+from didml.results.fit import Fit
+
+_OPTIONS = f"{SHARED_OPTIONS} Gvar() notyet long long2 asinr method() pointwise agg()"
+
+
+def csdid(command: Command, data: Dataset, settings: Settings, notes: Notes) -> tuple[Estimation, Output]:
+    """Estimate the cells. Returns what ``estat`` works from, and the table to print."""
+    options = parse_options(command.options, _OPTIONS)
+    kind = choice("agg", options.get("agg", "attgt"), AGGREGATIONS)
+    model = read_model(command, options, "gvar", data, settings, notes)
+    method = choice("method", options.get("method", "reg" if model.formula.endswith("~ 1") else "dripw"), METHODS)
+    estimation = _estimate(model, options, method, notes)
+    fit, spec = estimation.fit, model.spec
+    estimated = [cell for cell, known in zip(fit._cells, estimation.effects.known, strict=True) if known]
+    output = tabulate(estimation, kind, None, notes)
+    uniform = spec.bootstrap > 0 and "pointwise" not in options
+    header = (
+        "Difference-in-difference with Multiple Time Periods",
+        f"Number of obs = {cells.observations(fit._data, estimated):,}",
+        *METHODS[method].header,
+        *sampling_lines(estimation.effects.estimates.sampling, spec.cluster, uniform),
+    )
+    control = "Control: " + ("Not yet Treated" if estimation.design.notyet else "Never Treated")
+    return estimation, replace(output, header=header, footer=(*output.footer, control), uniform=uniform)
+
+
+def _estimate(model: Model, options: Mapping[str, str], method: str, notes: Notes) -> Estimation:
+    if "long" in options and "long2" in options:
+        raise DataError("options long and long2 cannot be combined. Choose one.")
+    frame, spec = model.with_cohort(np.where(model.group == 0, np.nan, model.group))
+    if negative := int((model.group < 0).sum()):
+        notes.warn(f"Dropped {count(negative, 'row')} with a negative {spec.cohort}: csdid has no such cohorts.")
+    prepared = prepare(frame[model.group >= 0], spec, notes, needs_comparison=False, keep_late_cohorts=True)
+    data = prepared.data
+    notyet = "notyet" in options or np.inf not in data.cohort_ranges
+    if notyet and "notyet" not in options:
+        notes.warn("Nobody is never treated, so the not yet treated are the controls, as in Stata.")
+    gaps = next((name for name in ("long", "long2") if name in options), "short")
+    design = cells.Design(notyet, "asinr" in options, gaps, float(np.diff(data.periods).min().round(9)))
+    native = {"control": "notyet" if notyet else "never", "base": "varying" if gaps == "short" else "universal"}
+    estimator = METHODS[method].estimator(trimming(options, 1.0))
+    spec = replace(spec, control=native["control"])
+    fit, _ = fit_cells(prepared, cells.plan(data, design, notes), spec, estimator, "csdid", notes)
+    if not fit._effects.known.any():
+        raise DataError(f"no cell can be estimated: {examples(fit.tidy()['status'].unique())}.")
+    if late := [g for g in data.estimated_cohorts.tolist() if g > data.periods[-1]]:
+        notes.add(f"As in Stata, cohorts after the last period ({examples(late)}) are not never-treated controls.")
+    remarks = model.remarks + _differences(fit, design, estimator, bool(late))
+    return Estimation(fit, _effects(fit, design), design, model.native_call(method, **native), remarks)
+
+
+def _effects(fit: Fit, design: cells.Design) -> CellEffects:
+    """The cells under Stata's weights. ``long`` measures a pre-period up to the base, and dates it a step later."""
+    weights = cells.treated_weights(fit._data, fit._cells)
+    effects = replace(fit._effects, members=weights, member_row=np.arange(len(fit._cells)))
+    if design.gaps != "long":
+        return effects
+    before, estimates = effects.event < 0, effects.estimates
+    sign = np.where(before, -1.0, 1.0)
+    flipped = replace(estimates, values=sign * estimates.values, influence=sign[:, None] * estimates.influence)
+    return replace(effects, estimates=flipped, time=effects.time + before * design.step)
+
+
+def _differences(fit: Fit, design: cells.Design, estimator: Parametric, late: bool) -> tuple[str, ...]:
+    """Where `didml.att_gt` would give other numbers."""
+    data = fit._data
+    scores = [overlap.propensity_max for cell in fit._overlap for overlap in cell]
+    baseless = any(cohort not in data.periods and cohort < data.periods[-1] for cohort in data.estimated_cohorts)
+    trim = Parametric().trim
+    differences = {
+        "method='ipw' normalises the weights, like Stata's stdipw": estimator.method == "abadie",
+        NUISANCE_REMARK: not (estimator.nuisance_error or data.paired),
+        "pre-period cells use other controls": design.notyet and design.asinr != (design.gaps == "short"),
+        "pre-period cells have the opposite sign, as under long2": design.gaps == "long",
+        f"controls are trimmed at {trim}": estimator.trim != trim
+        and any(s >= min(trim, estimator.trim) for s in scores),
+        "cells next to a gap in time are estimated too": baseless or cells.has_gaps(data, design),
+        "cohorts after the last period count as never treated": late,
+        "periods from the last cohort's start are dropped": np.inf not in data.cohort_ranges,
+        "averages weigh a cell by its whole cohort": not data.paired,
+        "averages use each unit's first weight": data.paired and not data.weights_fixed,
+    }
+    return tuple(f"differs from Stata: {text}" for text, applies in differences.items() if applies)

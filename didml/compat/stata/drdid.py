@@ -1,0 +1,92 @@
+"""The drdid command: one cell."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from didml.api.pipeline import fit_cells
+from didml.cells import Cell
+from didml.compat.stata.cells import observations
+from didml.compat.stata.dataset import Dataset
+from didml.compat.stata.model import METHODS, NUISANCE_REMARK, SHARED_OPTIONS, Model, Settings, read_model, trimming
+from didml.compat.stata.output import Output, sampling_lines
+from didml.compat.stata.syntax import Command, parse_options
+from didml.data.prepare import prepare
+from didml.errors import DataError, Notes, examples
+from didml.estimators.overlap import TRIM
+from didml.estimators.parametric import Parametric
+
+_OPTIONS = f"{SHARED_OPTIONS} TReatment() {' '.join(METHODS)} all rc1"
+_DOUBLY_ROBUST = ("dripw", "drimp")
+
+
+def drdid(command: Command, data: Dataset, settings: Settings, notes: Notes) -> Output:
+    """The effect on the treated in a design with two groups and two periods."""
+    options = parse_options(command.options, _OPTIONS)
+    method, estimators = _estimators(options)
+    model = read_model(command, options, "treatment", data, settings, notes)
+    later = _check_design(model)
+    frame, spec = model.with_cohort(np.where(model.group == model.group.max(), later or 1, np.nan))
+    if later == 0:
+        # Cohort 0 would mean never treated.
+        frame[spec.time] += 1
+    prepared = prepare(frame, replace(spec, control="never"), notes)
+    cells = [Cell(later or 1.0, 1, 0, (np.inf,))]
+    fits = [fit_cells(prepared, cells, spec, estimator, "drdid", notes)[0] for estimator in estimators.values()]
+    estimates = fits[0]._estimates.join(*(fit._estimates for fit in fits[1:]))
+    if np.isnan(estimates.values).all():
+        raise DataError(f"the effect cannot be estimated: {fits[0].tidy()['status'][0]}.")
+    header = (
+        "Doubly robust difference-in-differences",
+        f"Number of obs = {observations(prepared.data, cells):,}",
+        *(METHODS[method].header if method != "all" else ()),
+        *sampling_lines(estimates.sampling, spec.cluster, uniform=False),
+    )
+    names = tuple(estimators) if method == "all" else (f"r1vs0.{model.spec.cohort}",)
+    return Output("drdid", header, _call(model, method, options), names, estimates)
+
+
+def _estimators(options: Mapping[str, str]) -> tuple[str, dict[str, Parametric]]:
+    """The option that chose, and the estimator behind each row."""
+    chosen = [name for name in (*METHODS, "all") if name in options] or ["drimp"]
+    if len(chosen) > 1:
+        raise DataError(f"options {' and '.join(chosen)} cannot be combined. Choose one, or all alone.")
+    (method,), trim = chosen, trimming(options, TRIM)
+    if "rc1" in options and ("ivar" in options or method not in _DOUBLY_ROBUST):
+        raise DataError("option rc1 applies only to drimp and dripw on repeated cross-sections, without ivar().")
+    estimators = {}
+    for name in METHODS if method == "all" else chosen:
+        estimators[name] = METHODS[name].estimator(trim, efficient="rc1" not in options)
+        if method == "all" and "ivar" not in options and name in _DOUBLY_ROBUST:
+            estimators[f"{name}_rc1"] = replace(estimators[name], efficient=False)
+    return method, estimators
+
+
+def _check_design(model: Model) -> float:
+    """Require both groups in both periods, and return the later period."""
+    periods, groups = np.unique(model.time).tolist(), np.unique(model.group).tolist()
+    if len(periods) != 2 or len(groups) != 2:
+        raise DataError(
+            f"drdid needs a 2x2 design, but {model.spec.time} holds {examples(periods)} and {model.spec.cohort} holds "
+            f"{examples(groups)}. Select two periods and two groups with if, or use csdid."
+        )
+    if np.unique([model.time, model.group], axis=1).shape[1] < 4:
+        raise DataError(
+            f"drdid needs a 2x2 design, but a value of {model.spec.cohort} occurs in one period only. "
+            "treatment() must mark the treated group in both periods."
+        )
+    return periods[1]
+
+
+def _call(model: Model, method: str, options: Mapping[str, str]) -> str:
+    remarks = {
+        f"cohort: a column that holds the later period where {model.spec.cohort} marks the treated, and else 0": True,
+        "one call for each method": method == "all",
+        "differs from Stata: method='ipw' normalises the weights, like stdipw": method in ("ipw", "all"),
+        f"differs from Stata: {NUISANCE_REMARK}": method in ("drimp", "all") and "ivar" not in options,
+        "differs from Stata: the estimator is the locally efficient one": "rc1" in options,
+        f"differs from Stata: controls are trimmed at {TRIM}": trimming(options, TRIM) != TRIM,
+    }
+    call = model.native_call("drimp" if method == "all" else method, cohort="cohort")
+    return "\n# ".join([call, *model.remarks, *(text for text, applies in remarks.items() if applies)])

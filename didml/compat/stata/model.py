@@ -1,0 +1,165 @@
+"""What csdid and drdid share: from a command's variables to the table that didml's estimators take."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from didml._types import Floats, Mask
+from didml.compat.stata.dataset import Dataset, Values, is_missing
+from didml.compat.stata.expressions import evaluate, selected
+from didml.compat.stata.factors import Term, columns, formula_term, parse_terms
+from didml.compat.stata.functions import numeric
+from didml.compat.stata.syntax import Command, choice, integer, number, parse_options, required
+from didml.errors import DataError, Notes, count
+from didml.estimators.parametric import Parametric
+from didml.options import Spec
+
+SHARED_OPTIONS = "Ivar() Time() CLuster() wboot wboot() reps() wbtype() rseed() Level() pscoretrim()"
+NUISANCE_REMARK = "standard errors include the estimation of the outcome and treatment models"
+
+
+@dataclass(frozen=True)
+class Method:
+    """One of Stata's estimators: didml's name for it, and how Stata's header describes its two models."""
+
+    native: str
+    outcome_model: str
+    treatment_model: str
+
+    def estimator(self, trim: float, efficient: bool = True) -> Parametric:
+        """Stata's standard errors for drimp treat the fitted models as known."""
+        return Parametric(self.native, trim, efficient, nuisance_error=self.native != "dr_imp")
+
+    @property
+    def header(self) -> tuple[str, str]:
+        return f"Outcome model  : {self.outcome_model}", f"Treatment model: {self.treatment_model}"
+
+
+METHODS = {
+    "dripw": Method("dr", "least squares", "inverse probability"),
+    "drimp": Method("dr_imp", "weighted least squares", "inverse probability tilting"),
+    "reg": Method("reg", "regression adjustment", "none"),
+    "ipw": Method("abadie", "weighted mean", "inverse probability"),
+    "stdipw": Method("ipw", "weighted mean", "stabilized inverse probability"),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What ``set`` changes."""
+
+    seed: int = 0
+    level: float = 0.95
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A command's estimation sample.
+
+    Attributes
+    ----------
+    frame, spec
+        The columns built for the estimator, and the call that names them. Neither has a cohort yet.
+    time, group
+        Each row's period, and its value of ``gvar()`` or ``treatment()``.
+    formula
+        The same model in didml's formula language, on the user's own columns.
+    remarks
+        What a native call needs beyond its arguments.
+    """
+
+    frame: pd.DataFrame
+    spec: Spec
+    time: Floats
+    group: Floats
+    formula: str
+    remarks: tuple[str, ...]
+
+    def with_cohort(self, cohort: Floats) -> tuple[pd.DataFrame, Spec]:
+        """The table and the call, given each row's cohort (NaN for never treated)."""
+        name = str(self.spec.cohort)
+        name = f"{name} (cohort)" if name in self.frame else name
+        return self.frame.assign(**{name: cohort}), replace(self.spec, cohort=name)
+
+    def native_call(self, method: str, **changes: Any) -> str:
+        """The nearest call of `didml.att_gt`."""
+        own = {"method": "ipw" if method == "ipw" else METHODS[method].native}
+        return replace(self.spec, formula=self.formula, own=own, **changes).call
+
+
+def read_model(
+    command: Command, options: Mapping[str, str], group: str, data: Dataset, settings: Settings, notes: Notes
+) -> Model:
+    """Select the rows as Stata does, and build the columns. `group` is the option that tells who is treated."""
+    outcome, terms = _outcome_and_terms(command.body, data)
+    time, grouping = (data.resolve(required(options, option)) for option in ("time", group))
+    unit, cluster = (data.resolve(options[option]) if option in options else None for option in ("ivar", "cluster"))
+    used = {
+        name: data.values(name) for name in (unit, cluster, *(part.name for term in terms for part in term)) if name
+    }
+    used |= {outcome: data.numbers(outcome), time: data.numbers(time), grouping: data.on_scale_of(grouping, time)}
+    remarks = [
+        f"data: only the rows {word} {text}" for word, text in (("if", command.condition), ("in", command.rows)) if text
+    ]
+    weights = command.weight
+    if weights is not None:
+        weights = data.resolve(weights) if weights.isidentifier() else f"({weights})"
+        used[weights] = numeric(evaluate(str(command.weight), data))
+        remarks += [] if weights in data.names else [f"weights: a column that holds {weights}"]
+    rows = _complete_rows(selected(command, data), used, notes)
+    if np.isnan(used[grouping]).any():
+        remarks.append(f"data: only the rows in which {grouping} is not missing")
+    covariates = columns(terms, data, rows)
+    roles = {name: used[name][rows] for name in (outcome, time, unit, cluster, weights) if name}
+    formula = f"`{outcome}` ~ " + (" + ".join(f"`{name}`" for name in covariates) or "1")
+    inference = _inference(options, settings)
+    spec = Spec("att_gt", formula, unit, time, grouping, weights=weights, cluster=cluster, **inference)
+    native = f"{outcome} ~ " + (" + ".join(map(formula_term, terms)) or "1")
+    return Model(pd.DataFrame(covariates | roles), spec, used[time][rows], used[grouping][rows], native, tuple(remarks))
+
+
+def confidence_level(options: Mapping[str, str], default: float) -> float:
+    """``level()`` as a share."""
+    return number("level", options["level"], 10, 99.99) / 100 if "level" in options else default
+
+
+def trimming(options: Mapping[str, str], default: float) -> float:
+    """The propensity score from which comparison units get no weight."""
+    return number("pscoretrim", options["pscoretrim"], 0, 1) if "pscoretrim" in options else default
+
+
+def _outcome_and_terms(body: str, data: Dataset) -> tuple[str, list[Term]]:
+    terms = parse_terms(body, data)
+    if not terms or len(terms[0]) > 1 or terms[0][0].kind != "c":
+        raise DataError("the varlist must start with the outcome, a plain numeric variable.")
+    return terms[0][0].name, terms[1:]
+
+
+def _complete_rows(rows: Mask, used: Mapping[str, Values], notes: Notes) -> Mask:
+    dropped = {}
+    for name, values in used.items():
+        dropped[name] = int((rows & is_missing(values)).sum())
+        rows = rows & ~is_missing(values)
+    listed = ", ".join(f"{count(number, 'row')} for {name!r}" for name, number in dropped.items() if number)
+    if not rows.any():
+        raise DataError("no observations" + (f" are left after dropping missing values: {listed}." if listed else "."))
+    if listed:
+        notes.warn(f"Dropped rows with missing values, as Stata does: {listed}.")
+    return rows
+
+
+def _inference(options: Mapping[str, str], settings: Settings) -> dict[str, Any]:
+    inner = parse_options(options.get("wboot", ""), "reps() wbtype() rseed()")
+    given = {**options, **inner}
+    for name in ("reps", "wbtype"):
+        if name in given and "wboot" not in given:
+            raise DataError(f"option {name}() needs wboot.")
+    return {
+        "level": confidence_level(options, settings.level),
+        "bootstrap": integer("reps", given.get("reps", "999"), 2, 1_000_000) if "wboot" in given else 0,
+        "multiplier": choice("wbtype", given.get("wbtype", "mammen"), ("mammen", "rademacher")),
+        "seed": integer("rseed", given["rseed"], 0) if "rseed" in given else settings.seed,
+    }

@@ -1,0 +1,103 @@
+"""One command's table, laid out as Stata lays it out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from didml._types import Floats
+from didml.inference.estimates import Estimates, Sampling
+from didml.inference.wald import WaldTest
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Output:
+    """What one command reported.
+
+    Attributes
+    ----------
+    kind : str
+        The aggregation ("attgt", "event", ...), "pretrend" or "drdid".
+    call : str
+        The nearest native call. Comments after it say where its numbers would differ.
+    test : WaldTest or None
+        The test of ``estat pretrend``.
+    keys : array or None
+        The event times, cohorts or periods of the rows that follow the averages.
+    uniform : bool
+        Whether the intervals are a uniform band.
+    """
+
+    kind: str
+    header: tuple[str, ...]
+    call: str
+    names: tuple[str, ...] = ()
+    estimates: Estimates | None = None
+    test: WaldTest | None = None
+    keys: Floats | None = None
+    footer: tuple[str, ...] = ()
+    uniform: bool = False
+    stored_as: str | None = None
+
+    def table(self) -> pd.DataFrame:
+        """The coefficients by Stata's names, with columns b, se, z, p, ll and ul. Omitted ones have no row."""
+        return self._all_rows().dropna(subset="b")
+
+    def summary(self) -> str:
+        """The output as text."""
+        return "\n".join([*self.header, *self._table_lines(), *self.footer])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _all_rows(self) -> pd.DataFrame:
+        limits = "band" if self.uniform else "conf"
+        native = ("estimate", "std_error", "statistic", "p_value", f"{limits}_low", f"{limits}_high")
+        columns = self.estimates.columns() if self.estimates else dict.fromkeys(native, np.empty(0))
+        renamed = {name: columns[key] for name, key in zip(("b", "se", "z", "p", "ll", "ul"), native, strict=True)}
+        return pd.DataFrame(renamed, index=list(self.names))
+
+    def _table_lines(self) -> list[str]:
+        if self.estimates is None:
+            return []
+        labels = [("ATET", ":", name) if self.kind == "drdid" else name.rpartition(":") for name in self.names]
+        width = max(12, *(len(name) for *_, name in labels))
+        interval = f"[{self.estimates.sampling.level * 100:g}% conf. interval]"
+        rule, edge = "-" * (width + 1) + "+" + "-" * 64, "-" * (width + 66)
+        lines, previous = [edge, f"{'':{width}} | Coefficient  Std. err.      z    P>|z|{interval:>25}"], None
+        for (equation, _, name), row in zip(labels, self._all_rows().to_numpy(), strict=True):
+            if equation != previous:
+                lines += [rule, f"{equation:{width}} |"] if equation else [rule]
+            lines.append(f"{name:>{width}} |{_row(*row)}")
+            previous = equation
+        return [*lines, edge]
+
+
+def sampling_lines(sampling: Sampling, cluster: str | None, uniform: bool) -> list[str]:
+    """Header lines on the bootstrap and the clusters."""
+    lines = []
+    if sampling.bootstrap:
+        intervals = "uniform band" if uniform else "pointwise intervals"
+        lines.append(f"(Wild bootstrap, {sampling.bootstrap:,} {sampling.multiplier.title()} draws; {intervals})")
+    if cluster:
+        lines.append(f"(Std. err. adjusted for {sampling.n_clusters:,} clusters in {cluster})")
+    return lines
+
+
+def general(value: float) -> str:
+    """A number as ``%9.0g`` shows it: eight characters beside the sign, and no leading zero."""
+    if np.isnan(value):
+        return "."
+    size = abs(value)
+    if size >= 9_999_999.5 or 0 < size < 1e-5:
+        return f"{value:.2e}"
+    text = f"{size:.{7 - len(str(int(size)).lstrip('0'))}f}"
+    text = text.rstrip("0").rstrip(".") if "." in text else text
+    return "-" * bool(value < 0) + (text.lstrip("0") or "0")
+
+
+def _row(b: float, se: float, z: float, p: float, low: float, high: float) -> str:
+    if np.isnan(b):
+        return f"{0:>11}  (omitted)"
+    test = f"{'.':>9}{'.':>8}" if np.isnan(se) else f" {z:8.2f}{p:8.3f}"
+    return f"{general(b):>11}{general(se):>11}{test}{general(low):>13}{general(high):>12}"

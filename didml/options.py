@@ -8,6 +8,7 @@ from typing import Any
 from didml.errors import DataError, check_choice, check_whole
 
 ROLES = ("unit", "time", "cohort", "treatment", "eligible", "weights", "cluster")
+_WITHOUT_CELLS = ("twfe", "three_way_fe")
 _NOT_ARGUMENTS = ("estimator", "formula", "own", "multiplier")
 
 
@@ -84,7 +85,7 @@ class Spec:
     @property
     def paired(self) -> bool:
         """Whether a cell holds each unit's change in outcome, rather than rows of two cross-sections."""
-        return self.unit is not None and self.sample != "stacked"
+        return self.unit is not None and self.sample != "stacked" and self.estimator not in _WITHOUT_CELLS
 
     @property
     def call(self) -> str:

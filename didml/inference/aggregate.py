@@ -106,14 +106,18 @@ def aggregate(
     return Aggregation(keys, rows, None if np.isnan(overall.values[0]) else overall, n_missing)
 
 
-def _window(cells: CellEffects, min_event: float | None, max_event: float | None, balance: int | None) -> Mask:
+def event_window(event: Floats, min_event: float | None, max_event: float | None) -> Mask:
+    """Which event times lie between the limits that are given."""
     for name, value in (("min_event", min_event), ("max_event", max_event)):
         if value is not None and (not isinstance(value, numbers.Real) or value != value):
             raise DataError(f"{name}={value!r} must be a number of periods since adoption.")
+    low, high = -np.inf if min_event is None else min_event, np.inf if max_event is None else max_event
+    return (event >= low) & (event <= high)
+
+
+def _window(cells: CellEffects, min_event: float | None, max_event: float | None, balance: int | None) -> Mask:
     event = cells.event
-    chosen = (event >= (-np.inf if min_event is None else min_event)) & (
-        event <= (np.inf if max_event is None else max_event)
-    )
+    chosen = event_window(event, min_event, max_event)
     if balance is None:
         return chosen
     check_whole("balance", balance, 0)

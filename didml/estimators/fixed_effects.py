@@ -1,0 +1,127 @@
+"""Least squares with absorbed fixed effects, and its influence functions. Matrices have one row for each column."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from didml._types import Floats, Ints, Mask
+from didml.data.dataset import Dataset
+from didml.errors import DataError
+from didml.learners.linear import independent_columns
+
+_TOLERANCE = 1e-14
+_MAX_ITERATIONS = 100_000
+# Shares of a column's sum of squares below which what is left is rounding error, or is taken as collinear.
+_ROUNDING = 1e-24
+_ABSORBED = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """One entry for each regressor.
+
+    Attributes
+    ----------
+    coefficients, influence
+        Zero for a regressor that is not kept. Influence has a column for each unit.
+    absorbed, kept
+        Whether the fixed effects alone explain it, and whether it adds to them and to the regressors before it.
+    aliases
+        Entry (i, j) says that regressor i was left out, and that the coefficient of j takes up some of its effect.
+    """
+
+    coefficients: Floats
+    influence: Floats
+    absorbed: Mask
+    kept: Mask
+    aliases: Mask
+
+
+def _absorb_with_pyfixest(columns: Floats, effects: Sequence[Ints], weight: Floats) -> Floats:
+    from pyfixest.estimation import demean
+
+    groups = np.column_stack(effects).astype(np.uint64)
+    # The rounding error of a group's mean grows with its rows, and a tolerance below that is never met.
+    tolerance = _TOLERANCE + len(weight) * float(np.finfo(float).eps)
+    return demean(columns.T, groups, weight, tol=tolerance, maxiter=_MAX_ITERATIONS)[0].T
+
+
+def _absorb_with_linearmodels(columns: Floats, effects: Sequence[Ints], weight: Floats) -> Floats:
+    from linearmodels.iv.absorbing import AbsorbingRegressor, lsmr_annihilate
+    from linearmodels.panel.utility import preconditioner
+
+    groups = pd.DataFrame({at: pd.Categorical(codes) for at, codes in enumerate(effects)})
+    dummies = preconditioner(AbsorbingRegressor(cat=groups, weights=weight[:, None]).regressors)[0]
+    root = np.sqrt(weight)
+    options = {"atol": _TOLERANCE, "btol": _TOLERANCE, "maxiter": _MAX_ITERATIONS}
+    return np.asarray(lsmr_annihilate(dummies, (columns * root).T, False, None, **options)).T / root
+
+
+ENGINES: dict[str, Callable[[Floats, Sequence[Ints], Floats], Floats]] = {
+    "pyfixest": _absorb_with_pyfixest,
+    "linearmodels": _absorb_with_linearmodels,
+}
+
+
+def effect_groups(data: Dataset, by_unit: bool) -> list[Ints]:
+    """Each row's group in each set of fixed effects, the finest set first."""
+    cohort = np.unique(data.cohort, return_inverse=True)[1][data.unit]
+    if data.eligible is None:
+        keys = [data.unit if by_unit else cohort, data.period]
+    else:
+        eligible = data.eligible[data.unit]
+        first = data.unit if by_unit else 2 * cohort + eligible
+        keys = [first, cohort * len(data.periods) + data.period, 2 * data.period + eligible]
+    return [pd.factorize(key)[0] for key in keys]
+
+
+def regress(data: Dataset, regressors: Floats, effects: Sequence[Ints], engine: str) -> Regression:
+    """Weighted least squares of the outcome on the regressors and the effects, leaving out later collinear columns."""
+    weight = data.weights_of(np.arange(data.n_rows))
+    columns, scale = _absorb(np.vstack([data.outcome, regressors]), effects, weight, engine)
+    outcome, design = columns[0], columns[1:]
+    absorbed = np.einsum("ij,ij,j->i", design, design, weight) <= _ABSORBED * data.n_rows
+    design[absorbed] = 0
+    gram = (design * weight) @ design.T / data.n_rows
+    rows, whitening = independent_columns(gram)
+    whitened = whitening @ design[rows]
+    # A second pass restores the digits that the first loses on nearly collinear columns.
+    correction = np.linalg.inv(np.linalg.cholesky((whitened * weight) @ whitened.T / data.n_rows))
+    whitened, whitening = correction @ whitened, correction @ whitening
+    slopes = whitened @ (weight * outcome) / data.n_rows
+    residual = weight * (outcome - slopes @ whitened) / data.n_rows
+    scores = np.array([np.bincount(data.unit, column * residual, data.n_units) for column in whitened])
+
+    to_original = np.zeros((len(design), len(rows)))
+    to_original[rows] = whitening.T * (scale[0] / scale[1:][rows, None])
+    kept = np.isin(np.arange(len(design)), rows)
+    aliases = np.zeros(gram.shape, dtype=bool)
+    aliases[np.ix_(~kept, kept)] = np.abs(gram[np.ix_(~kept, kept)] @ whitening.T @ whitening) > 1e-6
+    influence = to_original @ scores.reshape(len(rows), data.n_units)
+    return Regression(to_original @ slopes, influence, absorbed, kept, aliases)
+
+
+def _absorb(columns: Floats, effects: Sequence[Ints], weight: Floats, engine: str) -> tuple[Floats, Floats]:
+    """The columns' residuals from the effects, and the scale that each was divided by."""
+    # The engines' tolerances are absolute, so each column reaches them without its levels and with a variance of one.
+    size = np.einsum("ij,ij->i", columns, columns)
+    for column in columns:
+        column -= _group_means(column, effects[0], weight)[effects[0]]
+    within = np.einsum("ij,ij->i", columns, columns)
+    varies = within > _ROUNDING * size
+    scale = np.where(varies, np.sqrt(within / len(weight)), 1)
+    columns[~varies] = 0
+    if varies.any():
+        columns[varies] = ENGINES[engine](columns[varies] / scale[varies, None], effects, weight)
+    if not all(np.abs(_group_means(column, codes, weight)).max() < 1e-7 for column in columns for codes in effects):
+        raise DataError(
+            f"engine={engine!r} did not converge on the fixed effects: few units link the periods, or the weights "
+            "are extreme. Try the other engine, or att_gt."
+        )
+    return columns, scale
+
+
+def _group_means(column: Floats, codes: Ints, weight: Floats) -> Floats:
+    return np.bincount(codes, column * weight) / np.bincount(codes, weight)

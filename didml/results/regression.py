@@ -1,0 +1,75 @@
+"""A fit by one fixed-effects regression."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from didml.data.dataset import Dataset
+from didml.errors import DataError, check_choice, examples
+from didml.inference.aggregate import KINDS, event_window
+from didml.inference.wald import WaldTest, wald_test
+from didml.results.fit import method_call
+from didml.results.result import Result
+
+_PRETEST = "Pre-test of parallel trends"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RegressionFit(Result):
+    """The treatment's coefficient (kind "simple"), or one for each `event` time (kind "event").
+
+    An event study's rows carry a `status`: "ok", "reference" where the coefficient is set to zero, or the reason
+    why there is no estimate. Its `overall` is the plain mean over event times from 0 on.
+    """
+
+    _data: Dataset
+
+    def aggregate(
+        self, kind: str, min_event: float | None = None, max_event: float | None = None, balance: int | None = None
+    ) -> Result:
+        """The coefficients, if they are of this kind. `min_event` and `max_event` cut an event study's window."""
+        check_choice("kind", kind, KINDS)
+        spec = self._about.spec
+        by_cell = "att_gt" if spec.eligible is None else "ddd"
+        if kind in ("cohort", "calendar") or balance is not None:
+            what = f"aggregate({kind!r})" if balance is None else "balance="
+            raise DataError(f"{what} needs effects by cohort and period, which {spec.estimator} pools. Use {by_cell}.")
+        if kind != self.kind:
+            raise DataError(
+                f"aggregate({kind!r}) is another regression: fit {spec.estimator} with event_study={kind == 'event'}."
+                + (" This event study's mean from event time 0 on is its `overall`." if kind == "simple" else "")
+            )
+        if min_event is None and max_event is None:
+            return self
+        if kind == "simple":
+            raise DataError("min_event and max_event need event times. Fit with event_study=True.")
+        event = self._keys["event"].to_numpy()
+        chosen = event_window(event, min_event, max_event)
+        estimates = self._estimates.take(chosen)
+        if np.isnan(estimates.std_errors).all():
+            raise DataError(
+                f"No estimate lies between min_event and max_event. The event times are {examples(event, 30)}."
+            )
+        overall = estimates.mean(event[chosen] >= 0)
+        return self._derive(
+            method_call("aggregate", kind, min_event=min_event, max_event=max_event),
+            kind=kind,
+            title=self.title,
+            _keys=self._keys[chosen].reset_index(drop=True),
+            _estimates=estimates,
+            _extras=None if self._extras is None else self._extras[chosen].reset_index(drop=True),
+            _overall=None if np.isnan(overall.values[0]) else overall,
+        )
+
+    def pretest(self) -> WaldTest:
+        """The joint Wald test that every coefficient before adoption is zero: `statistic`, `df` and `p_value`."""
+        if self.kind == "simple":
+            return WaldTest(_PRETEST, np.nan, 0, np.nan, "the regression has no leads (use event_study=True)")
+        return wald_test(self._estimates.take(self._keys["event"].to_numpy() < 0), _PRETEST)
+
+    def save(self, path: Any) -> None:
+        """Write the fit to a file that `didml.load` reads."""
+        from didml.results.storage import save
+
+        save(self, path)

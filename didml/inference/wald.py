@@ -21,7 +21,8 @@ class WaldTest:
     def summary(self) -> str:
         if self.reason:
             return f"{self.name}: not available, as {self.reason}."
-        return f"{self.name}: chi2({self.df}) = {self.statistic:.4g}, p = {self.p_value:.4g}"
+        p_value = "p < 0.0001" if self.p_value < 1e-4 else f"p = {self.p_value:.4f}"
+        return f"{self.name}: chi2({self.df}) = {self.statistic:,.2f}, {p_value}"
 
     def __repr__(self) -> str:
         return self.summary()

@@ -1,5 +1,6 @@
 """Axes, colours, text and legends, shared by all plots. Nothing here changes matplotlib's settings."""
 
+import datetime
 import math
 import textwrap
 from collections.abc import Sequence
@@ -10,24 +11,27 @@ import pandas as pd
 
 from didml._types import Floats
 from didml.errors import DataError, plain
-from didml.report.labels import latex
+from didml.report.labels import LATEX, one_line
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which stays distinct under every common kind of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 BLUE, RED = COLOURS[:2]
 GREY, LIGHT = "#555555", "#DDDDDD"
-MARKERS = ("o", "s", "^", "D", "v", "P", "<", ">")
+MARKERS = ("o", "s", "^", "D", "v", "p", "<", ">")
 EVENT_TIME = "Time since adoption"
 WIDTH, HEIGHT = 6.5, 4.0
 _CHARACTER_WIDTH = 0.6
+_DETACHED = "didml-figure"
 
 
 def axes(ax: "Axes | None", height: float = HEIGHT) -> "Axes":
     """The user's axes, or new ones as wide as a page's text."""
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
     if ax is None:
         from matplotlib import pyplot
@@ -36,8 +40,18 @@ def axes(ax: "Axes | None", height: float = HEIGHT) -> "Axes":
     elif not isinstance(ax, Axes):
         hint = f" Did you mean kind={ax!r}?" if isinstance(ax, str) else ""
         raise DataError(f"ax= takes one matplotlib Axes, not {type(ax).__name__}.{hint}")
+    elif isinstance(ax.figure, Figure) and ax.figure.get_gid() == _DETACHED:
+        ax.figure.set_figheight(height)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def detached() -> "tuple[Figure, Axes]":
+    """A figure that pyplot does not know of, and whose height the plot may choose."""
+    from matplotlib.figure import Figure
+
+    figure = Figure((WIDTH, HEIGHT), layout="constrained", gid=_DETACHED)
+    return figure, figure.add_subplot()
 
 
 def height_for(rows: int) -> float:
@@ -56,16 +70,17 @@ def literal(text: str, width: int = 0, lines: int = 3) -> str:
     """Text that matplotlib shows as it stands, wrapped to `width` characters if that is given."""
     from matplotlib import rcParams
 
+    text = one_line(text)
     if width and len(text) > width:
         text = textwrap.fill(text, width, max_lines=lines, placeholder="...")
     if rcParams["text.usetex"]:
-        return latex(text)
+        return text.translate(str.maketrans(LATEX))
     return text.replace("$", r"\$") if rcParams["text.parse_math"] else text
 
 
 def legend_label(text: str) -> str:
     """An artist's label. The space keeps matplotlib from hiding one that starts with an underscore."""
-    return (" " if text.startswith("_") else "") + literal(text, 36, 2)
+    return (" " if text.startswith("_") else "") + literal(text, 46, 2)
 
 
 def room(ax: "Axes", along: str = "x") -> int:
@@ -73,32 +88,48 @@ def room(ax: "Axes", along: str = "x") -> int:
     from matplotlib import rcParams
 
     pixels = ax.bbox.width if along == "x" else ax.bbox.height
-    return max(12, int(pixels / ax.figure.dpi * 72 / (_CHARACTER_WIDTH * rcParams["font.size"])))
+    characters = pixels / ax.figure.dpi * 72 / (_CHARACTER_WIDTH * rcParams["font.size"])
+    if along == "x" and ax.yaxis_inverted() and _is_laid_out(ax):
+        # The layout has not run yet, and will take the room for named rows from the axes.
+        longest = max((len(line) for label in ax.get_yticklabels() for line in label.get_text().split("\n")), default=0)
+        characters -= 0.9 * max(0, longest - 12)
+    return max(12, int(characters))
+
+
+def _is_laid_out(ax: "Axes") -> bool:
+    return ax.figure.figure.get_layout_engine() is not None
 
 
 def name_axes(ax: "Axes", title: str, x: str, y: str = "") -> "Axes":
     ax.set_title(literal(title, room(ax), 2))
-    ax.set_xlabel(literal(x, room(ax) + 10, 2))
+    ax.set_xlabel(literal(x, room(ax) + 10))
     ax.set_ylabel(literal(y, room(ax, "y") + 4))
     return ax
 
 
-def legend(ax: "Axes", title: str | None = None) -> None:
+def legend(ax: "Axes") -> None:
     """Below the axes where a layout engine makes room for it, and otherwise inside them."""
     handles, labels = ax.get_legend_handles_labels()
     if not handles:
         return
     place: dict[str, Any] = {"loc": "best", "framealpha": 0.8, "edgecolor": "none"}
-    if ax.figure.figure.get_layout_engine() is not None:
-        widest = max(len(line) for label in labels for line in label.split("\n"))
-        rows = math.ceil(len(labels) / max(1, int(1.45 * room(ax)) // (widest + 5)))
+    if _is_laid_out(ax):
         gap = 4.2 + 1.4 * ax.get_xlabel().count("\n")
         place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": gap, "frameon": False}
-        place |= {"ncols": math.ceil(len(labels) / rows), "columnspacing": 1.4}
-    heading = title and literal(title, room(ax))
-    box = ax.legend(handles, labels, title=heading, fontsize="small", title_fontsize="small", handlelength=1.6, **place)
+        place |= {"ncols": _legend_columns(labels, 1.5 * room(ax)), "columnspacing": 1.4}
+    box = ax.legend(handles, labels, fontsize="small", handlelength=1.6, **place)
     for text in box.get_texts():
         text.set_text(text.get_text().lstrip(" "))
+
+
+def _legend_columns(labels: list[str], characters: float) -> int:
+    """The fewest columns that give the fewest rows within this width."""
+    widths = np.array([max(map(len, label.split("\n"))) + 7 for label in labels])
+    for rows in range(1, len(labels)):
+        columns = math.ceil(len(labels) / rows)
+        if sum(column.max() for column in np.array_split(widths, columns)) <= characters:
+            return columns
+    return 1
 
 
 def key_axis(ax: "Axes", keys: pd.Series) -> Floats:
@@ -107,7 +138,7 @@ def key_axis(ax: "Axes", keys: pd.Series) -> Floats:
 
     if not pd.api.types.is_numeric_dtype(keys):
         codes, values = ordered(keys)
-        name_columns(ax, [plain(value) for value in values])
+        name_columns(ax, key_names(values))
         return codes.astype(float)
     places = keys.to_numpy(dtype=float)
     ticks = np.unique(places)
@@ -125,6 +156,15 @@ def ordered(keys: pd.Series) -> tuple[np.ndarray, list[Any]]:
     """Each key's rank, and the distinct keys. Text keeps its order of appearance: "Feb" follows "Jan"."""
     codes, values = pd.factorize(keys, sort=not pd.api.types.is_string_dtype(keys))
     return codes, values.tolist()
+
+
+def key_names(keys: Sequence[Any]) -> list[str]:
+    """Keys as text. Dates drop the day, and then the month, if it is the first for all of them."""
+    names = [plain(key) for key in keys]
+    for _ in range(2):
+        if all(isinstance(key, datetime.date) for key in keys) and all(name.endswith("-01") for name in names):
+            names = [name.removesuffix("-01") for name in names]
+    return names
 
 
 def step(places: Floats) -> float:

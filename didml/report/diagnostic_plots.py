@@ -4,9 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from didml.errors import count, plain
-from didml.report import canvas, marks
-from didml.report.labels import distinct, term_label
+from didml.report import canvas
+from didml.report.labels import period_label, term_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,8 +39,8 @@ def overlap(diagnostics: "Diagnostics", ax: "Axes | None" = None) -> "Axes":
     canvas.rule(ax)
     ax.set_xlim(0, 1.01)
     ax.yaxis.set_major_formatter(FuncFormatter(lambda share, _: canvas.literal(f"{abs(round(share * 100, 6)):g}%")))
-    averaged = f", mean of {count(len(scored), 'comparison')}" if len(scored) > 1 else ""
-    canvas.name_axes(ax, "Overlap", "Propensity score", f"Share of the group{averaged}")
+    averaged = " (mean over cells)" if len(scored) > 1 else ""
+    canvas.name_axes(ax, "Overlap", "Propensity score", f"Share of group{averaged}")
     canvas.legend(ax)
     return ax
 
@@ -67,7 +66,8 @@ def adoption(diagnostics: "Diagnostics", ax: "Axes | None" = None) -> "Axes":
     edges = [np.arange(size + 1) - 0.5 for size in state.shape[::-1]]
     gaps = 1.0 if max(state.shape) <= 30 else 0.2 if max(state.shape) <= 100 else 0
     ax.pcolormesh(*edges, state, cmap=ListedColormap(colours), vmin=0, vmax=2, edgecolors="white", linewidth=gaps)
-    names = list(table.index)
+    adopting = canvas.key_names(data.clock.label(cohorts[np.isfinite(cohorts)]).tolist())
+    names = [*adopting, *table.index[len(adopting) :]]
     numbered = len(table) <= 20 and len(data.periods) * (len(f"{counts.max():,}") + 1) <= canvas.room(ax)
     if numbered:
         for (row, column), number in np.ndenumerate(counts):
@@ -75,16 +75,14 @@ def adoption(diagnostics: "Diagnostics", ax: "Axes | None" = None) -> "Axes":
             ax.text(column, row, f"{number:,}", ha="center", va="center", color=ink, fontsize="small")
     else:
         names = [f"{name} ({len(units):,})" for name, units in zip(names, data.cohort_ranges.values(), strict=True)]
-    canvas.name_columns(ax, [plain(period) for period in table.columns.tolist()])
     canvas.name_rows(ax, names, thin=True)
+    canvas.name_columns(ax, canvas.key_names(table.columns.tolist()))
     ax.spines[:].set_visible(False)
     for value, label in ((2, "Treated"), (1, "Untreated"), (0, "Not observed")):
         if (state == value).any():
             ax.plot([], [], "s", ms=8, mfc=colours[value], mec=canvas.GREY, mew=0.5, label=label)
-    about = diagnostics._about
-    period = about.labels.get(str(about.spec.time), "Period")
     title = "Adoption, and rows in use" if numbered else "Adoption"
-    canvas.name_axes(ax, title, period, "Cohort" if numbered else "Cohort (units)")
+    canvas.name_axes(ax, title, period_label(diagnostics._about), "Cohort" if numbered else "Cohort (units)")
     canvas.legend(ax)
     return ax
 
@@ -92,22 +90,22 @@ def adoption(diagnostics: "Diagnostics", ax: "Axes | None" = None) -> "Axes":
 def _differences(diagnostics: "Diagnostics", ax: "Axes | None", title: str, weighted: bool) -> "Axes":
     table = diagnostics.balance()
     sizes = table[["before", "after"]].abs().groupby(table["covariate"], sort=False).agg(["mean", "min", "max"])
-    if len(sizes) > _MAX_COVARIATES:
-        title += f": the {_MAX_COVARIATES} least alike of {len(sizes):,}"
+    heading = f"The {_MAX_COVARIATES} least alike of {len(sizes):,}" if len(sizes) > _MAX_COVARIATES else ""
     sizes = sizes.sort_values(("before", "mean"), ascending=False, kind="stable").head(_MAX_COVARIATES)
     ax = canvas.axes(ax, canvas.height_for(len(sizes)) + 0.5)
     stages = [("before", -0.16, canvas.RED, "o", "Unweighted"), ("after", 0.16, canvas.BLUE, "s", "Weighted")]
     for stage, shift, colour, marker, label in stages[: 1 + weighted]:
         places = np.arange(len(sizes)) + shift * weighted
         ax.hlines(places, sizes[stage, "min"], sizes[stage, "max"], color=colour, linewidth=0.9)
-        ax.plot(sizes[stage, "mean"], places, marker, ms=5, color=colour, label=label, gid=stage, clip_on=False)
+        ax.plot(sizes[stage, "mean"], places, marker, ms=5, color=colour, label=label, gid=stage)
     if len(diagnostics._overlap) > 1:
         ax.plot([], [], color=canvas.GREY, linewidth=0.9, label="Range over cells")
     ax.axvline(_BALANCED, color=canvas.GREY, linewidth=0.7, linestyle=":", label=f"Rule of thumb: {_BALANCED}")
-    ax.set_xlim(0, 1.05 * max(ax.get_xlim()[1], _BALANCED))
-    labels = distinct({name: term_label(name, diagnostics._about.labels) for name in sizes.index})
-    canvas.name_rows(ax, list(labels.values()))
-    canvas.name_axes(ax, title, "Absolute standardised difference in means")
+    widest = max(ax.get_xlim()[1], 1.1 * _BALANCED)
+    ax.set_xlim(-0.02 * widest, widest)
+    ax.locator_params(axis="x", nbins=6)
+    canvas.name_rows(ax, list(term_labels(sizes.index, diagnostics._about).values()))
+    canvas.name_axes(ax, title, "Absolute standardised difference in means", heading)
     canvas.legend(ax)
     return ax
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from didml.errors import plain
 from didml.report import canvas, marks
-from didml.report.labels import distinct, term_label
+from didml.report.labels import row_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,18 +21,18 @@ _MAX_PRINTED = 20
 
 def heatmap(result: "Classification", ax: "Axes | None" = None) -> "Axes":
     """Each column's mean in each decile of the effect, in standard deviations from its mean among the treated."""
+    from matplotlib.ticker import Formatter
+
     profile = result._profile
     ax, values = canvas.axes(ax, max(canvas.height_for(len(profile)), 3)), profile.to_numpy(dtype=float)
-    canvas.name_columns(ax, [str(decile) for decile in profile.columns])
-    marks.grid(ax, values, "Standard deviations from the mean")
-    labels = distinct({name: term_label(name, result._about.labels) for name in profile.index})
-    canvas.name_rows(ax, [labels[name] for name in profile.index])
-    if len(profile) <= _MAX_PRINTED and canvas.room(ax) >= 50:
+    labels, deciles = row_labels(result), [str(decile) for decile in profile.columns]
+    marks.grid(ax, values, "Standardised mean", deciles, [labels[name] for name in profile.index])
+    if len(profile) <= _MAX_PRINTED and canvas.room(ax) >= 36:
         dark = 0.6 * np.nan_to_num(np.abs(values)).max()
         for row, column in np.argwhere(np.isfinite(values)):
             shown = f"{round(values[row, column], 1) + 0:.1f}"
             ink = "white" if abs(values[row, column]) > dark else "black"
-            ax.text(column, row, shown, ha="center", va="center", color=ink, fontsize="x-small")
+            ax.text(column, row, Formatter.fix_minus(shown), ha="center", va="center", color=ink, fontsize="x-small")
     return canvas.name_axes(ax, "Who gains most", f"Decile of the effect on {result._about.outcome}, lowest first")
 
 
@@ -44,6 +44,9 @@ def paths(fit: "LearnedFit", ax: "Axes | None" = None) -> "Axes":
     from matplotlib.collections import LineCollection
 
     table = fit.catt()
+    # Without its zero in the base period, a path would seem to rise before adoption.
+    bases = fit._keys.loc[fit._effects.reference, ["cohort", "event"]].assign(catt=0.0)
+    table = pd.concat([table, table[["unit", "cohort"]].drop_duplicates().merge(bases)], ignore_index=True)
     ax = canvas.axes(ax)
     events = canvas.key_axis(ax, table["event"])
     table["unit"] = pd.factorize(table["unit"])[0]
@@ -86,7 +89,7 @@ def distribution(fit: "LearnedFit", ax: "Axes | None" = None) -> "Axes":
 
 
 def _histograms(table: pd.DataFrame, ax: "Axes") -> None:
-    from matplotlib.ticker import PercentFormatter
+    from matplotlib.ticker import MaxNLocator, PercentFormatter
 
     low, high = table["catt"].min(), table["catt"].max()
     margin = (0.05 * abs(high) or 1) if high - low <= 1e-9 * abs(high) else 0
@@ -101,7 +104,8 @@ def _histograms(table: pd.DataFrame, ax: "Axes") -> None:
         ax.stairs(shares, edges, color=colour, linewidth=1.4, linestyle=style, label=label, gid="histogram")
     if low < 0 < high:
         canvas.rule(ax, vertical=True)
-    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=None))
+    ax.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
 
 
 def _boxes(table: pd.DataFrame, ax: "Axes") -> None:

@@ -1,76 +1,75 @@
 """The words shown for terms and columns."""
 
 import re
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from didml.results.result import Result
+    from didml.results.result import About, Result
 
-_FACTOR = re.compile(r"(?P<name>.+?)\[(?:T\.)?(?P<level>.*)\]", re.DOTALL)
-_WRAPPED = re.compile(r"(?:C|factor)\((?P<name>`[^`]*`|[^,()]*)(?:,.*)?\)")
-_LATEX = str.maketrans(
-    {character: "\\" + character for character in "&%$#_{}"}
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-    }
-)
 TIMES = " \N{MULTIPLICATION SIGN} "
+LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+}
+_FACTOR = re.compile(r"(?:C\((?P<wrapped>[^,()]*)(?:,.*)?\)|(?P<name>[^[]*[^[ ]))\[(?:T\.)?(?P<level>.*)\]", re.DOTALL)
+_CONTROL = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]+")
 
 
-def latex(text: str) -> str:
-    """Text that LaTeX prints as it stands."""
-    return text.translate(_LATEX)
-
-
-def term_label(term: str, labels: Mapping[str, str]) -> str:
-    """A formula's column in words: ``C(region)[T.2]:x`` becomes "Region = 2" times the label of x."""
-    if term in labels:
-        return labels[term]
-    return TIMES.join(_factor_label(part, labels) for part in _factors(term))
+def one_line(text: str) -> str:
+    """Text without line breaks, or the control characters that SVG and Word files cannot hold."""
+    return _CONTROL.sub(" ", text)
 
 
 def row_labels(result: "Result") -> dict[str, str]:
     """The words for each term of a result. Only BLP and CLAN have terms that name columns."""
-    terms, labels = result._keys["term"].unique(), result._about.labels
+    terms = result._keys["term"].unique()
     if result.kind not in ("blp", "clan"):
         return {term: term for term in terms}
-    return distinct({term: term_label(term, labels) for term in terms})
+    return term_labels(terms, result._about, result.call, interactions=result.kind == "blp")
 
 
-def distinct(labels: dict[str, str]) -> dict[str, str]:
-    """Add the name to labels that several names share."""
-    shown = list(labels.values())
-    return {name: label if shown.count(label) == 1 else f"{label} ({name})" for name, label in labels.items()}
+def term_labels(terms: Iterable[str], about: "About", call: str = "", interactions: bool = True) -> dict[str, str]:
+    """A formula's columns in words: ``C(region)[T.2]:x`` becomes "Region = 2" times the label of x.
+
+    Terms that would look alike keep their names as well.
+    """
+    names = [*about.labels, *re.findall("`([^`]+)`", about.spec.formula + call)]
+    odd = sorted((name for name in names if re.search(r"[][():,]", name)), key=len, reverse=True)
+    labels = {}
+    for term in terms:
+        parts = factors(term, odd, interactions)
+        labels[term] = TIMES.join(
+            about.labels.get(name, name) + ("" if level is None else f" = {level}") for name, level in parts
+        )
+    uses = Counter(labels.values())
+    return {term: label if uses[label] == 1 else f"{label} ({term})" for term, label in labels.items()}
 
 
-def role_label(result: "Result", role: str, default: str) -> str:
-    """The variable label of the column that plays a role, such as "time"."""
-    return result._about.labels.get(getattr(result._about.spec, role), default)
-
-
-def _factors(term: str) -> list[str]:
-    """Split an interaction at the colons outside brackets and backticks."""
-    parts, depth, quoted = [""], 0, False
-    for character in term:
-        quoted ^= character == "`"
-        depth += 0 if quoted else (character in "([") - (character in ")]")
-        if character == ":" and not depth and not quoted:
-            parts.append("")
+def factors(term: str, names: Iterable[str] = (), interactions: bool = True) -> list[tuple[str, str | None]]:
+    """The variable of each part of a term, and its level if it is a factor. `names` are never taken apart."""
+    masked = term
+    for name in names:
+        masked = masked.replace(name, "_" * len(name))
+    cuts, depth = [-1], 0
+    for at, character in enumerate(masked):
+        depth += (character in "([") - (character in ")]")
+        if interactions and character == ":" and not depth:
+            cuts.append(at)
+    parts: list[tuple[str, str | None]] = []
+    for start, stop in zip(cuts, [*cuts[1:], len(term)], strict=True):
+        if found := _FACTOR.fullmatch(masked, start + 1, stop):
+            name_at = found.span("name" if found["name"] else "wrapped")
+            parts.append((term[slice(*name_at)], term[slice(*found.span("level"))]))
         else:
-            parts[-1] += character
-    return parts if all(part and part == part.strip() for part in parts) else [term]
+            parts.append((term[start + 1 : stop], None))
+    return parts
 
 
-def _factor_label(part: str, labels: Mapping[str, str]) -> str:
-    if part not in labels and (factor := _FACTOR.fullmatch(part)) and not factor["name"].endswith(" "):
-        wrapped = _WRAPPED.fullmatch(factor["name"])
-        name = (wrapped or factor)["name"].strip("`")
-        return f"{labels.get(name, name)} = {factor['level']}"
-    name = part[1:-1] if re.fullmatch("`[^`]*`", part) else part
-    return labels.get(name, name)
+def period_label(about: "About") -> str:
+    return about.labels.get(str(about.spec.time), "Period")

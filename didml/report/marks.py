@@ -15,6 +15,9 @@ from didml.report import canvas
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+FAINT = 0.45
+_MISSING = "#BBBBBB"
+
 
 def is_reference(rows: pd.DataFrame) -> np.ndarray:
     """Rows that are zero by construction."""
@@ -40,12 +43,13 @@ def points(
     label: str | None = None,
     scale: float = 1.0,
     horizontal: bool = False,
+    alpha: float = 1.0,
 ) -> None:
     """Estimates with a thick pointwise interval and a thin uniform band. Missing ones get a cross on the axis."""
 
     def draw(gid: str, at: Floats, values: Floats, **style: Any) -> None:
         if len(at) or "label" in style:
-            ax.plot(*((values, at) if horizontal else (at, values)), color=colour, gid=gid, **style)
+            ax.plot(*((values, at) if horizontal else (at, values)), color=colour, alpha=alpha, gid=gid, **style)
 
     values, reference = rows["estimate"].to_numpy(), is_reference(rows)
     missing = np.isnan(values)
@@ -55,7 +59,7 @@ def points(
         draw(name, np.repeat(places[known], 3), ends.ravel(), linewidth=width * scale, solid_capstyle="butt")
     dots: dict[str, Any] = {"linestyle": "none", "marker": marker, "zorder": 3}
     named = {} if label is None else {"label": canvas.legend_label(label)}
-    size = 7 * scale**0.7
+    size = 6.5 * scale**0.7
     draw("estimate", places[known], values[known], ms=size, mec="white", mew=0.6 * scale, **dots, **named)
     draw("reference", places[reference], values[reference], ms=0.8 * size, mfc="white", **dots)
     edge = ax.get_yaxis_transform() if horizontal else ax.get_xaxis_transform()
@@ -70,14 +74,20 @@ def series(
     groups: np.ndarray,
     names: Sequence[str],
     colours: Sequence[Any] = canvas.COLOURS,
+    joined: bool = False,
+    faint: np.ndarray | None = None,
 ) -> None:
-    """Several sets of points side by side at each place. `groups` indexes `names`."""
+    """Several sets of points side by side at each place. `groups` indexes `names`, and `faint` marks rows to fade."""
+    faint = np.zeros(len(rows), dtype=bool) if faint is None else faint
     width = canvas.step(places) * min(0.18, 0.75 / len(names))
     scale = scale_for(int(1.3 * len(names) * (np.ptp(places) / canvas.step(places) + 1)))
     for group, name in enumerate(names):
         own, shift = groups == group, (group - (len(names) - 1) / 2) * width
         colour, marker = colours[group % len(colours)], canvas.MARKERS[group % len(canvas.MARKERS)]
-        points(ax, places[own] + shift, rows[own], colour, marker, name, scale)
+        if joined:
+            ax.plot(places[own] + shift, rows["estimate"][own], color=colour, linewidth=0.7, alpha=0.5)
+        points(ax, places[own & faint] + shift, rows[own & faint], colour, marker, scale=scale, alpha=FAINT)
+        points(ax, places[own & ~faint] + shift, rows[own & ~faint], colour, marker, name, scale)
 
 
 def explain(ax: "Axes", rows: pd.DataFrame, level: float | None) -> None:
@@ -94,21 +104,25 @@ def explain(ax: "Axes", rows: pd.DataFrame, level: float | None) -> None:
             ax.plot([], [], color=canvas.GREY, label=canvas.literal(label), **style)
 
 
-def grid(ax: "Axes", values: Floats, meaning: str, signed: bool = True) -> None:
-    """A matrix as coloured cells, with a colour bar; grey where it is NaN. Signed values are white at zero."""
+def grid(
+    ax: "Axes", values: Floats, meaning: str, columns: Sequence[str], rows: Sequence[str], thin: bool = False
+) -> None:
+    """A matrix as coloured cells, white at zero and grey where it is NaN, with a colour bar."""
     from matplotlib import colormaps
     from matplotlib.ticker import MaxNLocator
 
     limit = float(np.abs(values[np.isfinite(values)]).max(initial=0)) or 1.0
-    colours = colormaps["RdBu_r" if signed else "Blues"].with_extremes(bad="#BBBBBB")
+    colours = colormaps["RdBu_r"].with_extremes(bad=_MISSING)
     edges = [np.arange(size + 1) - 0.5 for size in values.shape[::-1]]
-    mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(values), cmap=colours, vmin=-limit * signed, vmax=limit)
+    mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(values), cmap=colours, vmin=-limit, vmax=limit)
     # Vector files of large grids are slow, and viewers draw seams between the cells.
     mesh.set_rasterized(values.size > 2500)
-    bar = ax.figure.colorbar(mesh, ax=ax, fraction=0.05, pad=0.02, ticks=MaxNLocator(6, integer=not signed))
+    bar = ax.figure.colorbar(mesh, ax=ax, fraction=0.05, pad=0.02, ticks=MaxNLocator(6, steps=[1, 2, 5, 10]))
     bar.set_label(canvas.literal(meaning, canvas.room(ax, "y") + 4))
     bar.ax.spines[:].set_visible(False)
     ax.spines[:].set_visible(False)
+    canvas.name_rows(ax, rows, thin)
+    canvas.name_columns(ax, columns)
     ax.set_xlim(edges[0][0], edges[0][-1])
 
 
@@ -121,7 +135,13 @@ def flag_cells(ax: "Axes", across: np.ndarray, down: np.ndarray, rows: pd.DataFr
         ("reference", is_reference(rows), "Reference", "white", "black"),
     ):
         if own.any():
-            style = {"ms": size, "mfc": face, "mec": edge, "mew": size / 8, "label": canvas.literal(label)}
+            style: dict[str, Any] = {
+                "ms": size,
+                "mfc": face,
+                "mec": edge,
+                "mew": size / 8,
+                "label": canvas.literal(label),
+            }
             ax.plot(across[own], down[own], "o", gid=gid, **style)
     if len(rows.dropna(subset="estimate")) < (across.max() + 1) * (down.max() + 1):
-        ax.plot([], [], "s", color="#BBBBBB", label="No estimate")
+        ax.plot([], [], "s", color=_MISSING, label="No estimate")

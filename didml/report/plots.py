@@ -1,5 +1,6 @@
 """The plot of each kind of result."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from didml.errors import plain
 from didml.report import canvas, marks, text
-from didml.report.labels import role_label, row_labels
+from didml.report.labels import period_label, row_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 _MAX_COHORTS = 6
 _MAX_SLOTS = 100
 _MAX_RIBBONS = 4
+_MAX_NAMED = 10
 
 
 def plot_result(result: "Result", ax: "Axes | None" = None) -> "Axes":
@@ -52,15 +54,17 @@ def _finish(result: "Result", rows: pd.DataFrame, ax: "Axes", x: str) -> None:
 def _cells(result: "Result", rows: pd.DataFrame, ax: "Axes") -> None:
     """Each cohort's effects over calendar time; as a grid when they are too many to tell apart."""
     (cohorts, names), (periods, times) = canvas.ordered(rows["cohort"]), canvas.ordered(rows["time"])
-    period = role_label(result, "time", "Period")
+    period = period_label(result._about)
     if len(names) <= _MAX_COHORTS and len(names) * len(times) <= _MAX_SLOTS:
-        marks.series(ax, canvas.key_axis(ax, rows["time"]), rows, cohorts, [f"Cohort {plain(g)}" for g in names])
+        early = (rows["event"].to_numpy() < 0) & ~marks.is_reference(rows)
+        places = canvas.key_axis(ax, rows["time"])
+        marks.series(ax, places, rows, cohorts, [f"Cohort {name}" for name in canvas.key_names(names)], faint=early)
+        if early.any():
+            ax.plot([], [], "o", color=canvas.GREY, alpha=marks.FAINT, mew=0, label="Before adoption")
         return _finish(result, rows, ax, period)
     values = np.full((len(names), len(times)), np.nan)
     values[cohorts, periods] = rows["estimate"]
-    canvas.name_columns(ax, [plain(time) for time in times])
-    marks.grid(ax, values, effect_label(result))
-    canvas.name_rows(ax, [plain(name) for name in names], thin=True)
+    marks.grid(ax, values, effect_label(result), canvas.key_names(times), canvas.key_names(names), thin=True)
     before = np.full(len(names), len(times))
     treated = rows["event"].to_numpy() >= 0
     np.minimum.at(before, cohorts[treated], periods[treated])
@@ -73,8 +77,8 @@ def _cells(result: "Result", rows: pd.DataFrame, ax: "Axes") -> None:
 
 def _event_study(result: "Result", rows: pd.DataFrame, ax: "Axes") -> None:
     events = canvas.key_axis(ax, rows["event"])
-    for own, colour, marker in ((events < 0, canvas.RED, "o"), (events >= 0, canvas.BLUE, "o")):
-        marks.points(ax, events[own], rows[own], colour, marker, scale=marks.scale_for(len(rows)))
+    for own, colour in ((events < 0, canvas.RED), (events >= 0, canvas.BLUE)):
+        marks.points(ax, events[own], rows[own], colour, scale=marks.scale_for(len(rows)))
     canvas.mark_adoption(ax, events)
     _finish(result, rows, ax, canvas.EVENT_TIME)
 
@@ -86,7 +90,7 @@ def _by_period(result: "Result", rows: pd.DataFrame, ax: "Axes") -> None:
     if (overall := result.overall) is not None and np.isfinite(overall.std_error):
         ax.axhspan(overall.conf_low, overall.conf_high, color=canvas.RED, alpha=0.12, linewidth=0, zorder=0)
         ax.axhline(overall.estimate, color=canvas.RED, linewidth=1, linestyle="--", label="Overall", gid="overall")
-    _finish(result, rows, ax, "Cohort" if by_cohort else role_label(result, "time", "Period"))
+    _finish(result, rows, ax, "Cohort" if by_cohort else period_label(result._about))
 
 
 def _terms(result: "Result", rows: pd.DataFrame, ax: "Axes") -> None:
@@ -104,14 +108,15 @@ def _terms(result: "Result", rows: pd.DataFrame, ax: "Axes") -> None:
 def _gates(result: "Result", rows: pd.DataFrame, ax: "Axes") -> None:
     """The groups in order, and apart from them the difference between the ends."""
     places, last = np.arange(len(rows), dtype=float), len(rows) - 1
+    places[last] += 0.3 + last / 15
     scale = marks.scale_for(len(rows))
     marks.points(ax, places[:last], rows[:last], scale=scale)
     marks.points(ax, places[last:], rows[last:], canvas.RED, "s", scale=scale)
     canvas.name_columns(ax, list(rows["term"][:last]))
-    ticks = [int(tick) for tick in ax.get_xticks() if tick < last - last // 8]
-    ax.set_xticks([*ticks, last], rows["term"].iloc[[*ticks, last]])
-    ax.set_xlim(-0.6, last + 0.6)
-    canvas.rule(ax, last - 0.5, vertical=True, style=":")
+    named = [*map(int, ax.get_xticks()), last]
+    ax.set_xticks(places[named], rows["term"].iloc[named])
+    ax.set_xlim(-0.6, places[last] + 0.4 + last / 15)
+    canvas.rule(ax, places[-2:].mean(), vertical=True, style=":")
     _finish(result, rows, ax, "Group, from the lowest predicted effect to the highest")
 
 
@@ -122,15 +127,13 @@ def _over_events(result: "Result", rows: pd.DataFrame, ax: "Axes") -> None:
     events, times = canvas.ordered(rows["event"])
     if len(names) <= len(canvas.COLOURS) and len(rows) <= _MAX_SLOTS:
         colours = [*canvas.shades(len(names) - 1), canvas.RED] if result.kind == "gates" else canvas.COLOURS
-        marks.series(ax, canvas.key_axis(ax, rows["event"]), rows, terms, names, colours)
+        marks.series(ax, canvas.key_axis(ax, rows["event"]), rows, terms, names, colours, joined=True)
         return _finish(result, rows, ax, canvas.EVENT_TIME)
     # Columns have different units, so that only their z statistics can share one scale of colours.
     mixed = result.kind in ("blp", "clan")
     values = np.full((len(names), len(times)), np.nan)
     values[terms, events] = rows["statistic" if mixed else "estimate"]
-    canvas.name_columns(ax, [plain(time) for time in times])
-    marks.grid(ax, values, "Estimate / standard error" if mixed else effect_label(result))
-    canvas.name_rows(ax, names)
+    marks.grid(ax, values, "z statistic" if mixed else effect_label(result), canvas.key_names(times), names)
     marks.flag_cells(ax, events, terms, rows, result._about.spec.level)
     canvas.name_axes(ax, result.title, canvas.EVENT_TIME)
     canvas.legend(ax)
@@ -147,9 +150,9 @@ def _curve(result: "Result", rows: pd.DataFrame, ax: "Axes") -> None:
     ribbons = ribbons if len(curves) <= _MAX_RIBBONS else []
     for at, ((event, curve), colour) in enumerate(zip(curves, colours, strict=False)):
         label = _area(result) if event is None else f"Event time {plain(event)}"
-        named = at % -(-len(curves) // 10) == 0
-        style = {"color": colour, "marker": canvas.MARKERS[at % len(canvas.MARKERS)], "ms": 3.5, "gid": "estimate"}
-        ax.plot(curve["quantile"], curve["estimate"], label=label if named else None, **style)
+        named = at % math.ceil(len(curves) / _MAX_NAMED) == 0
+        marker, label = canvas.MARKERS[at % len(canvas.MARKERS)], label if named else ""
+        ax.plot(curve["quantile"], curve["estimate"], color=colour, marker=marker, ms=3.5, label=label, gid="estimate")
         for name, alpha, _ in ribbons:
             low, high = (curve[f"{name}_{end}"].fillna(curve["estimate"]) for end in ("low", "high"))
             ax.fill_between(curve["quantile"], low, high, color=colour, alpha=alpha, linewidth=0, gid=name)

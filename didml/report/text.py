@@ -8,64 +8,109 @@ import numpy as np
 import pandas as pd
 
 from didml.errors import plain
+from didml.report.labels import one_line, row_labels
 
 if TYPE_CHECKING:
+    from didml.inference.estimates import Interval
     from didml.results.result import Result
 
+WORD_COLUMNS = ("term", "status", "comparison", "covariate")
+_KEYS = ("cohort", "time", "event")
+_ESTIMATES = ("estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high")
+_FORMATS = {"effective": ",.1f", "imbalance": ".3f", "propensity": ".4f", "outcome": ".3f", "quantile": ".3f"}
 _WIDTH = 100
+_WIDE_HEADER = 110
 _MAX_ROWS = 120
+_END_ROWS = 15
 
 
-def number(value: float) -> str:
-    """Four decimals, or four significant digits where those would hide or swamp the value."""
+def number(value: float, scale: float | None = None) -> str:
+    """Four decimals, or four significant digits where those would hide or swamp a number the size of `scale`."""
     if np.isnan(value):
         return ""
-    if value == 0 or 1e-3 <= abs(value) < 1e4:
-        return f"{value:.4f}"
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.3e}"
+    size = abs(value if scale is None or np.isnan(scale) else scale)
+    if size == 0 or 1e-3 <= size < 1e4:
+        return f"{round(value, 4) + 0:.4f}"
+    return f"{value:,.0f}" if 1e4 <= size < 1e9 else f"{value:.3e}"
 
 
 def as_strings(table: pd.DataFrame) -> pd.DataFrame:
-    """A table's values as they are shown."""
+    """A table's values as they are shown. An estimate shares one notation with its error and intervals."""
+    scales = table.filter(["estimate", "std_error"]).select_dtypes("number").abs().max(axis=1).to_numpy(dtype=float)
     shown = {}
     for name, column in table.items():
-        if str(name).startswith("p_"):
+        kind = str(name).split("_")[0]
+        if kind == "n" and column.dtype == np.int64:
+            shown[name] = [f"{value:,}" for value in column]
+        elif column.dtype.kind != "f" or name in _KEYS:
+            shown[name] = [one_line(plain(value)) for value in column.tolist()]
+        elif kind == "p":
             shown[name] = ["" if np.isnan(p) else "<0.0001" if p < 1e-4 else f"{p:.4f}" for p in column]
-        elif column.dtype.kind == "f" and name not in ("cohort", "time", "event"):
-            shown[name] = [number(value) for value in column]
+        elif kind in _FORMATS:
+            shown[name] = ["" if np.isnan(value) else format(value, _FORMATS[kind]) for value in column]
         else:
-            shown[name] = [plain(value) for value in column.tolist()]
+            shown[name] = list(map(number, column, scales if name in _ESTIMATES else column))
     return pd.DataFrame(shown, columns=table.columns, dtype=object)
 
 
+def _abridged(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """The strings of a table, or of both ends of a long one with a sentence that says so."""
+    if len(table) <= _MAX_ROWS:
+        return as_strings(table), ""
+    ends = as_strings(pd.concat([table.head(_END_ROWS), table.tail(_END_ROWS)]))
+    gap = pd.DataFrame("...", index=[0], columns=ends.columns, dtype=object)
+    sentence = f"Showing {len(ends)} of {len(table):,} rows. tidy() has them all."
+    return pd.concat([ends[:_END_ROWS], gap, ends[_END_ROWS:]]), sentence
+
+
 def format_table(table: pd.DataFrame) -> str:
-    return "\n".join(line.rstrip() for line in as_strings(table).to_string(index=False, max_rows=_MAX_ROWS).split("\n"))
+    """Words aligned left and numbers right. Names too long for one line are broken over two."""
+    strings, sentence = _abridged(table)
+    broken = len(" ".join(map(str, table.columns))) > _WIDE_HEADER
+    columns = []
+    for name, values in strings.items():
+        cells = [*(str(name).rpartition("_")[::2] if broken else [str(name)]), *values]
+        pad, width = str.ljust if name in WORD_COLUMNS else str.rjust, max(map(len, cells))
+        columns.append([pad(cell, width) for cell in cells])
+    gap = "  " if sum(len(column[0]) + 2 for column in columns) <= _WIDTH else " "
+    lines = [gap.join(row).rstrip() for row in zip(*columns, strict=True)]
+    return "\n".join([*lines, sentence] if sentence else lines)
 
 
 def html_table(table: pd.DataFrame) -> str:
-    return as_strings(table).to_html(index=False, border=0, escape=True, max_rows=_MAX_ROWS)
+    strings, sentence = _abridged(table)
+    return strings.to_html(index=False, border=0, escape=True) + (f"<p>{sentence}</p>" if sentence else "")
 
 
-def shown_columns(result: "Result") -> pd.DataFrame:
-    """The tidy table without the columns that repeat others."""
+def shown_columns(result: "Result", labelled: bool = False) -> pd.DataFrame:
+    """The tidy table without the columns that repeat others; with `labelled`, its terms in words."""
     table = result.tidy().drop(columns="statistic")
     if result.kind in ("cells", "event", "cohort", "calendar"):
         table = table.drop(columns="term")
+    elif labelled:
+        table["term"] = table["term"].map(row_labels(result))
     if table["std_error"].count() < 2:
         table = table.drop(columns=["band_low", "band_high"])
     if "status" in table and (table["status"] == "ok").all():
         table = table.drop(columns="status")
-    return table
+    return table.drop(columns="quantile", errors="ignore")
+
+
+def describe_overall(overall: "Interval", level: float) -> str:
+    """An estimate with its standard error and interval."""
+    if np.isnan(overall.std_error):
+        return f"{number(overall.estimate)} (no standard error)" if np.isfinite(overall.estimate) else "no estimate"
+    scale = max(abs(overall.estimate), overall.std_error)
+    estimate, error, low, high = (number(getattr(overall, name), scale) for name in _ESTIMATES[:4])
+    return f"{estimate} (std. error {error}), {level * 100:g}% interval [{low}, {high}]"
 
 
 def conclusions(result: "Result") -> list[str]:
     """The overall effect and the joint tests, one line each."""
     lines = [test.summary() for test in result.tests]
     if (overall := result.overall) is not None and result.kind != "simple":
-        interval = (
-            f"{result._about.spec.level * 100:g}% interval [{number(overall.conf_low)}, {number(overall.conf_high)}]"
-        )
-        lines.insert(0, f"Overall: {number(overall.estimate)} (std. error {number(overall.std_error)}), {interval}")
+        name = {"gates": "Highest less lowest group", "rate": "Area"}.get(result.kind, "Overall")
+        lines.insert(0, f"{name}: {describe_overall(overall, result._about.spec.level)}")
     return lines
 
 

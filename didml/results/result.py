@@ -10,6 +10,7 @@ from didml.inference.estimates import Estimates, Interval
 from didml.inference.wald import WaldTest
 from didml.options import Spec
 from didml.report import text
+from didml.report.tables import Tabular
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,7 +42,7 @@ class About:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
+class Result(Tabular):
     """Estimates with their standard errors, intervals and uniform bands.
 
     Attributes

@@ -1,0 +1,156 @@
+"""Results as columns of a ``maketables.ETable``.
+
+maketables escapes text for HTML and Word but not for LaTeX, and reads ``:`` and ``[]`` in a term as a formula's.
+The text is fixed before the format is chosen, so no single escape suits all three. Instead, each special
+character is followed by an invisible mark, and maketables' table of symbols learns how to print such pairs in each
+format. Text without the mark, such as LaTeX that the user wrote on purpose, is left alone.
+"""
+
+import re
+import sys
+from typing import TYPE_CHECKING, Any, cast
+
+import pandas as pd
+
+from didml.errors import plain
+from didml.report.labels import LATEX, TIMES, factors, one_line, row_labels
+
+if TYPE_CHECKING:
+    from didml.results.result import Result
+
+_MARK = "\N{WORD JOINER}"
+# maketables splits a term at every colon, whatever follows it.
+_COLON = "\N{RATIO}"
+_HTML = {"&": "&amp;", "<": "&lt;", ">": "&gt;"}
+_PRINTED = {
+    (_COLON if character == ":" else character) + _MARK: {
+        **dict.fromkeys(("docx", "typst", "plain"), character),
+        "html": _HTML.get(character, character),
+        "tex": tex,
+    }
+    for character, tex in (LATEX | {"[": "{[}", "]": "{]}", ":": ":", "+": "+"}).items()
+}
+_PROTECT = str.maketrans({printed["plain"]: pair for pair, printed in _PRINTED.items()})
+_NAME = re.compile(r"[\w.]+|[\w.]+\([^][:]*\)")
+_LEVEL = re.compile(r"[^][:" + re.escape("".join(LATEX)) + r"\x00-\x1f]+")
+_OVERALL, _OVERALL_ERROR, _JOINT = "Overall", "Overall s.e.", "Joint test p-value"
+
+
+def protect(text: str) -> str:
+    """Text that maketables prints as it stands in every format."""
+    if (symbols := getattr(sys.modules.get("maketables.symbols"), "SYMBOLS", None)) is not None:
+        symbols.update(_PRINTED)
+        # This comes last, for the marks whose characters maketables has escaped by itself.
+        symbols[_MARK] = dict.fromkeys(("tex", "html", "docx", "typst", "plain"), "")
+    return one_line(text).translate(_PROTECT)
+
+
+class Tabular:
+    """maketables' plug-in protocol, for `Result`.
+
+    Statistics that maketables has no label for are keyed by their labels: it asks only the first model for labels.
+    """
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        result = cast("Result", self)
+        table, names = result.tidy(), _row_names(result)
+        rows = [names[term] for term in table["term"]]
+        if "event" in table and result.kind not in ("cells", "event"):
+            rows = [f"{row}:event {plain(event)}" for row, event in zip(rows, table["event"].tolist(), strict=True)]
+        interval = f"ci{result._about.spec.level * 100:g}"
+        columns = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
+        columns |= {"conf_low": f"{interval}l", "conf_high": f"{interval}u", "band_low": "bandl", "band_high": "bandu"}
+        return table[list(columns)].rename(columns=columns).set_axis(pd.Index(rows, name="Coefficient"))
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return _statistics(cast("Result", self)).get(key)
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        statistics = _statistics(cast("Result", self))
+        return [key for key in (_OVERALL, _OVERALL_ERROR, _JOINT, "N", "Units") if key in statistics]
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return _variable(_outcome_name(cast("Result", self)))
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        effects = _fixed_effects(cast("Result", self))
+        return "+".join(":".join(map(_variable, effect)) for effect in effects) or None
+
+    @property
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        result = cast("Result", self)
+        about, outcome = result._about, _outcome_name(result)
+        names = [name for term in result._keys["term"].unique() for name, _ in factors(term)]
+        names = [*(names if result.kind in ("blp", "clan") else []), outcome, *about.spec.columns.values()]
+        defaults = getattr(getattr(sys.modules.get("maketables"), "MTable", None), "DEFAULT_LABELS", {})
+        unlabelled = {name: name for name in names if protect(name) != name and name not in defaults}
+        labels = {_variable(name): protect(label) for name, label in (unlabelled | about.labels).items()}
+        for effect in _fixed_effects(result):
+            if len(parts := [_variable(name) for name in effect]) > 1:
+                labels[":".join(parts)] = TIMES.join(labels.get(part, part) for part in parts)
+        return labels
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        spec = cast("Result", self)._about.spec
+        by = spec.cluster or spec.unit
+        return {"vcov_type": "bootstrap" if spec.bootstrap else "CRV" if by else "hetero", "clustervar": by}
+
+
+def _variable(name: str) -> str:
+    """A plain name stays as it is, so that it matches other models' rows and the user's ``labels=`` and ``keep=``."""
+    return name if _NAME.fullmatch(name) and "+" not in name else protect(name)
+
+
+def _outcome_name(result: "Result") -> str:
+    about = result._about
+    written = about.spec.formula.partition("~")[0].strip().strip("`")
+    return written if about.labels.get(written) == about.outcome else about.outcome
+
+
+def _row_names(result: "Result") -> dict[str, str]:
+    """Terms that maketables reads correctly stay as they are. The others are spelt out."""
+
+    def readable(term: str) -> bool:
+        return all(
+            _NAME.fullmatch(name) and (level is None or _LEVEL.fullmatch(level)) for name, level in factors(term)
+        )
+
+    labels = row_labels(result)
+    if result.kind not in ("blp", "clan"):
+        return {term: protect(label) for term, label in labels.items()}
+    whole = [term for term in labels if ":" in term and (result.kind == "clan" or f"`{term}`" in result.call)]
+    return {term: term if readable(term) and term not in whole else protect(label) for term, label in labels.items()}
+
+
+def _fixed_effects(result: "Result") -> list[tuple[str, ...]]:
+    spec = result._about.spec
+    if spec.estimator not in ("twfe", "three_way_fe"):
+        return []
+    time, cohort = str(spec.time), spec.cohort or "cohort"
+    by_unit = spec.unit is not None and spec.sample != "stacked"
+    if spec.eligible is None:
+        return [(str(spec.unit) if by_unit else cohort,), (time,)]
+    return [(str(spec.unit),) if by_unit else (cohort, spec.eligible), (cohort, time), (spec.eligible, time)]
+
+
+def _statistics(result: "Result") -> dict[str, Any]:
+    about = result._about
+    spec = about.spec
+    by = spec.cluster or spec.unit
+    statistics: dict[str, Any] = {"N": about.n_rows, "Estimator": protect(about.name)}
+    statistics["se_type"] = (f"by: {protect(by)}" if by else "hetero") + (" (bootstrap)" if spec.bootstrap else "")
+    if spec.unit is not None:
+        statistics["Units"] = about.n_units
+    if by:
+        statistics["n_clusters"] = result._estimates.sampling.n_clusters
+    if result.kind not in ("simple", "gates") and (overall := result.overall) is not None:
+        statistics |= {_OVERALL: overall.estimate, _OVERALL_ERROR: overall.std_error}
+    if len(result.tests) == 1:
+        p_value = result.tests[0].p_value
+        statistics[_JOINT] = protect("<0.001") if p_value < 0.001 else p_value
+    return statistics

@@ -72,6 +72,11 @@ def literal(text: str, width: int = 0, lines: int = 3) -> str:
 
     text = one_line(text)
     if width and len(text) > width:
+        # The narrowest wrapping into as many lines, so that no word is left alone on the last.
+        needed = len(textwrap.wrap(text, width))
+        longest = max(map(len, text.split()), default=1)
+        while needed <= lines and width > longest and len(textwrap.wrap(text, width - 1)) == needed:
+            width -= 1
         text = textwrap.fill(text, width, max_lines=lines, placeholder="...")
     if rcParams["text.usetex"]:
         return text.translate(str.maketrans(LATEX))

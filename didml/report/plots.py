@@ -117,7 +117,7 @@ def _gates(result: "Result", rows: pd.DataFrame, ax: "Axes") -> None:
     ax.set_xticks(places[named], rows["term"].iloc[named])
     ax.set_xlim(-0.6, places[last] + 0.4 + last / 15)
     canvas.rule(ax, places[-2:].mean(), vertical=True, style=":")
-    _finish(result, rows, ax, "Group, from the lowest predicted effect to the highest")
+    _finish(result, rows, ax, "Group by predicted effect, lowest first")
 
 
 def _over_events(result: "Result", rows: pd.DataFrame, ax: "Axes") -> None:

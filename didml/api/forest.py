@@ -106,7 +106,7 @@ def _fit(source: Any, spec: Spec) -> ForestFit:
     cores = spec.n_jobs if spec.n_jobs > 0 else max(joblib.cpu_count() + 1 + spec.n_jobs, 1)
     growth = Settings(int(own["trees"]), int(own["min_leaf"]), int(spec.seed), int(cores) if local else 1)
     nuisances = CrossFitting(choose_learners("auto", spec.seed, notes), seed=spec.seed)
-    estimator = Forest(own["method"], own["local_linear"], growth, nuisances, spec.progress if local else False)
+    estimator = Forest(own["method"], own["local_linear"], growth, nuisances, spec.progress, remote=not local)
     refined = ", local linear" if own["local_linear"] else ""
     name = f"Causal forest ({own['method'].upper()}, {own['trees']:,} trees{refined})"
     fit, results = fit_cells(prepared, plan_cells(prepared.data, spec), spec, estimator, name, notes)

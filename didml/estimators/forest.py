@@ -49,8 +49,12 @@ class Forest(CellEstimator):
     growth: Settings
     nuisances: CrossFitting
     progress: bool | str
+    remote: bool
 
     def batches(self, data: Dataset, cells: Sequence[Cell]) -> list[list[Cell]]:
+        """Cells share their nuisance models where they can, unless there are workers to keep busy with forests."""
+        if not self.remote:
+            return share_rows(data, cells)
         placebos = [cell for cell in cells if not _adopted(data, cell)]
         return [[cell] for cell in cells if _adopted(data, cell)] + share_rows(data, placebos)
 
@@ -106,7 +110,7 @@ class Forest(CellEstimator):
     def _grow(self, sample: Sample, x: Floats, history: Floats, clusters: Ints) -> CausalForest:
         treated: Mask = sample.group_of_row == 0
         passes = 3 + 2 * self.local_linear + (self.method == "dcf")
-        with progress_bar(passes * self.growth.trees, "tree", self.progress) as bar:
+        with progress_bar(passes * self.growth.trees, "tree", not self.remote and self.progress) as bar:
             growth = replace(self.growth, tick=bar.update)
             if self.method == "dcf":
                 change = history[:, -1] - history[:, 0]

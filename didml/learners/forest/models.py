@@ -90,9 +90,9 @@ class CausalForest:
         Out-of-bag effects cannot rank rows for a test: among rows with the same covariates, the one with the highest
         outcome has the lowest estimate, because it alone is left out.
         """
-        ranks, equations = np.empty(len(fold)), self._equations
+        ranks, equations = np.full(len(fold), 0.5), self._equations
         small = replace(settings, trees=max(50, settings.trees // 20), tick=None)
-        for held_out in np.unique(fold):
+        for held_out in np.unique(fold) if np.ptp(fold) else ():
             rows = fold != held_out
             part = replace(equations, moments=equations.moments[rows], weights=equations.weights[rows])
             clusters = None if self._clusters is None else self._clusters[rows]
@@ -112,7 +112,9 @@ class CausalForest:
 
     def _screened(self, settings: Settings) -> _Smoother:
         """The important covariates, the most important first."""
-        count = int(np.sum(self.importance >= _LEAST_IMPORTANCE * self.importance.max()))
+        # Among few covariates, even noise gets the splits at which the useful ones were not drawn.
+        least = max(_LEAST_IMPORTANCE * self.importance.max(), self.importance.mean() / 2)
+        count = int(np.sum(self.importance >= least))
         columns = np.argsort(-self.importance, kind="stable")[:count]
         # Leaves of a fixed size would never get less noisy, so they grow. The rate with the least error has a 4 in
         # the numerator, but leaves a bias as large as the standard error.

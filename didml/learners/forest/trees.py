@@ -19,7 +19,7 @@ _Result = TypeVar("_Result")
 _LEVELS = 2**16 - 1
 _IMPORTANCE_DEPTH = 4
 # Batches depend on the data alone, so sums are the same for any thread count. Each is short, so Ctrl-C is prompt.
-_ROWS_PER_BATCH = 600_000
+_VALUES_PER_BATCH = 10_000_000
 _MOST_BAGS_PER_BATCH = 50
 
 
@@ -110,13 +110,13 @@ def grow(x: Floats, equations: Equations, treated: Mask | None, clusters: Ints |
         equations.weights,
         arms,
         target,
-        int(settings.min_leaf),
+        min(int(settings.min_leaf), n),
         groups,
         int(groups.max()) + 1,
     )
 
     all_seeds = np.random.SeedSequence(settings.seed).generate_state((settings.trees + 1) // 2, np.uint64)
-    step = min(max(_ROWS_PER_BATCH // n, 1), _MOST_BAGS_PER_BATCH)
+    step = min(max(_VALUES_PER_BATCH // (n * (p + equations.moments.shape[1])), 1), _MOST_BAGS_PER_BATCH)
     seeds = [all_seeds[at : at + step] for at in range(0, len(all_seeds), step)]
 
     def grow_batch(at: int) -> _Batch:

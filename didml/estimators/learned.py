@@ -82,29 +82,39 @@ class Learned(CellEstimator):
 
     def _learn_catt(self, nuisances: Nuisances, outcome: Floats, means: Floats, scores: Scores) -> tuple[Scores, Model]:
         """Equation 14, cross-fitted."""
-        sample, features = nuisances.sample, nuisances.features
+        sample, features, treated = nuisances.sample, nuisances.features, scores.treated
         group, rows = sample.group_of_row, np.arange(len(outcome))
         floor = _LEAST_SHARE * np.bincount(group, sample.weight)[:, None] / sample.weight.sum()
-        catt, ranking, noise = np.zeros(len(rows)), np.zeros(len(rows)), 0.0
+        catt, ranking = np.zeros((2, len(means), len(rows)))
+        noise = spread = 0.0
         models: list[Model] = []
-        for fold, mean, log_odds in zip(nuisances.folds, means, nuisances.log_odds, strict=True):
-            shares = np.maximum(special.softmax(-log_odds, axis=0), floor)
-            response, exposure = orthogonal_terms(outcome, group, mean, shares, scores.signs)
+        for repeat, fold in enumerate(nuisances.folds):
+            shares = np.maximum(special.softmax(-nuisances.log_odds[repeat], axis=0), floor)
+            response, exposure = orthogonal_terms(outcome, group, means[repeat], shares, scores.signs)
             used = rows[exposure != 0]
             target, weight = response[used] / exposure[used], (sample.weight * exposure**2)[used]
-            predicted, by_fold = cross_fit(self.settings.learners.catt, features, fold, used, target, weight)
-            on_treated = np.array([features.predict(model, scores.treated) for model in by_fold.values()])
-            # A model's level is low where its own fold's effects are high, so levels must not affect the ranks.
-            centred = predicted - on_treated.mean(axis=1)[np.searchsorted(list(by_fold), fold)]
-            ranking += np.where(np.abs(centred) > 1e-10 * np.abs(predicted), centred, 0)
+            catt[repeat], by_fold = cross_fit(self.settings.learners.catt, features, fold, used, target, weight)
+            on_treated = np.array([features.predict(model, treated) for model in by_fold.values()])
+            # Ranks across folds would be biased: a model is steepest when its own fold is against the pattern.
+            for held_out, reference in zip(by_fold, on_treated, strict=True):
+                own = fold == held_out
+                ranking[repeat, own] = _quantiles(
+                    catt[repeat, own], reference, sample.weight[treated], nuisances.lots[own]
+                )
             noise += (len(by_fold) - 1) * centre(on_treated).var(axis=0).mean()
-            catt += predicted
+            spread += centre(on_treated).var()
             models += by_fold.values()
-        repeats = len(means)
-        spread = (ranking[scores.treated] / repeats).var()
-        noise_share = min(1.0, noise / repeats / spread) if spread > 0 else 0.0
-        scores = replace(scores, catt=catt / repeats, ranking=ranking / repeats, noise_share=float(noise_share))
+        noise_share = min(1.0, float(noise / spread)) if spread > 0 else 0.0
+        scores = replace(scores, catt=catt.mean(axis=0), ranking=ranking.mean(axis=0), noise_share=noise_share)
         return scores, Average(tuple(models), nuisances.kept)
+
+
+def _quantiles(values: Floats, reference: Floats, weight: Floats, lots: Floats) -> Floats:
+    """Where the values stand in a weighted reference distribution, with `lots` placing them among their ties."""
+    order = np.argsort(reference)
+    share, tie = np.append(0, np.cumsum(weight[order])) / weight.sum(), 1e-10 * np.abs(reference).max()
+    below = share[np.searchsorted(reference[order], values - tie)]
+    return below + lots * (share[np.searchsorted(reference[order], values + tie, "right")] - below)
 
 
 def _can_learn(nuisances: Nuisances) -> bool:

@@ -59,6 +59,8 @@ class Nuisances:
 
     Attributes
     ----------
+    lots
+        A uniform draw for each row's unit, to break ties.
     log_odds
         By repeat, group and row: the log odds of being treated rather than in that group.
     balanced
@@ -71,6 +73,7 @@ class Nuisances:
         self.left_out = tuple(np.setdiff1d(np.arange(len(sample.covariates)), self.kept).tolist())
         self.features = Features(sample.covariates[self.kept])
         self.folds = [fold[sample.unit] for fold in settings.assign(data)]
+        self.lots = np.random.default_rng([settings.seed, 5]).random(data.n_units)[sample.unit]
         self.log_odds = np.array([self._log_odds(fold) for fold in self.folds])
         self.n_trimmed = [0] * len(sample.groups)
         mass = sample.weight[sample.groups[0]].sum()

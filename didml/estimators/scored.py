@@ -32,7 +32,7 @@ class Scores:
     catt, catt_error
         Out of fold or out of bag, for every row; standard errors where the learner has them.
     ranking
-        The CATT less whatever depends on the row's own fold, for sorting the rows.
+        Sorts the rows by predicted effect, and depends on no outcome in the row's own fold.
     noise_share
         The share of the ranking's variance that is estimation noise, from 0 to 1.
     """

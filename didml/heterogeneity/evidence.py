@@ -57,7 +57,7 @@ class Evidence:
         complete = inputs.notna().all(axis=1).to_numpy()
         if not complete.any():
             raise DataError(f"{terms.text!r} is missing in every base period, which is where it is read. Fill it in.")
-        values, encoder = encode(terms, inputs[complete])
+        values, encoder = encode(terms, inputs[complete], self.table.value_labels)
         matrix = np.full((len(values), self.data.n_rows), np.nan)
         matrix[:, rows[complete]] = np.where(np.isfinite(values), values, np.nan)
         self.note_missing(np.isnan(matrix[:, rows]).any(axis=0), terms.text, notes)

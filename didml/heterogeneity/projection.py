@@ -15,6 +15,7 @@ import pandas as pd
 
 from didml._types import Floats, Ints
 from didml.errors import DataError, Notes
+from didml.estimators.loop import single_threaded
 from didml.estimators.scored import Scores
 from didml.heterogeneity.evidence import Evidence
 from didml.inference.estimates import Estimates
@@ -36,6 +37,11 @@ def project(evidence: Evidence, designs: Sequence[Floats], notes: Notes, on: str
 
     Rows with NaN are left out. Event-time effects are added, and average zero over the treated.
     """
+    with single_threaded():
+        return _project(evidence, designs, notes, on)
+
+
+def _project(evidence: Evidence, designs: Sequence[Floats], notes: Notes, on: str) -> Estimates:
     size = len(designs[0])
     designs, unwhiten = _standardised(evidence, designs)
     build = _score_equations if on == "score" else _catt_equations

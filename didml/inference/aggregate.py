@@ -34,7 +34,8 @@ class CellEffects:
 
     @property
     def event(self) -> Floats:
-        return (self.time - self.cohort).round(9)
+        # Coarser than the positions' own nine digits, whose rounding would split an event time such as 2/12 in two.
+        return (self.time - self.cohort).round(6)
 
     @property
     def mass(self) -> Floats:

@@ -6,7 +6,6 @@ from scipy import special
 from didml._types import Floats, Mask
 
 _BLOCK = 2048
-_SIMULATIONS = 20_000
 _MAX_SIMULATED = 3_000
 _GOLDEN = (1 + np.sqrt(5)) / 2
 _SIGNS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).astype(np.float32) * 2 - 1
@@ -51,9 +50,8 @@ def simulated_critical_value(root: Floats, rows: Mask, level: float, seed: int) 
     errors = np.sqrt(np.diag(covariance))
     # A Cholesky factor moves smoothly with the data, where eigenvectors can flip; the ridge admits singular matrices.
     factor = np.linalg.cholesky(covariance / np.outer(errors, errors) + 1e-8 * np.eye(size))
-    generator = np.random.default_rng([seed, 2])
-    blocks = 10 if size <= 300 else 2
-    largest = [
-        np.abs(factor @ generator.standard_normal((size, _SIMULATIONS // 10))).max(axis=0) for _ in range(blocks)
-    ]
-    return critical_value(np.concatenate(largest)[None], level)
+    generator, single = np.random.default_rng([seed, 2]), factor.astype(np.float32)
+    # The largest of many statistics varies less, so it needs fewer draws.
+    blocks = int(np.clip(500 // size, 2, 25))
+    draws = (single @ generator.standard_normal((size, _BLOCK), dtype=np.float32) for _ in range(blocks))
+    return critical_value(np.concatenate([np.abs(block).max(axis=0) for block in draws])[None], level)

@@ -1,6 +1,6 @@
-"""Linear terms, splines and pairwise products of covariates. A basis never looks at an outcome."""
+"""Linear terms, splines, pairwise products and steps in covariates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ _CLIP = 4.0
 _ROWS_PER_TERM = 10
 _MAX_TERMS = 200
 _MIN_ROWS = 40
+_WINDOWS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +46,16 @@ def _raw_terms(values: Floats, knots: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Columns in order: the standardised covariates, each curve's terms, then the products of `pairs`."""
+    """Columns in order: the standardised covariates, each curve's terms, the products of `pairs`, then `steps`.
+
+    A step is a covariate's index and the value above which its indicator is on.
+    """
 
     mean: Floats
     scale: Floats
     curves: tuple[Curve, ...]
     pairs: Ints
+    steps: tuple[tuple[int, float], ...] = ()
 
     @classmethod
     def linear(cls, covariates: Floats) -> "Basis":
@@ -71,13 +76,13 @@ class Basis:
 
     @property
     def size(self) -> int:
-        return len(self.mean) + sum(len(curve.transform) for curve in self.curves) + len(self.pairs)
+        return len(self.mean) + sum(len(curve.transform) for curve in self.curves) + len(self.pairs) + len(self.steps)
 
     @property
     def groups(self) -> Ints:
         """A number for each column, shared by the columns of one spline."""
         sizes = [1] * len(self.mean) + [size for curve in self.curves for size in (1, len(curve.knots)) if size]
-        sizes += [1] * len(self.pairs)
+        sizes += [1] * (len(self.pairs) + len(self.steps))
         return np.repeat(np.arange(len(sizes)), sizes)
 
     def standardise(self, covariates: Floats) -> Floats:
@@ -88,13 +93,32 @@ class Basis:
         linear = self.standardise(covariates)
         clipped = np.clip(linear, -_CLIP, _CLIP)
         curves = [curve.transform @ _raw_terms(clipped[curve.column], curve.knots) for curve in self.curves]
-        return np.ascontiguousarray(
-            np.vstack([linear, *curves, clipped[self.pairs[:, 0]] * clipped[self.pairs[:, 1]]]).T
-        )
+        products = clipped[self.pairs[:, 0]] * clipped[self.pairs[:, 1]]
+        steps = [2.0 * (covariates[column] > cut) for column, cut in self.steps]
+        return np.ascontiguousarray(np.vstack([linear, *curves, products, *steps]).T)
 
     def suits(self, n_rows: int) -> bool:
         """Whether this many rows can support every term."""
         return self.size == len(self.mean) or self.size <= _budget(n_rows)
+
+    def with_steps(self, covariates: Floats, order: Ints, signal: Floats) -> "Basis":
+        """Add a step wherever a weighted residual jumps by more than chance explains, which splines cannot follow.
+
+        Row ``j`` of `order` sorts covariate ``j``.
+        """
+        width = len(signal) // _WINDOWS
+        if width < _ROWS_PER_TERM:
+            return self
+        sums, squares = (np.pad(values[order].cumsum(axis=1), ((0, 0), (1, 0))) for values in (signal, signal**2))
+        jump = sums[:, 2 * width :] - 2 * sums[:, width:-width] + sums[:, : -2 * width]
+        strength = jump**2 / np.maximum(squares[:, 2 * width :] - squares[:, : -2 * width], 1e-300)
+        ordered = np.take_along_axis(covariates, order, axis=1)
+        below, above = ordered[:, width - 1 : -width], ordered[:, width : len(signal) - width + 1]
+        strength[below == above] = 0
+        threshold = 2 * np.log(len(order) * _WINDOWS * 50)
+        found = [(column, at) for column, at in enumerate(strength.argmax(axis=1)) if strength[column, at] > threshold]
+        steps = tuple((column, float(below[column, at] + above[column, at]) / 2) for column, at in found)
+        return replace(self, steps=self.steps + steps) if steps else self
 
     def without_nonlinear(self) -> "Basis":
         return Basis(self.mean, self.scale, (), self.pairs[:0])

@@ -5,6 +5,8 @@ For orthogonal columns this multiplies a coefficient by ``1 - threshold / t^2``,
 keep their size, as bias from shrinkage would confound, and weak ones go. Designs have one row for each point.
 """
 
+import functools
+
 import numpy as np
 from scipy import special
 from scipy.linalg import lapack
@@ -20,7 +22,12 @@ def group_thresholds(groups: Ints, n_linear: int) -> Floats:
     """For each group, the mean squared t statistic that one useless group of its family exceeds, on average."""
     sizes = np.bincount(groups)
     family = np.where(np.arange(len(sizes)) < n_linear, n_linear, len(sizes) - n_linear)
-    return np.maximum(special.chdtri(sizes, 1 / np.maximum(family, 1)) / sizes, 1)
+    return np.array([_threshold(*pair) for pair in zip(sizes.tolist(), family.tolist(), strict=True)])
+
+
+@functools.cache
+def _threshold(size: int, family: int) -> float:
+    return max(float(special.chdtri(size, 1 / family)) / size, 1.0)
 
 
 def fit_least_squares(design: Floats, target: Floats, weight: Floats, groups: Ints, thresholds: Floats) -> Floats:
@@ -85,7 +92,9 @@ def _light_penalty(gram: Floats, weight: Floats) -> Floats:
 
 
 def _inverse(gram: Floats, penalty: Floats) -> Floats:
-    factor, _ = lapack.dpotrf(gram + np.diag(penalty), lower=True)
+    penalised = gram.copy()
+    penalised.flat[:: len(gram) + 1] += penalty
+    factor, _ = lapack.dpotrf(penalised, lower=True)
     root, _ = lapack.dtrtri(factor, lower=True)
     return root.T @ root
 
@@ -101,7 +110,7 @@ def _shrink(gram: Floats, moment: Floats, noise: float, penalty: Floats, groups:
         block, owner = gram[active][:, active], groups[active]
         inverse = _inverse(block, penalty)
         coefficients[active] = inverse @ moment[active]
-        freedom = np.bincount(owner, 1 - penalty * np.diag(inverse))[owner]
+        freedom = np.bincount(owner, 1 - penalty * inverse.diagonal())[owner]
         norm = np.bincount(owner, coefficients[active] ** 2)[owner]
         stays = (freedom > 0.01) & (norm > 0)
         active = active[stays]

@@ -74,14 +74,14 @@ class TreeLearner(Learner):
     slow = True
 
     def _fit(self, features: Features, rows: Ints, target: Floats, weight: Floats, binary: bool) -> Model:
-        shared = {"min_samples_leaf": max(3, round(len(rows) ** 0.4)), "random_state": self.seed % 2**32}
+        shared = {"min_samples_leaf": max(3, round(len(rows) ** 0.5)), "random_state": self.seed % 2**32}
         if self.kind == "forest":
-            estimator = RandomForestRegressor(60, max_features=0.6, max_samples=0.6, **shared)
+            estimator = RandomForestRegressor(60, max_features=0.7, max_samples=0.7, **shared)
         else:
             booster = HistGradientBoostingClassifier if binary else HistGradientBoostingRegressor
             patient = min(target.sum(), (1 - target).sum()) >= 20 if binary else len(rows) >= 50
-            estimator = booster(max_depth=3, max_iter=150 if patient else 20, early_stopping=bool(patient), **shared)
-            estimator.set_params(validation_fraction=0.2, n_iter_no_change=8, tol=1e-7 * target.var())
+            estimator = booster(max_depth=2, max_iter=150 if patient else 20, early_stopping=bool(patient), **shared)
+            estimator.set_params(max_bins=32, validation_fraction=0.2, n_iter_no_change=5, tol=1e-7 * target.var())
         # Trees hold covariates in single precision, which wild scales would defeat.
         scaling = Basis.linear(features.covariates)
         return ScikitModel(estimator.fit(features.design(scaling, rows), target, sample_weight=weight), binary, scaling)

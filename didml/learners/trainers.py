@@ -13,6 +13,7 @@ from didml.learners.penalised import fit_least_squares, fit_logit, group_thresho
 
 # With fewer rows, or fewer of one class, a model is the mean.
 MIN_ROWS = 10
+_STEP_SEARCHES = 3
 
 
 class Model(Protocol):
@@ -62,6 +63,17 @@ class Features:
     def _expanded(self) -> Floats:
         return self.basis.expand(self.covariates)
 
+    @cached_property
+    def _order(self) -> Ints:
+        return np.argsort(self.covariates, axis=1, kind="stable")
+
+    def order(self, rows: Ints) -> Ints:
+        """For each covariate, the order that sorts these rows."""
+        position = np.full(self.covariates.shape[1], -1)
+        position[rows] = np.arange(len(rows))
+        order = position[self._order]
+        return order[order >= 0].reshape(len(order), -1)
+
     def design(self, basis: Basis, rows: Ints | slice) -> Floats:
         return self._expanded[rows] if basis is self.basis else basis.expand(self.covariates[:, rows])
 
@@ -91,13 +103,25 @@ class BasisLearner(Learner):
     """Penalised regression on the whole basis, or where that is too large, on the terms that a linear fit misses."""
 
     def _fit(self, features: Features, rows: Ints, target: Floats, weight: Floats, binary: bool) -> Model:
-        if features.basis.suits(len(rows)):
-            return fit_on(features.basis, features, rows, target, weight, binary)
-        linear = fit_on(features.basis.without_nonlinear(), features, rows, target, weight, binary)
-        fitted = features.predict(linear, rows)
-        residual = target - (special.expit(fitted) if binary else fitted)
-        basis = features.basis.screened(features.covariates[:, rows], weight * residual, len(rows))
-        return linear if basis.size == linear.basis.size else fit_on(basis, features, rows, target, weight, binary)
+        def signal(model: Model) -> Floats:
+            fitted = features.predict(model, rows)
+            return weight * (target - (special.expit(fitted) if binary else fitted))
+
+        def refit(model: BasisModel, basis: Basis) -> BasisModel:
+            return model if basis.size == model.basis.size else fit_on(basis, features, rows, target, weight, binary)
+
+        full, covariates = features.basis, features.covariates[:, rows]
+        model = fit_on(
+            full if full.suits(len(rows)) else full.without_nonlinear(), features, rows, target, weight, binary
+        )
+        if model.basis is not full:
+            model = refit(model, full.screened(covariates, signal(model), len(rows)))
+        for _ in range(0 if binary else _STEP_SEARCHES):
+            basis = model.basis.with_steps(covariates, features.order(rows), signal(model))
+            if basis is model.basis:
+                break
+            model = refit(model, basis)
+        return model
 
 
 def fit_on(basis: Basis, features: Features, rows: Ints, target: Floats, weight: Floats, binary: bool) -> BasisModel:

@@ -46,3 +46,54 @@ def publish(name, options, *blocks):
     print(text)
     options.out.mkdir(parents=True, exist_ok=True)
     (options.out / f"{name}.md").write_text(text, encoding="utf-8")
+
+
+def true_cells(data):
+    """Each cell's mean effect on its treated rows, with their number."""
+    treated = data[(data["cohort"] > 0) & (data.get("eligible", 1) == 1)]
+    cells = treated.groupby(["cohort", "time"])["effect"].agg(truth="mean", size="size").reset_index()
+    return cells.assign(event=cells["time"] - cells["cohort"])
+
+
+def true_events(cells):
+    total = (cells["truth"] * cells["size"]).groupby(cells["event"]).sum()
+    return (total / cells["size"].groupby(cells["event"]).sum()).rename("truth").reset_index()
+
+
+def scored(fit, truth):
+    """The fit's cells and event study beside the truth from `true_cells`, with whether each interval covers it."""
+    cells = fit.tidy().merge(truth[["cohort", "time", "truth"]]).assign(kind="cell")
+    events = fit.aggregate("event").tidy().merge(true_events(truth)).assign(kind="event")
+    table = pd.concat([cells, events]).dropna(subset="std_error")
+    return table[["kind", "term", "event"]].assign(
+        error=table["estimate"] - table["truth"],
+        length=table["conf_high"] - table["conf_low"],
+        covered=table["truth"].between(table["conf_low"], table["conf_high"]),
+        in_band=table["truth"].between(table["band_low"], table["band_high"]),
+    )
+
+
+def coverage(table):
+    """Pointwise coverage (mean, and range over the rows) and the bands' coverage, from stacked `scored` tables."""
+    summary = {}
+    for kind, rows in table.groupby("kind"):
+        each = rows.groupby("term")["covered"].mean()
+        summary[f"{kind} intervals"] = f"{each.mean():.1%} ({each.min():.1%} to {each.max():.1%})"
+        summary[f"{kind} band"] = f"{rows.groupby('draw')['in_band'].all().mean():.1%}"
+    return summary
+
+
+def largest_bias(table):
+    return table[table["kind"] == "cell"].groupby("term")["error"].mean().abs().max()
+
+
+def population(simulate):
+    """`true_cells` of a sample so large that its own error is negligible."""
+    return true_cells(simulate(2_000_000, seed=10**6))
+
+
+def coverage_legend(number):
+    return (
+        "Intervals show the mean coverage over the rows, and its range. A band covers when it holds every row. "
+        f"One coverage figure has a simulation error of {100 * (0.95 * 0.05 / number) ** 0.5:.1f} points."
+    )

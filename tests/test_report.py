@@ -114,6 +114,11 @@ def test_a_fit_without_effects_says_why(data, no_images):
     assert "Not available. No cell from adoption on" in found["heterogeneity"]
 
 
+def test_a_loaded_fit_gives_the_same_page(fit, source, no_images, tmp_path):
+    fit.save(tmp_path / "fit.didml")
+    assert sections(page.render(didml.load(tmp_path / "fit.didml"))) == sections(source)
+
+
 def test_swapped_arguments(fit):
     with pytest.raises(didml.DataError, match="a fit and then a path"):
         didml.report("out.html", fit)

@@ -124,8 +124,7 @@ def _sections(fit: Any) -> Iterator[tuple[str, list[Panel]]]:
     if fit.kind == "simple":
         yield "Estimate", [_finding(fit, "", lambda: fit)]
     yield "Event study", [_finding(fit, "", partial(fit.aggregate, "event"))]
-    guide = "A small p-value is evidence against parallel trends before adoption. A large one does not prove them."
-    yield "Pre-test", [_attempt("", lambda: Panel(guide=guide, lines=(fit.pretest().summary(),)))]
+    yield "Pre-test", [_attempt("", partial(_pretest, fit))]
     if fit.kind == "cells":
         kinds = {"cohort": "Effects by cohort", "calendar": "Effects by calendar period"}
         panels = [_finding(fit, title, partial(fit.aggregate, kind)) for kind, title in kinds.items()]
@@ -133,6 +132,12 @@ def _sections(fit: Any) -> Iterator[tuple[str, list[Panel]]]:
     yield "Diagnostics", _diagnostics(fit)
     if hasattr(fit, "catt"):
         yield "Heterogeneity", _heterogeneity(fit)
+
+
+def _pretest(fit: Any) -> Panel:
+    test = fit.pretest()
+    guide = "A small p-value is evidence against parallel trends before adoption. A large one does not prove them."
+    return Panel(guide="" if test.reason else guide, lines=(test.summary(),))
 
 
 def _diagnostics(fit: Any) -> list[Panel]:

@@ -5,11 +5,18 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+import numpy as np
+
 from didml.errors import DataError, check_choice, check_whole
 
 ROLES = ("unit", "time", "cohort", "treatment", "eligible", "weights", "cluster")
 _WITHOUT_CELLS = ("twfe", "three_way_fe")
 _NOT_ARGUMENTS = ("estimator", "formula", "own", "multiplier")
+
+
+def _builtin(value: Any) -> Any:
+    """A NumPy scalar as Python's own, so that it passes the checks and prints plainly in the call."""
+    return value.item() if isinstance(value, np.generic) else value
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,9 @@ class Spec:
         return cls(estimator, own=own, **{name: value for name, value in arguments.items() if name in shared})
 
     def __post_init__(self) -> None:
+        for item in fields(self):
+            object.__setattr__(self, item.name, _builtin(getattr(self, item.name)))
+        object.__setattr__(self, "own", {name: _builtin(value) for name, value in self.own.items()})
         self._check_columns()
         check_choice("control", self.control, ("notyet", "never"))
         check_choice("base", self.base, ("universal", "varying"))
@@ -69,6 +79,10 @@ class Spec:
                 raise DataError(f"{role}= takes the name of one column, not {type(name).__name__}.")
         if self.time is None:
             raise DataError("time= must name the column that holds each row's period.")
+        if self.time == self.unit:
+            raise DataError(f"unit= and time= both name {self.time!r}. Pass the units' ids and the periods.")
+        if self.estimator == "ddd" and self.eligible is None:
+            raise DataError("eligible= must name the binary column that marks eligible units. Without one, use att_gt.")
         if (self.cohort is None) == (self.treatment is None):
             raise DataError("Pass exactly one of cohort= (the first treated period) and treatment= (a 0/1 indicator).")
         if self.treatment is not None and self.unit is None:
@@ -90,7 +104,7 @@ class Spec:
     @property
     def call(self) -> str:
         """The call as Python text, without the shared arguments that have their default."""
-        given = {}
+        given: dict[str, Any] = {}
         for item in fields(self):
             if item.name == "own":
                 given.update(self.own)

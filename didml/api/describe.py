@@ -2,9 +2,11 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
+from didml._types import Floats
 from didml.data.dataset import Dataset
 from didml.data.prepare import Prepared
 from didml.errors import Notes, count, examples
@@ -63,20 +65,31 @@ def note_small_groups(data: Dataset, spec: Spec, notes: Notes) -> None:
             f"There are only {count(clusters, noun)}: with so few clusters, standard errors tend to be too small."
         )
     small: dict[str, list[str]] = {"unit": [], "cluster": []}
-    for cohort in data.cohort_ranges:
-        units = data.members([cohort], eligible=True)
-        if np.isinf(cohort) and spec.control != "never":
-            continue
-        if 0 < len(units) <= 2:
+    for cohort, rows in zip(data.cohort_ranges, _fewest_rows(data), strict=True):
+        if rows <= 2:
             small["unit"].append(data.clock.text(cohort))
-        elif data.cluster is not None and 0 < len(np.unique(data.cluster[units])) <= 2:
+        elif data.cluster is not None and 0 < len(np.unique(data.cluster[data.members([cohort], True)])) <= 2:
             small["cluster"].append(data.clock.text(cohort))
     for noun, cohorts in small.items():
         if cohorts:
+            where = "" if noun == "cluster" or data.balanced else " in some period"
+            where += " among the eligible or ineligible" if noun == "unit" and data.eligible is not None else ""
             notes.warn(
-                f"Standard errors are unreliable for {count(len(cohorts), 'cohort')} with only one or two {noun}s "
-                f"({', '.join(cohorts[:8])}{', ...' if len(cohorts) > 8 else ''})."
+                f"Standard errors are unreliable for {count(len(cohorts), 'cohort')} with only one or two {noun}s"
+                f"{where} ({', '.join(cohorts[:8])}{', ...' if len(cohorts) > 8 else ''})."
             )
+
+
+def _fewest_rows(data: Dataset) -> Floats:
+    """For each cohort, the fewest rows that it, or its eligible or ineligible part, has in a period that has any."""
+    sizes = [len(units) for units in data.cohort_ranges.values()]
+    group = 2 * np.repeat(np.arange(len(sizes)), sizes) + (0 if data.eligible is None else data.eligible)
+    parts = [slice(None)] if data.balanced else [data.unit[start:stop] for start, stop in pairwise(data.starts)]
+    fewest = np.full(2 * len(sizes), np.inf)
+    for units in parts:
+        rows = np.bincount(group[units], minlength=len(fewest))
+        fewest = np.where(rows > 0, np.minimum(fewest, rows), fewest)
+    return fewest.reshape(-1, 2).min(axis=1)
 
 
 def note_cells(data: Dataset, results: Sequence[Scored], notes: Notes, trim: float = TRIM) -> None:

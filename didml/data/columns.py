@@ -1,15 +1,24 @@
 """Turn one column into numbers, an indicator or codes."""
 
+import string
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from didml._types import Floats, Ints
-from didml.errors import DataError, examples
+from didml.errors import DataError, Notes, count, examples
 
-MISSING_TEXT = frozenset({"", ".", "na", "n/a", "nan", "null", "<na>", "#n/a"})
-_YES = frozenset({"yes", "y", "true", "t", "treated", "eligible"})
-_NO = frozenset({"no", "n", "false", "f", "untreated", "not treated", "control", "ineligible", "not eligible"})
+MISSING_TEXT = frozenset(
+    {"", ".", "na", "n/a", "nan", "nat", "null", "<na>", "#n/a", *(f".{letter}" for letter in string.ascii_lowercase)}
+)
+_YES = frozenset({"yes", "y", "true", "t", "on", "treated", "treatment", "eligible"})
+_NO = frozenset(
+    {"no", "n", "false", "f", "off", "untreated", "not treated", "control", "comparison", "ineligible", "not eligible"}
+)
+_FORMATTED_NUMBER = "[-+\u2212(]?[$€£¥]? ?-?[0-9.,' \u00a0\u202f]*[0-9] ?[%$€£)]?"
 
 
 def is_numeric(column: pd.Series | pd.Index) -> bool:
@@ -20,97 +29,173 @@ def is_date(column: pd.Series | pd.Index) -> bool:
     return isinstance(column.dtype, pd.PeriodDtype) or types.is_datetime64_any_dtype(column.dtype)
 
 
+def is_factor(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def words(values: pd.Index) -> pd.Index:
+    """Distinct values as text in lower case, without surrounding spaces."""
+    return pd.Index([str(value).strip().lower() for value in values.tolist()], dtype=object)
+
+
 def factorize(column: pd.Series) -> tuple[Ints, pd.Index]:
     """Each row's code, with -1 where it is missing, and the distinct values."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and len(column):
+        numbers = column.to_numpy().astype(np.int64, copy=False)
+        low, high = int(numbers.min()), int(numbers.max())
+        if high - low <= 2 * len(numbers):
+            return _factorize_range(numbers - low if low else numbers, low, high)
     try:
         codes, distinct = pd.factorize(column)
     except (TypeError, NotImplementedError):
         raise DataError(f"Column {column.name!r} holds lists or other containers. Give each row one value.") from None
     values = pd.Index(distinct, tupleize_cols=False)
     if isinstance(values, pd.CategoricalIndex):
-        values = values.astype(values.categories.dtype)
+        values = values.categories[values.codes]
     return codes, values
 
 
-def identify(column: pd.Series) -> tuple[Ints, pd.Index]:
-    """As `factorize`, for a column of ids: blank text is missing too."""
+def _factorize_range(offsets: Ints, low: int, high: int) -> tuple[Ints, pd.Index]:
+    """Integers from a short range need no hashing."""
+    present = np.zeros(high - low + 1, dtype=bool)
+    present[offsets] = True
+    codes = offsets if present.all() else (np.cumsum(present) - 1).take(offsets)
+    return codes, pd.Index(np.flatnonzero(present) + low)
+
+
+def identify(column: pd.Series, notes: Notes | None = None) -> tuple[Ints, pd.Index]:
+    """As `factorize`, for ids and levels: blank text is missing, and 7, "7" and "7 " are one value."""
     codes, values = factorize(column)
-    if is_numeric(values) or is_date(values):
+    if is_numeric(values) or is_date(values) or not len(values):
         return codes, values
-    blank = np.asarray(values.astype(str).str.strip() == "")
-    if not blank.any():
+    mixed = values.inferred_type != "string"
+    written = pd.Index([_as_text(value) for value in values.tolist()], dtype=object) if mixed else values
+    text = written.str.strip()
+    if not (text == "").any() and (text == written).all() and (not mixed or text.is_unique):
         return codes, values
-    return spread(np.where(blank, -1, np.cumsum(~blank) - 1), codes, -1), values[~blank]
+    merged, distinct = pd.factorize(text.where(text != ""))
+    if notes is not None and (twins := np.count_nonzero(merged >= 0) - len(distinct)):
+        notes.add(f"Merged {count(twins, 'value')} of {column.name!r} with a twin that differs in spaces or type.")
+    return spread(merged, codes, -1), distinct
+
+
+def _as_text(value: object) -> str:
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
 def spread(distinct: np.ndarray, codes: Ints, missing: float) -> np.ndarray:
     """Give each row the value of its code."""
-    return np.append(distinct, missing)[codes]
+    return np.append(distinct, missing).take(codes)
 
 
 def parse_numbers(values: pd.Index) -> tuple[Floats, pd.Index]:
     """Distinct values as numbers, and those that are neither a number nor a mark for missing."""
     if is_numeric(values):
         return values.to_numpy(dtype=float, na_value=np.nan), values[:0]
-    text = pd.Series([int(value) if isinstance(value, bool | np.bool_) else value for value in values], dtype=object)
-    text = text.astype(str).str.strip()
-    numbers = pd.to_numeric(text, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    return numbers, values[np.isnan(numbers) & ~text.str.lower().isin(MISSING_TEXT).to_numpy()]
+    numbers = np.array([_number(value) for value in values.tolist()], dtype=float)
+    unread = values[np.isnan(numbers)]
+    return numbers, unread[~words(unread).isin(MISSING_TEXT)]
+
+
+def _number(value: Any) -> float:
+    try:
+        # Python reads 2005_1 as 20051.
+        return np.nan if isinstance(value, complex) or (isinstance(value, str) and "_" in value) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        return np.nan
 
 
 def to_numbers(column: pd.Series, role: str) -> Floats:
-    """The column in float64, with NaN where it is missing."""
+    """The column in float64, with NaN where it is missing. It may share memory with the column."""
     if is_numeric(column):
-        return column.to_numpy(dtype=float, na_value=np.nan)
+        is_numpy = isinstance(column.dtype, np.dtype)
+        return column.to_numpy(dtype=float) if is_numpy else column.to_numpy(dtype=float, na_value=np.nan)
     codes, values = factorize(column)
     numbers, text = parse_numbers(values)
     if len(text):
         rows = np.flatnonzero(spread(values.isin(text), codes, False))
+        labelled = " If they are value labels, read the codes, as didml.read does." if is_factor(column) else ""
         raise DataError(
             f"Column {column.name!r} ({role}) must hold numbers, but has {examples(text)} (rows {examples(rows)}, "
-            "counting from 0). Correct those values or set them to missing."
+            f"counting from 0). Correct those values or set them to missing.{labelled}"
         )
     return spread(numbers, codes, np.nan)
 
 
-def to_indicator(column: pd.Series, argument: str) -> Floats:
-    """A column of 0/1, booleans or yes/no as 0, 1 and NaN."""
+def to_indicator(
+    column: pd.Series, argument: str, notes: Notes | None = None, value_labels: Mapping[Any, str] | None = None
+) -> Floats:
+    """A column of 0/1, booleans or yes/no as 0, 1 and NaN. Other codes count by their value labels."""
     codes, values = factorize(column)
-    numbers, _ = parse_numbers(values)
-    words = values.astype(str).str.strip().str.lower()
-    numbers = np.where(words.isin(_YES), 1.0, np.where(words.isin(_NO), 0.0, numbers))
-    other = ~np.isin(numbers, (0, 1)) & ~words.isin(MISSING_TEXT)
-    if other.any():
-        raise DataError(
-            f"{argument}={column.name!r} must be binary (0/1, True/False or yes/no), but holds "
-            f"{examples(values[other])}. Recode it."
-        )
-    return spread(numbers, codes, np.nan)
+    numbers, text = parse_numbers(values)
+    given = ~np.isnan(numbers) | values.isin(text)
+    readings = [np.where(values.isin(text), _yes_or_no(values), numbers) if len(text) else numbers]
+    if value_labels:
+        readings.append(_yes_or_no(pd.Index([value_labels.get(value, "") for value in values], dtype=object)))
+    for reading in readings:
+        if np.isin(reading[given], (0, 1)).all():
+            return spread(np.where(given, reading, np.nan), codes, np.nan)
+    # pandas.read_stata gives labels in the order of their codes, and loses the codes.
+    levels = column.cat.categories if len(text) and is_factor(column) and column.cat.ordered else ()
+    if notes is not None and len(levels) == 2:
+        order = column.cat.categories.get_indexer(values).astype(float)
+        if (np.isnan(readings[0]) | (readings[0] == order)).all():
+            notes.warn(f"In {argument}={column.name!r}, {levels[0]!r} was read as 0 and {levels[1]!r} as 1.")
+            return spread(order, codes, np.nan)
+    raise DataError(
+        f"{argument}={column.name!r} must be binary (0/1, True/False or yes/no), but holds "
+        f"{examples(sort_values(values[given & ~np.isin(readings[0], (0, 1))]))}. Recode it."
+    )
 
 
-def to_variable(column: pd.Series, as_factor: bool) -> pd.Series:
+def _yes_or_no(values: pd.Index) -> Floats:
+    """1, 0 or NaN for each value. Stata's numlabel puts the code before the label, as in "2. No"."""
+    text = words(values).str.replace(r"^\[?\d+[.\]] *", "", regex=True)
+    return np.where(text.isin(_YES), 1.0, np.where(text.isin(_NO), 0.0, np.nan))
+
+
+def to_outcome(column: pd.Series) -> pd.Series:
+    """As `to_variable` for a column that must hold numbers, booleans or yes/no."""
+    if not is_numeric(column) and len(text := parse_numbers(factorize(column)[1])[1]):
+        answers = words(text).isin(("yes", "no", "true", "false")).all()
+        if answers and len(text) >= column.nunique() - 1:
+            return pd.Series(to_indicator(column, "The outcome"), name=column.name)
+    return _finite(to_numbers(column, "the outcome"), column.name)
+
+
+def to_variable(column: pd.Series, as_factor: bool, as_number: bool = False) -> pd.Series:
     """A formula's variable: float64 with NaN for missing and infinite values, or else a factor."""
     if not is_numeric(column):
         codes, values = identify(column)
-        numbers, text = parse_numbers(values)
-        is_text = spread(values.isin(text), codes, False)
-        mostly_text = is_text.sum() > np.isfinite(spread(numbers, codes, np.nan)).sum()
-        categorical = isinstance(column.dtype, pd.CategoricalDtype)
-        if is_date(values) and not as_factor:
+        if not as_factor and values.inferred_type.startswith(("date", "time", "period")):
             raise DataError(f"Column {column.name!r} holds dates. Convert it to a number, or write C({column.name}).")
-        if as_factor or categorical or mostly_text:
-            levels = column.cat.categories.intersection(values, sort=False) if categorical else sort_values(values)
-            recoded = spread(levels.get_indexer(values), codes, -1)
-            return pd.Series(pd.Categorical.from_codes(recoded, levels.astype(object)), name=column.name)
-    numbers = to_numbers(column, f"in the formula; C({column.name}) would make it a factor")
+        if as_factor or (not as_number and (is_factor(column) or _holds_words(codes, values))):
+            order = column.cat.categories.get_indexer(values) if is_factor(column) else np.array([-1])
+            order = np.argsort(order) if (order >= 0).all() else sort_order(values)
+            levels = pd.Index(values[order].tolist(), dtype=object, tupleize_cols=False)
+            return pd.Series(pd.Categorical.from_codes(spread(np.argsort(order), codes, -1), levels), name=column.name)
+    hint = "" if as_number else f"; C({column.name}) would make it a factor"
+    return _finite(to_numbers(column, f"in the formula{hint}"), column.name)
+
+
+def _holds_words(codes: Ints, values: pd.Index) -> bool:
+    """Whether most rows are words, rather than numbers with a few stray marks or with a format such as $1,200."""
+    numbers, text = parse_numbers(values)
+    formatted = np.asarray(words(text).str.fullmatch(_FORMATTED_NUMBER), dtype=bool)
+    rows = np.bincount(codes + 1, minlength=len(values) + 1)[1:]
+    in_text = rows[values.isin(text)]
+    return bool(in_text[~formatted].sum() > in_text[formatted].sum() + rows[np.isfinite(numbers)].sum())
+
+
+def _finite(numbers: Floats, name: object) -> pd.Series:
     infinite = np.isinf(numbers)
-    return pd.Series(np.where(infinite, np.nan, numbers) if infinite.any() else numbers, name=column.name, copy=False)
+    return pd.Series(np.where(infinite, np.nan, numbers) if infinite.any() else numbers, name=name, copy=False)
 
 
 def sort_order(values: pd.Index) -> Ints:
     """The order that sorts distinct values, by their text when they are of mixed types."""
     try:
-        return values.argsort()
+        return np.arange(len(values)) if is_numeric(values) and values.is_monotonic_increasing else values.argsort()
     except TypeError:
         return values.astype(str).argsort()
 

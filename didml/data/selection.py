@@ -1,11 +1,14 @@
 """Decide which rows stay, and account for every row that goes."""
 
 import numpy as np
+import pandas as pd
 
-from didml._types import Floats, Mask
+from didml._types import Floats, Ints, Mask
 from didml.data.layout import Layout
 from didml.errors import DataError, Notes, count
 from didml.options import Spec
+
+_MANY_PERIODS = 50
 
 
 class Selection:
@@ -17,7 +20,17 @@ class Selection:
         self.cohort = layout.cohort
         self._emptied: list[str] = []
         self._missing: list[str] = []
-        self._refresh()
+        self.rows_per_unit = _tally(layout.units.code, len(layout.units.ids))
+        self._rows_per_period = _tally(layout.period, len(layout.clock.positions))
+
+    @property
+    def observed(self) -> Mask:
+        """Which of the clock's positions still have rows."""
+        return self._rows_per_period > 0
+
+    @property
+    def periods(self) -> Floats:
+        return self.layout.clock.positions[self.observed]
 
     def drop_missing(self, name: str, rows: Mask) -> None:
         """Drop rows that have no finite value of a column or term."""
@@ -38,10 +51,11 @@ class Selection:
             self._recode_late_cohorts()
         self._drop_always_treated()
         estimated = self._without_last_cohort() if needs_comparison else self._treated_cohorts()
+        had_never = self._has_never()
         self._apply_sample()
+        if needs_comparison and had_never and not self._has_never():
+            estimated = self._without_last_cohort()
         estimated = np.intersect1d(estimated, self._treated_cohorts())
-        if needs_comparison and self.spec.control == "never" and not self._has_never():
-            raise self._no_never_treated()
         if not len(estimated) or (needs_comparison and len(self._cohorts()) < 2):
             raise DataError(f"No treated cohort with a comparison group is left.{self._blame()} Check those rows.")
         self._check_eligibility()
@@ -49,52 +63,48 @@ class Selection:
             self.notes.warn(self._blame().strip())
         return estimated
 
-    def _refresh(self) -> None:
-        layout = self.layout
-        rows = slice(None) if self.keep.all() else self.keep
-        # Shifted by one, as rows without a unit or a period have the code -1 until they are dropped.
-        self.rows_per_unit = np.bincount(layout.units.code[rows] + 1, minlength=len(layout.units.ids) + 1)[1:]
-        self.observed = np.bincount(layout.period[rows] + 1, minlength=len(layout.clock.positions) + 1)[1:] > 0
-        self.periods = layout.clock.positions[self.observed]
-
     def _cohorts(self) -> Floats:
-        return np.unique(self.cohort[self.rows_per_unit > 0])
+        return _distinct(self.cohort[self.rows_per_unit > 0])
 
     def _treated_cohorts(self) -> Floats:
-        return self._cohorts()[np.isfinite(self._cohorts())]
+        cohorts = self._cohorts()
+        return cohorts[np.isfinite(cohorts)]
 
     def _has_never(self) -> bool:
-        return bool(np.isposinf(self._cohorts()).any())
+        return bool(((self.cohort == np.inf) & (self.rows_per_unit > 0)).any())
 
     def _drop(self, rows: Mask, cause: str | None) -> int:
-        dropped = np.count_nonzero(rows & self.keep) if rows.any() else 0
-        if not dropped:
+        if not rows.any() or not len(dropped := np.flatnonzero(rows & self.keep)):
             return 0
-        before = self._groups()
-        self.keep &= ~rows
+        before, layout = self._groups(), self.layout
+        self.keep[dropped] = False
         if not self.keep.any():
             raise DataError(
                 f"No rows are left after dropping those with {cause or 'no usable period'}. Check that column."
             )
-        self._refresh()
+        self.rows_per_unit -= _tally(layout.units.code[dropped], len(self.rows_per_unit))
+        self._rows_per_period -= _tally(layout.period[dropped], len(self._rows_per_period))
         after = self._groups()
-        if cause and (lost := [name for key, name in before.items() if key not in after]):
-            self._emptied.append(f" Dropping rows with {cause} emptied {', '.join(dict.fromkeys(lost[:5]))}.")
-        return int(dropped)
+        if cause and (lost := [self._name(*key) for key in [key for key in before if key not in after][:5]]):
+            self._emptied.append(f" Dropping rows with {cause} emptied {', '.join(dict.fromkeys(lost))}.")
+        return len(dropped)
 
-    def _groups(self) -> dict[tuple[str, float], str]:
-        """The cohorts, eligibility groups and periods that still have rows, with their names."""
-        clock, eligible = self.layout.clock, self.layout.eligible
-        parts = {"": self.rows_per_unit > 0}
+    def _groups(self) -> dict[tuple[str, float], None]:
+        """The cohorts, eligibility groups and periods that still have rows."""
+        eligible, parts = self.layout.eligible, {"": (self.rows_per_unit > 0) & (self.cohort > -np.inf)}
         if eligible is not None:
             kinds = (("the eligible units of ", 1), ("the ineligible units of ", 0))
             parts = {name: parts[""] & (eligible == value) for name, value in kinds}
-        groups = {("period", period): f"period {clock.text(period)}" for period in self.periods[:1000]}
+        groups = [("period", period) for period in self.periods.tolist()]
         for part, units in parts.items():
-            for cohort in np.unique(self.cohort[units & (self.cohort > -np.inf)])[-1000:]:
-                never = cohort > clock.positions[-1]
-                groups[part, cohort] = part + ("the never treated" if never else f"cohort {clock.text(cohort)}")
-        return groups
+            groups += [(part, cohort) for cohort in _distinct(self.cohort[units]).tolist()]
+        return dict.fromkeys(groups)
+
+    def _name(self, part: str, position: float) -> str:
+        clock = self.layout.clock
+        if part == "period":
+            return f"period {clock.text(position)}"
+        return part + ("the never treated" if position > clock.positions[-1] else f"cohort {clock.text(position)}")
 
     def _drop_units(self, units: Mask, cause: str | None) -> int:
         units = units & (self.rows_per_unit > 0)
@@ -113,6 +123,13 @@ class Selection:
             raise DataError(f"time={self.spec.time!r} has one period, and at least two are needed.{self._blame()}")
         first, last = self.periods[[0, -1]]
         cohorts, text = self._treated_cohorts(), self.layout.clock.text
+        size, rows = len(self.periods), np.count_nonzero(self.keep)
+        if size > _MANY_PERIODS and np.count_nonzero(self._rows_per_period == 1) > size / 2:
+            raise DataError(
+                f"time={self.spec.time!r} has {size:,} periods in {rows:,} rows, most with a single row, so its "
+                f"{size * max(len(cohorts), 1):,} cells would be empty. Round time and cohort to periods that many "
+                "units share, such as years or months."
+            )
         if ((cohorts > first + self.spec.anticipation) & (cohorts <= last)).any():
             return
         role = "cohort" if self.spec.cohort else "treatment"
@@ -136,25 +153,25 @@ class Selection:
 
     def _drop_always_treated(self) -> None:
         # Dropping them can empty the first period, which leaves the next cohort without a base in turn.
-        number = 0
-        while dropped := self._drop_units(self.cohort <= self.periods[0] + self.spec.anticipation, None):
-            number += dropped
-        if number:
+        present = self.rows_per_unit > 0
+        while self._drop_units(self.cohort <= self.periods[0] + self.spec.anticipation, None):
+            pass
+        if len(dropped := self.cohort[present & (self.rows_per_unit == 0)]):
+            when = "in the first period" if self.spec.cohort else "in the first period in which they are seen"
             within = ", or within the anticipation of it" if self.spec.anticipation else ""
-            self.notes.warn(f"Dropped {count(number, self._noun())} already treated in the first period{within}.")
-
-    def _no_never_treated(self) -> DataError:
-        return DataError(
-            f'control="never" needs never-treated units, and there are none.{self._blame()} '
-            'Use control="notyet", which compares with cohorts that are treated later.'
-        )
+            cohorts = [self.layout.clock.text(cohort) for cohort in _distinct(dropped[np.isfinite(dropped)])[:4]]
+            shown = f" (cohort {', '.join(cohorts[:3])}{', ...' if len(cohorts) > 3 else ''})" if cohorts else ""
+            self.notes.warn(f"Dropped {count(len(dropped), self._noun())} already treated {when}{within}{shown}.")
 
     def _without_last_cohort(self) -> Floats:
         cohorts = self._treated_cohorts()
         if self._has_never():
             return cohorts
         if self.spec.control == "never":
-            raise self._no_never_treated()
+            raise DataError(
+                f'control="never" needs never-treated units, and there are none.{self._blame()} '
+                'Use control="notyet", which compares with cohorts that are treated later.'
+            )
         text, end = self.layout.clock.text, cohorts[-1] - self.spec.anticipation
         if len(cohorts) == 1 or np.count_nonzero(self.periods < end) < 2:
             raise DataError(
@@ -196,3 +213,18 @@ class Selection:
                 f"eligible={self.spec.eligible!r} never varies.{self._blame()} Triple differences need eligible and "
                 "ineligible units; with one kind only, use att_gt."
             )
+        if eligible is not None and not np.isfinite(self.cohort[(self.rows_per_unit > 0) & (eligible == 0)]).any():
+            self.notes.warn(
+                "No ineligible unit belongs to a treated cohort. The cohort or treatment describes when a unit's "
+                "group enables the policy, so set it for the group's ineligible units too."
+            )
+
+
+def _tally(codes: Ints, size: int) -> Ints:
+    """How often each code occurs. Rows without a unit or a period have the code -1."""
+    return np.bincount(codes if codes.min() >= 0 else codes[codes >= 0], minlength=size)
+
+
+def _distinct(values: Floats) -> Floats:
+    """As ``np.unique``, which sorts all the values and not just the few distinct ones."""
+    return np.sort(pd.unique(values))

@@ -1,10 +1,12 @@
 """Take the needed columns from a pandas, polars or Arrow table, or from a file."""
 
 import os
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from didml.errors import DataError, suggestion
@@ -20,6 +22,7 @@ class Table:
     labels: dict[str, str] = field(default_factory=dict)
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    formats: dict[str, str] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
@@ -34,7 +37,7 @@ def match_column(name: str, names: Sequence[str]) -> list[str]:
     """The columns of this name, or failing that, those that differ only in letter case and spacing."""
 
     def loose(text: str) -> str:
-        return "_".join(text.casefold().split())
+        return "_".join(unicodedata.normalize("NFKC", text).casefold().lstrip("\ufeff").split())
 
     return [known for known in names if known == name] or [known for known in names if loose(known) == loose(name)]
 
@@ -61,7 +64,7 @@ def open_table(data: Any, choose: Chooser | None = None) -> Table:
         return _from_pandas(files.read(data, columns=columns), None, copy=False)
     if isinstance(data, pd.DataFrame):
         return _from_pandas(data, choose, copy=choose is None)
-    return _from_pandas(_to_pandas(data, choose), None, copy=False)
+    return _from_pandas(_to_pandas(data, choose), None, copy=choose is None)
 
 
 def _from_pandas(data: pd.DataFrame, choose: Chooser | None, copy: bool) -> Table:
@@ -71,22 +74,36 @@ def _from_pandas(data: pd.DataFrame, choose: Chooser | None, copy: bool) -> Tabl
     wanted = set(known if choose is None else choose(known))
     columns = [data.iloc[:, at].reset_index(drop=True) for at, name in enumerate(names) if name in wanted]
     columns += [pd.Series(data.index.get_level_values(at)) for name, at in levels.items() if name in wanted]
-    frame = pd.DataFrame(dict(enumerate(columns)), index=pd.RangeIndex(len(data)), copy=copy)
+    frame = pd.DataFrame(dict(enumerate(map(_ordinary, columns))), index=pd.RangeIndex(len(data)), copy=copy)
     frame.columns = pd.Index([name for name in known if name in wanted], dtype=object)
     frame.attrs = {}
-    labels, value_labels = (data.attrs.get(key) for key in ("labels", "value_labels"))
+    labels, value_labels, formats = (
+        {str(name): item for name, item in given.items() if item} if isinstance(given, dict) else {}
+        for given in map(data.attrs.get, ("labels", "value_labels", "formats"))
+    )
     notes = data.attrs.get("notes")
     return Table(
         frame,
-        {str(name): str(label) for name, label in labels.items() if label} if isinstance(labels, dict) else {},
-        dict(value_labels) if isinstance(value_labels, dict) else {},
+        {name: str(label) for name, label in labels.items()},
+        {name: dict(codes) for name, codes in value_labels.items() if isinstance(codes, dict)},
         tuple(map(str, notes)) if isinstance(notes, list) else (),
+        {name: str(style) for name, style in formats.items()},
     )
+
+
+def _ordinary(column: pd.Series) -> pd.Series:
+    """The column in a type that all of pandas supports."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        return _from_arrow(column.array.__arrow_array__())
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
+    if isinstance(column.dtype, np.dtype) and not column.dtype.isnative:
+        column = column.astype(column.dtype.newbyteorder("="))
+    return column.astype(np.float32) if column.dtype == np.float16 else column
 
 
 def _to_pandas(data: Any, choose: Chooser | None) -> pd.DataFrame:
     import narwhals
-    import pyarrow
 
     try:
         frame = narwhals.from_native(data)
@@ -95,16 +112,26 @@ def _to_pandas(data: Any, choose: Chooser | None) -> pd.DataFrame:
         raise DataError(
             f"data must be a pandas, polars or Arrow table, or a file's path, not {type(data).__name__}."
         ) from None
+    except ValueError as error:
+        raise DataError(f"The table cannot be read: {error}") from None
     if choose is not None:
         frame = frame.select(narwhals.nth([names.index(name) for name in dict.fromkeys(choose(names))]))
     table = (frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame).to_arrow()
-    columns = {}
-    for name, column in zip(table.column_names, table.columns, strict=True):
-        if pyarrow.types.is_dictionary(column.type) and not column.type.ordered:
-            column = pyarrow.chunked_array(
-                [chunk.dictionary_decode() for chunk in column.chunks], column.type.value_type
-            )
+    return pd.DataFrame(dict(zip(table.column_names, map(_from_arrow, table.columns), strict=True)), copy=False)
+
+
+def _from_arrow(column: Any) -> pd.Series:
+    import pyarrow
+
+    if pyarrow.types.is_dictionary(column.type):
+        plain = pyarrow.chunked_array([chunk.dictionary_decode() for chunk in column.chunks], column.type.value_type)
+        values = _from_arrow(plain)
+        if not column.type.ordered:
+            # An unordered dictionary may list its values by first appearance, which depends on the order of rows.
+            return values.astype("category")
+        levels = [level for chunk in column.chunks for level in _from_arrow(chunk.dictionary).dropna()]
+        return values.astype(pd.CategoricalDtype(list(dict.fromkeys(levels)), ordered=True))
+    if pyarrow.types.is_integer(column.type) and column.null_count:
         # Through float64, ids beyond 2^53 would collide.
-        exact = pyarrow.types.is_integer(column.type) and column.null_count
-        columns[name] = pd.Series(pd.arrays.ArrowExtensionArray(column)) if exact else column.to_pandas()
-    return pd.DataFrame(columns, copy=False)
+        return pd.Series(pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy()))
+    return column.to_pandas(date_as_object=False).rename(None)

@@ -1,7 +1,5 @@
-"""Put periods and cohorts on one number line, whatever they were written as."""
+"""Put periods on one number line, whatever they were written as."""
 
-import datetime
-import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,18 +7,18 @@ import numpy as np
 import pandas as pd
 
 from didml._types import Floats, Ints
-from didml.data.columns import MISSING_TEXT, factorize, is_date, parse_numbers, spread
+from didml.data.columns import factorize, is_date, is_factor, parse_numbers, sort_order, spread
+from didml.data.dates import parse_dates
 from didml.errors import DataError, Notes, examples, plain
 
-_NEVER_TEXT = MISSING_TEXT | {"never", "never treated", "never-treated", "not treated", "untreated", "none", "control"}
-_STATA_ORIGIN = pd.Timestamp("1960-01-01")
-_QUARTER = re.compile(r"(?P<year>\d{4})[-/ :]?q(?P<part>[1-4])|q(?P<part2>[1-4])[-/ ]?(?P<year2>\d{4})")
-_MONTH = re.compile(
-    r"(?P<year>\d{4})(?:[-/]m?|m)(?P<part>0?[1-9]|1[0-2])|(?P<part2>0?[1-9]|1[0-2])[-/](?P<year2>\d{4})"
-)
-_DATE_FORMATS = ("%Y/%m/%d", "%d%b%Y", "%d %b %Y", "%d-%b-%Y", "%b %Y", "%B %Y", "%b-%Y", "%d.%m.%Y")
 # The coarsest frequency that tells the dates apart wins, unless they are closer than its shortest step in days.
 _FREQUENCIES = (("Y", 300), ("Q", 80), ("M", 28), ("D", 0), ("s", 0))
+# For each kind of date code: the factor on the year, the range of the rest, and the same date as text.
+_CODES = (
+    (10, 1, 4, "2010Q4"),
+    (100, 1, 53, "2010-04"),
+    (10_000, 101, 1231, "2010-04-30"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,15 +49,19 @@ class Clock:
         return "never treated" if np.isinf(position) else plain(self.label([position]).tolist()[0])
 
     def locate(self, dates: pd.Index) -> Floats:
-        """The positions of the periods that hold these dates."""
-        return ((_ordinals(dates, str(self.frequency)) - self.origin) // self.step).astype(float)
+        """The positions of the periods that hold these dates; fractions for those between two steps."""
+        zone = getattr(self.labels, "tz", None)
+        if zone is not None and getattr(dates, "tz", None) is not None and self.frequency == "s":
+            dates = dates.tz_convert(zone)
+        return (ordinals(dates, str(self.frequency)) - self.origin) / self.step
 
     def _unseen(self, position: float) -> Any:
         if self.frequency is None:
             return plain(position)
         period = pd.Period(ordinal=int(position) * self.step + self.origin, freq=self.frequency)
         if isinstance(self.labels, pd.DatetimeIndex):
-            return period.start_time.tz_localize(self.labels.tz)
+            start = pd.Timestamp(np.datetime64(period.asfreq("s", how="start").ordinal, "s"))
+            return start.tz_localize(self.labels.tz, ambiguous=True, nonexistent="shift_forward")
         return period if isinstance(self.labels, pd.PeriodIndex) else str(period)
 
 
@@ -71,91 +73,48 @@ def whole_if_possible(values: Floats) -> np.ndarray:
 def read_time(column: pd.Series, notes: Notes) -> tuple[Ints, Clock]:
     """The clock, after each row's index into its positions (-1 where the row has no period)."""
     codes, values = factorize(column)
+    name, order = str(column.name), sort_order(values)
     numbers, text = (np.full(len(values), np.nan), values) if is_date(values) else parse_numbers(values)
     clock = Clock(numbers, values)
     if not len(text):
-        numbers = np.where(np.isfinite(numbers), _tidy(numbers, column), np.nan)
-        _warn_of_codes(numbers[~np.isnan(numbers)], str(column.name), notes)
-    elif (dates := _parse_dates(text)) is not None and np.isnan(numbers).all():
+        numbers = np.where(np.isfinite(numbers), denoise(numbers, column), np.nan)
+        _warn_of_codes(np.unique(numbers[~np.isnan(numbers)]), name, notes)
+    elif np.isnan(numbers).all() and (dates := parse_dates(text, name)) is not None:
         clock = _date_clock(dates)
         numbers[values.isin(text)] = clock.locate(dates)
-    elif isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+    elif is_factor(column) and column.cat.ordered:
         clock = replace(clock, named=True)
         numbers = column.cat.categories.get_indexer(values) + 1.0
-        notes.add(f"The periods in {column.name!r} are ordered labels, taken to be one step apart.")
+        notes.add(f"The periods in {name!r} are ordered labels, taken to be one step apart.")
     else:
-        unread = [value for value in text if _parse_date(value) is None] or text
         raise DataError(
-            f"time={column.name!r} holds {examples(unread)}, which cannot be read as periods like the rest. Use "
-            "numbers, dates, or text such as 2005Q3, 2005-03 or 2005-03-31, in one style."
+            f"time={name!r} holds {examples(text)}, which cannot be read as periods like the rest. Use numbers, "
+            "dates, an ordered categorical, or text such as 2005Q3, 2005-03 or 2005-03-31, in one style."
         )
-    positions, first = np.unique(numbers, return_index=True)
+    positions, first = np.unique(numbers[order], return_index=True)
     known = ~np.isnan(positions)
     index = np.where(np.isnan(numbers), -1, np.searchsorted(positions, numbers))
-    return spread(index, codes, -1), replace(clock, positions=positions[known], labels=values[first[known]])
+    period = codes if np.array_equal(index, np.arange(len(index))) else spread(index, codes, -1)
+    return period, replace(clock, positions=positions[known], labels=values[order[first[known]]])
 
 
-def read_cohort(column: pd.Series, clock: Clock, notes: Notes) -> Floats:
-    """Each row's first treated position, infinite for the never treated."""
-    codes, values = factorize(column)
-    if is_date(values):
-        return spread(_date_cohorts(values, clock, bool((codes < 0).any()), notes), codes, np.inf)
-    numbers, text = parse_numbers(values)
-    zero = numbers == 0
-    positions = np.where(np.isnan(numbers) | zero, np.inf, _number_cohorts(_tidy(numbers, column), clock))
-    first, last = clock.positions[[0, -1]]
-    if zero.any() and clock.frequency is None and first < 0 <= last:
-        raise DataError(
-            f"cohort={column.name!r} holds 0, which is ambiguous: it may mean never treated, or treated from period "
-            f"0 ({plain(first)} to {plain(last)} are observed). Code the never treated as missing, and add a constant "
-            "to both time and cohort so that every period is positive."
-        )
-    text = text[~text.astype(str).str.strip().str.lower().isin(_NEVER_TEXT)]
-    if len(text):
-        if clock.named and text.isin(clock.labels).all():
-            positions[values.isin(text)] = clock.positions[clock.labels.get_indexer(text)]
-        elif (dates := _parse_dates(text)) is not None:
-            positions[values.isin(text)] = _date_cohorts(dates, clock, len(text) < len(values), notes)
-        else:
-            raise DataError(
-                f"cohort={column.name!r} holds {examples(text)}, which cannot be read as periods. Give each unit's "
-                "first treated period, written as in the time column, and 0 or missing for the never treated."
-            )
-    return spread(positions, codes, np.inf)
-
-
-def _tidy(numbers: Floats, column: pd.Series) -> Floats:
-    """Remove the rounding noise that would keep a fractional cohort from meeting its period."""
-    if column.dtype == np.float32:
-        return np.array([float(str(number)) for number in numbers.astype(np.float32)])
+def denoise(numbers: Floats, column: pd.Series) -> Floats:
+    """Remove the rounding noise that would split one period or event time into several."""
+    if str(column.dtype).lower() == "float32":
+        numbers = np.array([float(str(number)) for number in numbers.astype(np.float32)])
     with np.errstate(over="ignore", invalid="ignore"):
-        return np.where(np.abs(numbers) < 1e6, numbers.round(9), numbers)
+        numbers = np.where(np.abs(numbers) < 1e6, numbers.round(9), numbers)
+        finite = np.unique(numbers[np.isfinite(numbers)])
+        # Months and weeks as fractions of a year have no exact decimal form.
+        for parts in (12, 52):
+            grid = (finite * parts).round() / parts
+            if np.abs(grid - finite).max(initial=0) < 6e-4 and (np.diff(grid) > 0).all():
+                return np.where(numbers % 1 == 0, numbers, (numbers * parts).round() / parts)
+    return numbers
 
 
-def _number_cohorts(numbers: Floats, clock: Clock) -> Floats:
-    """Beside dates, a number is a year or else a Stata date that lost its format."""
-    if clock.frequency is None or clock.frequency.startswith(("Y", "A")):
-        return numbers
-    with np.errstate(invalid="ignore"):
-        steps = (numbers + pd.Period(_STATA_ORIGIN, clock.frequency).ordinal - clock.origin) // clock.step
-    return np.where(np.isinf(numbers), numbers, steps)
-
-
-def _date_cohorts(dates: pd.Index, clock: Clock, has_never: bool, notes: Notes) -> Floats:
-    if clock.frequency is not None:
-        positions = clock.locate(dates)
-    elif isinstance(dates, pd.PeriodIndex) and dates.freqstr[0] in "QM" and clock.positions[-1] < 1500:
-        positions = (dates.asi8 - pd.Period(_STATA_ORIGIN, dates.freq).ordinal).astype(float)
-    else:
-        positions = dates.year.to_numpy(dtype=float)
-    stata_zero = (_ordinals(dates, "D") == pd.Period(_STATA_ORIGIN, "D").ordinal) & (positions < clock.positions[0])
-    if stata_zero.any() and not has_never:
-        notes.warn("The cohort 1 January 1960 is Stata's date 0, and was read as never treated.")
-        return np.where(stata_zero, np.inf, positions)
-    return positions
-
-
-def _ordinals(dates: pd.Index, frequency: str) -> np.ndarray:
+def ordinals(dates: pd.Index, frequency: str) -> Ints:
+    """How many steps of the frequency each date lies after 1970, on the local clock."""
     if isinstance(dates, pd.PeriodIndex):
         return dates.asfreq(frequency, how="start").asi8
     return pd.DatetimeIndex(dates).tz_localize(None).to_period(frequency).asi8
@@ -167,59 +126,30 @@ def _date_clock(dates: pd.Index) -> Clock:
         frequency = dates.freqstr
     else:
         dates = pd.DatetimeIndex(dates).unique()
-        closest = np.diff(np.sort(_ordinals(dates, "D"))).min(initial=366)
-        fitting = (
-            name for name, days in _FREQUENCIES if closest >= days and pd.Index(_ordinals(dates, name)).is_unique
-        )
+        closest = np.diff(np.sort(ordinals(dates, "D"))).min(initial=366)
+        fitting = (name for name, days in _FREQUENCIES if closest >= days and pd.Index(ordinals(dates, name)).is_unique)
         frequency = next(fitting, "s")
         if frequency != "Y":
-            ordinals = _ordinals(dates, frequency)
-            origin = int(ordinals.min())
-            step = max(int(np.gcd.reduce(ordinals - origin)), 1)
+            counts = ordinals(dates, frequency)
+            origin = int(counts.min())
+            step = max(int(np.gcd.reduce(counts - origin)), 1)
     if frequency.startswith(("Y", "A")):
         origin = -1970
     return Clock(np.empty(0), dates, frequency, origin, step)
 
 
-def _parse_dates(values: pd.Index) -> pd.Index | None:
-    """Dates or periods for all the values, or None if some are neither."""
-    if is_date(values):
-        return values if isinstance(values, pd.PeriodIndex) else pd.DatetimeIndex(values)
-    parsed = [_parse_date(value) for value in values]
-    if any(value is None for value in parsed):
-        return None
-    dates = pd.Index(parsed)
-    return dates if is_date(dates) else None
-
-
-def _parse_date(value: object) -> Any:
-    if isinstance(value, pd.Period):
-        return value
-    if isinstance(value, datetime.date):
-        return pd.Timestamp(value)
-    text = str(value).strip()
-    for pattern, frequency, months in ((_QUARTER, "Q", 3), (_MONTH, "M", 1)):
-        if found := pattern.fullmatch(text.lower()):
-            year, part = int(found["year"] or found["year2"]), int(found["part"] or found["part2"])
-            return pd.Period(year=year, month=part * months, freq=frequency)
-    for style in ("ISO8601", *_DATE_FORMATS):
-        if (date := pd.to_datetime(text, format=style, errors="coerce")) is not pd.NaT:
-            return date
-    return None
-
-
 def _warn_of_codes(numbers: Floats, name: str, notes: Notes) -> None:
-    """Codes such as 201004, 201101 sort correctly, but their differences are not durations."""
-    if len(numbers) < 2 or (numbers % 1).any():
+    """Codes such as 201004, 201101 or 2010.4, 2011.1 sort correctly, but their differences are not durations."""
+    if len(numbers) < 2 or np.abs(numbers).max() > 1e8:
         return
-    for size, parts, example in (
-        (10, (1, 4), "2010Q4"),
-        (100, (1, 12), "2010-04"),
-        (10_000, (101, 1231), "2010-04-30"),
-    ):
-        year, part = np.divmod(numbers, size)
-        if ((year >= 1800) & (year <= 2200) & (part >= parts[0]) & (part <= parts[1])).all() and np.ptp(year) > 0:
+    decimal = bool((numbers % 1).any())
+    for size, low, high, example in _CODES:
+        codes = (numbers * size).round(5) if decimal else numbers
+        year, part = np.divmod(codes, size)
+        fits = (year >= 1800) & (year <= 2200) & (part >= low) & (part <= (min(high, 12) if decimal else high))
+        if fits.all() and not (codes % 1).any() and np.ptp(codes // min(size, 100)) > 0:
             notes.warn(
-                f"The periods in {name!r} ({examples(np.sort(numbers))}) look like date codes, which are not a scale: "
-                f"event time jumps at each new year. Convert time and cohort to dates or to text such as '{example}'."
+                f"The periods in {name!r} ({examples(numbers)}) look like date codes, which are not a scale: event "
+                f"time jumps at each new year or month. Convert time and cohort to dates or text such as '{example}'."
             )
+            return

@@ -1,0 +1,1 @@
+"""What every estimator must do. `estimators.py` lists them."""

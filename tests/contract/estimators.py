@@ -1,0 +1,124 @@
+"""The estimators under contract, one line each, and the panel that they are tried on."""
+
+import functools
+import warnings
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import didml
+
+FORMULA = "y ~ x1 + x2"
+NUMBERS = ["estimate", "std_error"]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    name: str
+    function: str
+    options: dict = field(default_factory=dict)
+
+    @property
+    def panel(self):
+        return self.options.get("unit", "unit") is not None
+
+    @property
+    def cells(self):
+        """Whether it estimates group-time cells, rather than one regression."""
+        return "event_study" not in self.options
+
+    @property
+    def paired(self):
+        """Whether it compares each unit with itself."""
+        return self.panel and self.options.get("sample") != "stacked"
+
+    @property
+    def learned(self):
+        return "folds" in self.options or "trees" in self.options
+
+    @property
+    def triple(self):
+        return "eligible" in self.options
+
+    def data(self):
+        """A clean panel. Fixed effects would absorb covariates that never change."""
+        return _panel(varying=not self.cells).copy()
+
+    def call(self, data, formula=FORMULA, **options):
+        arguments = {"unit": "unit", "time": "time", "cohort": "cohort", **self.options, **options}
+        return getattr(didml, self.function)(formula, data, **arguments)
+
+    def run(self, data, formula=FORMULA, **options):
+        """The fit and the text of its warnings, all of which must be the package's own, distinct, and in the notes."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fit = self.call(data, formula, **options)
+        assert [str(item.message) for item in caught if item.category is not didml.DidmlWarning] == []
+        texts = [str(item.message) for item in caught]
+        assert len(set(texts)) == len(texts)
+        assert set(texts) <= set(fit.notes)
+        return fit, texts
+
+    def fit(self, data, formula=FORMULA, **options):
+        return self.run(data, formula, **options)[0]
+
+    def refuses(self, pattern, data, formula=FORMULA, **options):
+        with pytest.raises(didml.DataError, match=pattern):
+            self.call(data, formula, **options)
+
+    @functools.cached_property
+    def baseline(self):
+        return self.fit(self.data())
+
+
+ESTIMATORS = [
+    Estimator("att_gt", "att_gt"),
+    Estimator("att_gt stacked", "att_gt", {"sample": "stacked"}),
+    Estimator("att_gt sections", "att_gt", {"unit": None}),
+    Estimator("mldid", "mldid", {"folds": 2}),
+    Estimator("mldid sections", "mldid", {"folds": 2, "unit": None}),
+    Estimator("ddd", "ddd", {"eligible": "eligible"}),
+    Estimator("ddd ml", "ddd", {"eligible": "eligible", "method": "ml", "folds": 2}),
+    Estimator("twfe", "twfe", {"event_study": True}),
+    Estimator("three_way_fe", "three_way_fe", {"eligible": "eligible", "event_study": True}),
+    Estimator("forest", "forest", {"trees": 80}),
+]
+PLAIN, LEARNED = ESTIMATORS[0], ESTIMATORS[3]
+
+
+def each(condition=lambda estimator: True):
+    """Run a test for every estimator that meets the condition."""
+    chosen = [estimator for estimator in ESTIMATORS if condition(estimator)]
+    return pytest.mark.parametrize("estimator", chosen, ids=[estimator.name for estimator in chosen])
+
+
+def assert_same(one, other, scale=1.0):
+    """The same estimates and standard errors, up to rounding."""
+    actual, expected = (result.tidy()[NUMBERS].to_numpy() for result in (one, other))
+    np.testing.assert_allclose(actual, scale * expected, rtol=1e-7, atol=1e-9 * scale)
+
+
+def mentions(texts, *parts):
+    """Whether exactly one of the notes or warnings holds all the parts."""
+    return sum(all(part in text for part in parts) for text in texts) == 1
+
+
+@functools.cache
+def _panel(varying):
+    """180 units over 2001 to 2003, in cohorts of 60. The values are exact in float32 and in decimal text."""
+    generator, units, years = np.random.default_rng(0), np.arange(180), np.array([2001, 2002, 2003])
+    frame = pd.DataFrame({"unit": np.repeat(units, 3), "time": np.tile(years, len(units))})
+    unit = frame["unit"].to_numpy()
+    frame["cohort"] = np.array([0, 2002, 2003])[unit % 3]
+    frame["eligible"] = unit // 3 % 2
+    frame["state"] = unit % 45
+    frame["region"] = np.array(["east", "north", "south"])[generator.integers(3, size=len(units))][unit]
+    for name in ("x1", "x2"):
+        frame[name] = generator.uniform(-2, 2, len(units))[unit] + varying * generator.normal(size=len(unit))
+    frame["on"] = ((frame["cohort"] > 0) & (frame["time"] >= frame["cohort"])).astype(int)
+    trend = (frame["time"] - 2001) * frame["x1"] / 2
+    frame["y"] = trend + frame["on"] * (1 + frame["eligible"] + frame["x2"]) + generator.normal(size=len(unit))
+    frame[["x1", "x2", "y"]] = (frame[["x1", "x2", "y"]] * 4096).round() / 4096
+    return frame

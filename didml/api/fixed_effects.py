@@ -179,7 +179,7 @@ def _regressors(data: Dataset, spec: Spec, kind: str) -> tuple[Floats, Mask, Flo
     Collinearity removes the last indicators, so the cohorts' base periods come last, after the earliest leads.
     """
     cohort = data.cohort if data.eligible is None else np.where(data.eligible, data.cohort, np.inf)
-    event = (data.periods[data.period] - cohort[data.unit]).round(9)
+    event = (data.periods[data.period] - cohort[data.unit]).round(6)
     if kind == "simple":
         event = np.where(event < -spec.anticipation, -np.inf, np.minimum(event, 0))
     events = np.unique(event[np.isfinite(event)])[::-1]
@@ -192,7 +192,7 @@ def _regressors(data: Dataset, spec: Spec, kind: str) -> tuple[Floats, Mask, Flo
         6 * n_columns * data.n_rows, f"A regression on {n_columns:,} columns", "Use coarser periods or fewer factors."
     )
     last_clean = np.searchsorted(data.periods + spec.anticipation, data.estimated_cohorts) - 1
-    is_base = np.isin(events, (data.periods[last_clean] - data.estimated_cohorts).round(9))
+    is_base = np.isin(events, (data.periods[last_clean] - data.estimated_cohorts).round(6))
     events = np.concatenate([events[~is_base], events[is_base][::-1]])
     regressors = np.vstack([event == events[:, None], data.covariates_of(np.arange(data.n_rows))])
     return events, events < -spec.anticipation, regressors

@@ -1,0 +1,74 @@
+"""Refit a fit's rows in R, and compare every number."""
+
+from collections.abc import Callable
+from types import ModuleType
+
+import numpy as np
+
+from didml.compat.crosscheck import forest, group_time, regression
+from didml.compat.crosscheck.bridge import Answer, MissingR, Question, ask, why_unavailable
+from didml.compat.crosscheck.report import CrossCheck
+from didml.errors import DataError
+from didml.results.fit import Fit
+from didml.results.forest import ForestFit
+from didml.results.regression import RegressionFit
+from didml.results.result import Result
+
+__all__ = ["Answer", "CrossCheck", "MissingR", "Question", "ask", "check_with", "crosscheck", "why_unavailable"]
+
+
+def crosscheck(fit: Result) -> CrossCheck:
+    """Refit the same rows with the same options in R, and compare every estimate and standard error.
+
+    `att_gt` is checked against did, and `ddd` against triplediff; both against DRDID, cell by cell, where the
+    package has no such option. `mldid` and ``ddd(method="ml")`` are compared with R's doubly robust estimates,
+    `forest` with grf, and `twfe` and `three_way_fe` with ``lm`` and sandwich.
+
+    Parameters
+    ----------
+    fit : Fit
+        The result of one of those functions, or of their equivalents in `didml.r`.
+
+    Returns
+    -------
+    CrossCheck
+        With `ok`, the numbers side by side in `table`, R's `versions`, the `code` that ran, and `summary()`.
+
+    Raises
+    ------
+    ImportError
+        If R, rpy2 or an R package is missing. The message says what to install.
+
+    Examples
+    --------
+    >>> import didml
+    >>> data = didml.simulate.staggered(500, seed=1)
+    >>> fit = didml.att_gt("y ~ x1", data, unit="unit", time="time", cohort="cohort")
+    >>> try:
+    ...     assert didml.crosscheck(fit).ok
+    ... except ImportError as error:
+    ...     assert "install" in str(error)
+    """
+    return check_with(fit, ask)
+
+
+def check_with(fit: Result, source: Callable[[Question], Answer]) -> CrossCheck:
+    """Cross-check against the answers of `source`, which is R or a recording of it."""
+    method = _method_for(fit)
+    if np.isnan(fit._estimates.std_errors).all():
+        raise DataError("The fit has no estimate with a standard error, so there is nothing to check. See its notes.")
+    question = method.question(fit)
+    return method.compare(fit, question, source(question))
+
+
+def _method_for(fit: Result) -> ModuleType:
+    if isinstance(fit, RegressionFit):
+        return regression
+    if isinstance(fit, ForestFit):
+        return forest
+    if isinstance(fit, Fit):
+        return group_time
+    raise DataError(
+        "crosscheck() takes the fit itself, from att_gt, ddd, mldid, forest, twfe or three_way_fe, and checks its "
+        f"aggregates too. It cannot check this {type(fit).__name__}."
+    )

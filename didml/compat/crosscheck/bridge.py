@@ -1,0 +1,132 @@
+"""Put a question to R through rpy2. The code is fixed text; everything about the fit travels as data."""
+
+import importlib.util
+import os
+import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib import resources
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from didml.errors import DataError
+
+_INSTALL_R = "Install R from https://cran.r-project.org (on Debian or Ubuntu: apt install r-base)"
+_INSTALL_RPY2 = 'Install rpy2 with: pip install "rpy2>=3.5.17,<3.6" (this is didml\'s extra "r")'
+
+
+class MissingR(DataError, ImportError):
+    """R, rpy2 or an R package is not installed. The message says what to install."""
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """Scripts that read `data` and `options`, the last of which gives a list of tables."""
+
+    scripts: tuple[str, ...]
+    packages: tuple[str, ...]
+    data: pd.DataFrame
+    options: Mapping[str, Any]
+
+    @property
+    def code(self) -> str:
+        return "\n".join(map(_script, self.scripts))
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What R gave, as plain data that can be recorded. Each table maps column names to lists, with None for NA."""
+
+    tables: dict[str, dict[str, list[Any]]]
+    versions: dict[str, str]
+    warnings: list[str]
+
+    def table(self, name: str) -> pd.DataFrame:
+        """One table of numbers, indexed by its column `key`."""
+        return pd.DataFrame(self.tables[name]).set_index("key").astype(float)
+
+
+def ask(question: Question) -> Answer:
+    r = _start(question.packages)
+    run = r.evalr(_script("quietly"), envir=r.baseenv)
+    data = {str(name): column.to_numpy(float) for name, column in question.data.items()}
+    values = question.code, data, question.options, question.packages
+    result = _from_r(r, run(*(_to_r(r, value) for value in values)))
+    if "absent" in result:
+        raise MissingR(f"This cross-check needs R packages that cannot be loaded. {_install(result['absent'])}.")
+    if "error" in result:
+        raise DataError(f"R could not refit these data. It said: {' '.join(result['error'][0].split())}")
+    versions = {name: version for name, (version,) in result["versions"].items()}
+    return Answer(result["tables"] or {}, versions, [" ".join(text.split()) for text in result["warnings"]])
+
+
+def why_unavailable(*packages: str) -> str | None:
+    """What must be installed before these R packages can run, or None if they can."""
+    try:
+        ask(Question((), packages, pd.DataFrame(), {}))
+    except MissingR as error:
+        return str(error)
+    return None
+
+
+def _script(name: str) -> str:
+    return (resources.files("didml.compat.crosscheck") / "scripts" / f"{name}.R").read_text(encoding="utf-8")
+
+
+def _install(packages: Sequence[str]) -> str:
+    listed = ", ".join(f'"{name}"' for name in packages)
+    return f"In R, run install.packages(c({listed})), or set R_LIBS to the library that holds them"
+
+
+def _start(packages: Sequence[str]) -> Any:
+    """rpy2's low-level interface, which no conversion rules of the user's can alter."""
+    steps = [] if importlib.util.find_spec("rpy2") else [_INSTALL_RPY2]
+    if not _r_is_installed(ask_rpy2=not steps):
+        steps.insert(0, f"{_INSTALL_R}, and put it on the PATH or set R_HOME")
+    if steps:
+        raise MissingR(f"The cross-check runs R through rpy2. {'. '.join([*steps, _install(packages)])}.")
+    try:
+        from rpy2 import rinterface
+
+        if not rinterface.embedded.isready():
+            rinterface.initr()
+    except Exception as error:  # A mismatch of rpy2 and R surfaces as any of several errors of the loader.
+        raise MissingR(f"rpy2 could not start R ({error}). Check R_HOME. {_INSTALL_RPY2}.") from error
+    return rinterface
+
+
+def _r_is_installed(ask_rpy2: bool) -> bool:
+    if os.environ.get("R_HOME") or shutil.which("R"):
+        return True
+    if not (ask_rpy2 and os.name == "nt"):
+        return False
+    from rpy2 import situation
+
+    return bool(situation.get_r_home())
+
+
+def _to_r(r: Any, value: Any) -> Any:
+    if isinstance(value, Mapping):
+        items = r.ListSexpVector([_to_r(r, item) for item in value.values()])
+        if value:
+            items.names = r.StrSexpVector(list(value))
+        return items
+    if isinstance(value, np.ndarray):
+        return r.FloatSexpVector.from_memoryview(np.array(value, dtype=float).data)
+    if isinstance(value, bool):
+        return r.BoolSexpVector([value])
+    if isinstance(value, str | tuple):
+        return r.StrSexpVector([value] if isinstance(value, str) else value)
+    return r.FloatSexpVector([float(value)])
+
+
+def _from_r(r: Any, value: Any) -> Any:
+    if value is r.NULL or value.typeof == r.RTYPES.NILSXP:
+        return None
+    if value.typeof == r.RTYPES.VECSXP:
+        return {str(name): _from_r(r, item) for name, item in zip(value.names, value, strict=True)}
+    if value.typeof == r.RTYPES.STRSXP:
+        return [str(item) for item in value]
+    return [number if np.isfinite(number) else None for number in map(float, r.baseenv["as.numeric"](value))]

@@ -1,0 +1,144 @@
+"""Group-time effects and triple differences beside did, triplediff and DRDID."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from didml._types import Floats, Mask
+from didml.cells import plan_cells
+from didml.compat.crosscheck import differences
+from didml.compat.crosscheck.bridge import Answer, Question
+from didml.compat.crosscheck.report import NUMBERS, CrossCheck, Limits, judge, numbers_of
+from didml.compat.crosscheck.rows import Calendar, long_table
+from didml.errors import DataError
+from didml.inference.aggregate import KINDS, aggregate
+from didml.results.fit import Fit, aggregate_keys
+from didml.results.learned import LearnedFit
+
+_LEARNED = Limits(
+    2,
+    0.5,
+    "R has no such estimator, so the fit is compared with R's doubly robust one, whose models are linear. Estimates "
+    "must lie within 2 standard errors of it, and standard errors within a factor of 2. A larger gap need not be a "
+    "fault: it also appears when linear models do not fit, or the composition of cross-sections changes.",
+)
+
+
+def question(fit: Fit) -> Question:
+    calendar, obstacle = Calendar.of(fit._data), _obstacle(fit)
+    options = design_options(fit, calendar) | {"method": _method(fit), "use_package": obstacle is None}
+    packages = ("DRDID",) if obstacle else (_package(fit), "DRDID")
+    return Question(("corrections", "cells", _package(fit)), packages, long_table(fit._data, calendar), options)
+
+
+def design_options(fit: Fit, calendar: Calendar) -> dict[str, Any]:
+    """What the R code needs to plan the cells for itself."""
+    data, spec = fit._data, fit._about.spec
+    if list(fit._cells) != plan_cells(data, spec):
+        raise DataError("This fit's cells are not those of R's did. Fit it again with didml.att_gt to cross-check it.")
+    return {
+        "control": spec.control,
+        "base": spec.base,
+        "anticipation": int(spec.anticipation) * calendar.steps,
+        "panel": spec.unit is not None,
+        "paired": data.paired,
+        "weighted": data.weight is not None,
+        "clustered": data.cluster is not None,
+        "triple": data.eligible is not None,
+        "missing": tuple(np.array(cell_keys(fit, calendar))[differences.declined_cells(fit)].tolist()),
+    }
+
+
+def compare(fit: Fit, asked: Question, answer: Answer) -> CrossCheck:
+    calendar, package = Calendar.of(fit._data), _package(fit)
+    from_package = "package" in answer.tables
+    theirs = answer.table("package" if from_package else "drdid")
+    rebuilt, behind = answer.table("adjusted"), _cells_behind(fit, calendar)
+    if from_package and len(fit._data.periods) == 2:
+        # With two periods triplediff has no row for the base period, whose zero is a definition.
+        theirs = theirs.combine_first(rebuilt[rebuilt["std_error"] == 0])
+    ours = own_numbers(fit, calendar)
+    unmatched = theirs.dropna(subset="estimate").index.difference(ours.index)
+    ours = pd.concat([ours, pd.DataFrame({"kind": "only in R", "term": unmatched}, index=unmatched)])
+
+    cells = theirs.reindex(cell_keys(fit, calendar))
+    in_r = cells["estimate"].notna() & (cells["std_error"].notna() | np.isnan(fit._estimates.std_errors))
+    known = differences.of_drdid(fit, _method(fit)) + differences.of_missing_cells(fit, in_r.to_numpy())
+    if from_package and package == "triplediff":
+        known += differences.of_triplediff(fit)
+    applying = [[item for item in known if key in behind and item.applies(key, behind[key])] for key in ours.index]
+    adjusted = rebuilt.drop(list(asked.options["missing"]), errors="ignore").reindex(ours.index)
+    adjusted["reason"] = [", ".join(item.name for item in items) for items in applying]
+    for name in NUMBERS:
+        adjusted[f"adjust_{name}"] = [any(name in item.numbers for item in items) for items in applying]
+
+    limits = _LEARNED if isinstance(fit, LearnedFit) else Limits.exact(1e-5)
+    table = judge(ours, theirs, limits, fit._data.outcome, adjusted)
+    notes = [limits.text]
+    if not from_package:
+        notes.append(
+            f"{package} {_obstacle(fit) or 'stopped with an error'}, so each cell was fitted in DRDID, and the cells "
+            "were averaged by the R code in .code."
+        )
+    named = {name for reason in table["reason"] for name in reason.split(", ")}
+    texts = {item.name: item.text for item in known if item.name in named}
+    return CrossCheck.of(fit, package if from_package else "DRDID", table, asked, answer, notes, texts)
+
+
+def _package(fit: Fit) -> str:
+    return "did" if fit._data.eligible is None else "triplediff"
+
+
+def _method(fit: Fit) -> str:
+    return "dr" if isinstance(fit, LearnedFit) else fit._about.spec.own["method"]
+
+
+def _obstacle(fit: Fit) -> str | None:
+    """Why the package cannot make this fit, if it cannot."""
+    data = fit._data
+    if data.paired and not data.balanced:
+        return 'has no equivalent of sample="pair" on an unbalanced panel'
+    if data.eligible is not None and fit._about.spec.anticipation:
+        return "has no option for anticipation"
+    if data.eligible is not None and data.cluster is not None and len(data.periods) == 2:
+        return "has no analytic clustered standard errors for two periods"
+    return None
+
+
+def cell_keys(fit: Fit, calendar: Calendar) -> list[str]:
+    pairs = zip(calendar.number(fit._effects.cohort), calendar.number(fit._effects.time), strict=True)
+    return [f"cell {cohort:.0f} {time:.0f}" for cohort, time in pairs]
+
+
+def _aggregate_keys(kind: str, positions: Floats, calendar: Calendar) -> list[str]:
+    numbers = np.round(positions * calendar.steps) if kind == "event" else calendar.number(positions)
+    return [f"{kind} {int(number)}" for number in numbers]
+
+
+def _cells_behind(fit: Fit, calendar: Calendar) -> dict[str, Mask]:
+    """For the key of each possible row, the cells that it is made of, missing ones included."""
+    effects = fit._effects
+    post = effects.event >= 0
+    behind = dict(zip(cell_keys(fit, calendar), np.eye(len(post), dtype=bool), strict=True))
+    for kind, positions in (("event", effects.event), ("cohort", effects.cohort), ("calendar", effects.time)):
+        keys = np.array(_aggregate_keys(kind, positions, calendar))
+        behind |= {key: (keys == key) & (post | (kind == "event")) for key in set(keys.tolist())}
+    return behind | {f"{kind} overall": post for kind in KINDS}
+
+
+def own_numbers(fit: Fit, calendar: Calendar) -> pd.DataFrame:
+    """The fit's cells and aggregates with analytic standard errors, under the keys that the R code uses."""
+    parts = [numbers_of("cell", fit._keys["term"].tolist(), fit._estimates, cell_keys(fit, calendar))]
+    effects = fit._effects
+    estimated = effects.known & ~effects.reference
+    for kind in KINDS:
+        if not (estimated & ((effects.event >= 0) | (kind == "event"))).any():
+            continue
+        result = aggregate(effects, kind)
+        if kind != "simple":
+            terms = aggregate_keys(fit._data, kind, result.keys)["term"].tolist()
+            parts.append(numbers_of(kind, terms, result.estimates, _aggregate_keys(kind, result.keys, calendar)))
+        if result.overall is not None:
+            parts.append(numbers_of(kind, ["overall"], result.overall, [f"{kind} overall"]))
+    return pd.concat(parts)

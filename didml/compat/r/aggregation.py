@@ -1,0 +1,72 @@
+"""What ``aggte`` and ``agg_ddd`` share: R's rules for windows and missing cells, and a change of inference."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from didml.api.describe import _inference, sampling_of
+from didml.compat.r.arguments import cluster_of
+from didml.compat.r.results import Aggregated, recast
+from didml.errors import DataError, Notes, count
+from didml.results.fit import Fit
+
+_WINDOWS = {"event": ("min_e", "max_e", "balance_e"), "cohort": ("max_e",), "simple": ("max_e",), "calendar": ()}
+_OTHER_DRAWS = "The bootstrap was added after fitting, so its random draws are not those of the native call."
+
+
+def check_fit(argument: str, fit: object, maker: str) -> None:
+    if not isinstance(fit, Fit):
+        raise DataError(f"{argument} must be the result of {maker}, not {type(fit).__name__}.")
+
+
+def with_inference(fit: Fit, draws: int, level: float, argument: str, clusters: Any) -> Fit:
+    """The fit as if it had been made with these settings. `clusters` can keep its clusters or undo them."""
+    old = fit._about.spec
+    cluster = old.cluster if clusters is None else cluster_of(argument, clusters, old.unit)
+    if cluster not in (None, old.cluster):
+        raise DataError(f"{argument}={clusters!r} was not the fit's cluster. Fit again with {argument}={cluster!r}.")
+    spec = replace(old, bootstrap=draws, level=level, cluster=cluster)
+    if spec == old:
+        return fit
+    data = fit._data if cluster else replace(fit._data, cluster=None)
+    estimates = replace(fit._estimates, sampling=sampling_of(data, spec))
+    facts = dict(fit._about.facts) | {"Inference": _inference(estimates.sampling, spec)}
+    return replace(
+        fit,
+        notes=fit.notes + ((_OTHER_DRAWS,) if draws and not old.bootstrap else ()),
+        call=fit.call.removesuffix(_keywords(old.call, old.formula)) + _keywords(spec.call, spec.formula),
+        _about=replace(fit._about, spec=spec, facts=tuple(facts.items())),
+        _data=data,
+        _estimates=estimates,
+        _effects=replace(fit._effects, estimates=estimates),
+    )
+
+
+def _keywords(call: str, formula: str) -> str:
+    """A native call's text after the data, which a wrapper may have replaced by an expression."""
+    return call.partition(f"{formula!r}, data")[2]
+
+
+def aggregate(
+    fit: Fit, kind: str, balance_e: int | None, min_e: float, max_e: float, na_rm: bool, cband: bool | None
+) -> Aggregated:
+    if not na_rm and (missing := np.count_nonzero(~fit._effects.known)):
+        raise DataError(
+            f"The fit has {count(missing, 'cell')} with no estimate (see the status column). "
+            "Pass na_rm=True to aggregate the others."
+        )
+    given: dict[str, Any] = {
+        "min_e": None if min_e == -np.inf else min_e,
+        "max_e": None if max_e == np.inf else max_e,
+        "balance_e": balance_e,
+    }
+    notes = Notes()
+    if unused := [name for name, value in given.items() if value is not None and name not in _WINDOWS[kind]]:
+        notes.warn(
+            f"As in R, this type of aggregation does not use {' or '.join(unused)}. "
+            "The fit's aggregate() applies a window to every type."
+        )
+    result = fit.aggregate(kind, *(value if name in _WINDOWS[kind] else None for name, value in given.items()))
+    uniform = getattr(fit, "_cband", True) if cband is None else cband
+    return recast(result, Aggregated, notes=result.notes + notes.publish(), _cband=uniform)

@@ -1,0 +1,183 @@
+"""``att_gt`` and ``aggte`` of R's did package."""
+
+from typing import Any
+
+import numpy as np
+
+from didml.api.att_gt import att_gt as native_att_gt
+from didml.compat.r import arguments
+from didml.compat.r.aggregation import aggregate, check_fit, with_inference
+from didml.compat.r.results import Aggregated, GroupTime, call_on, recast
+from didml.data.dataset import Dataset
+from didml.data.prepare import Prepared, prepare
+from didml.errors import DataError, Notes, check_choice
+from didml.options import Spec
+from didml.results.fit import Fit
+
+_TYPES = {"group": "cohort", "dynamic": "event", "calendar": "calendar", "simple": "simple"}
+
+
+def att_gt(
+    yname: str,
+    tname: str,
+    idname: str | None = None,
+    gname: str | None = None,
+    xformla: str | None = None,
+    data: Any = None,
+    panel: bool = True,
+    allow_unbalanced_panel: bool = False,
+    control_group: str = "nevertreated",
+    anticipation: int = 0,
+    weightsname: str | None = None,
+    fix_weights: str | None = None,
+    alp: float = 0.05,
+    bstrap: bool = True,
+    cband: bool = True,
+    biters: int = 1000,
+    clustervars: str | list[str] | None = None,
+    est_method: str = "dr",
+    base_period: str = "varying",
+    faster_mode: bool = True,
+    print_details: bool = False,
+    pl: bool = False,
+    cores: int = 1,
+    compute_inffunc: bool = True,
+    *,
+    seed: int = 0,
+) -> GroupTime:
+    """Group-time average treatment effects, called as ``did::att_gt``.
+
+    Parameters
+    ----------
+    xformla : str, optional
+        Text such as ``"~ x1 + x2"``.
+    est_method : {"dr", "ipw", "reg"}
+        A function of your own is refused.
+    fix_weights : str, optional
+        Refused wherever it would change R's numbers.
+    cband : bool
+        Decides the critical value `c`. The table always holds both intervals and bands.
+    faster_mode, print_details, pl, cores, compute_inffunc
+        Change no estimate. Without `compute_inffunc` the standard errors are analytic.
+    seed : int
+        Takes the place of ``set.seed``.
+
+    The other parameters mean what they do in R.
+
+    Returns
+    -------
+    Fit
+        With R's `group`, `t`, `att`, `se`, `c`, `n`, `W` and `Wpval`.
+
+    Examples
+    --------
+    >>> import didml
+    >>> data = didml.simulate.staggered(500, seed=1)
+    >>> out = didml.r.att_gt(yname="y", tname="time", idname="unit", gname="cohort", xformla="~x1", data=data)
+    >>> out.group.tolist()
+    [2, 2, 2, 3, 3, 3, 4, 4, 4]
+    """
+    arguments.check_required(gname=gname, data=data)
+    arguments.check_flags(panel=panel, allow_unbalanced_panel=allow_unbalanced_panel, bstrap=bstrap, cband=cband)
+    arguments.check_flags(faster_mode=faster_mode, print_details=print_details, pl=pl, compute_inffunc=compute_inffunc)
+    check_choice("est_method", est_method, arguments.METHODS)
+    check_choice("base_period", base_period, arguments.BASES)
+    control = arguments.translate("control_group", control_group, arguments.CONTROLS)
+    formula, unit = arguments.formula_of(yname, xformla), arguments.unit_of(idname, panel)
+    shared: dict[str, Any] = {
+        "time": tname,
+        "unit": unit,
+        "cohort": gname,
+        "base": base_period,
+        "anticipation": anticipation,
+        "weights": weightsname,
+        "cluster": arguments.cluster_of("clustervars", clustervars, unit),
+        "level": arguments.level_of("alp", alp),
+        "bootstrap": arguments.draws_of("biters", biters, bstrap and compute_inffunc),
+        "seed": seed,
+        "n_jobs": arguments.jobs_of(pl, cores),
+        "progress": True if print_details else "auto",
+    }
+    preview = prepare(data, Spec("att_gt", formula, sample="stacked", **shared), Notes())
+    # Like did, use the panel estimators on a panel that turns out to be balanced.
+    sample = "pair" if not panel else "stacked" if allow_unbalanced_panel and not preview.data.balanced else "balanced"
+    _check_fix_weights(fix_weights, preview.data, sample)
+    notes, source = Notes(), "data"
+    if control == "never" and np.inf not in preview.data.cohort_ranges:
+        data, source = _before_last_cohort(preview, tname, notes)
+    fit = native_att_gt(formula, data, method=est_method, control=control, sample=sample, **shared)
+    return recast(fit, GroupTime, call=call_on(fit, source), notes=fit.notes + notes.publish(), _cband=cband)
+
+
+def _check_fix_weights(fix_weights: str | None, data: Dataset, sample: str) -> None:
+    check_choice("fix_weights", fix_weights, (None, "varying", "base_period", "first_period"))
+    # On a balanced panel, "varying" changes R's estimator and its standard errors even if the weights are fixed.
+    harmless = data.weights_fixed and fix_weights != "varying" if sample == "balanced" else fix_weights == "varying"
+    if fix_weights is not None and not harmless:
+        raise DataError(
+            f"fix_weights={fix_weights!r} is not supported on these data. Leave it out, or put the weights that you "
+            "want in a column that is constant within units."
+        )
+
+
+def _before_last_cohort(preview: Prepared, tname: str, notes: Notes) -> tuple[Any, str]:
+    """The periods in which the last cohort can stand in for the never treated, and the code that selects them."""
+    data, table = preview.data, preview.table
+    time = table.column(tname, "tname=")
+    notes.warn(
+        f"Nobody is never treated. As in R, the last cohort ({data.clock.text(data.cohort.max())}) takes their place, "
+        f"and periods after {data.clock.text(data.periods[-1])} are left out."
+    )
+    values = time.iloc[data.source_row].drop_duplicates().tolist()
+    rows = table.frame[time.isin(values)]
+    rows.attrs = {"labels": table.labels}
+    return rows, f"data[data[{time.name!r}].isin({values!r})]"
+
+
+def aggte(
+    MP: Fit,
+    type: str = "group",
+    balance_e: int | None = None,
+    min_e: float = -np.inf,
+    max_e: float = np.inf,
+    na_rm: bool = False,
+    bstrap: bool | None = None,
+    biters: int | None = None,
+    cband: bool | None = None,
+    alp: float | None = None,
+    clustervars: str | list[str] | None = None,
+) -> Aggregated:
+    """Average group-time effects, called as ``did::aggte``.
+
+    Parameters
+    ----------
+    MP : Fit
+        From `att_gt` or `MLDID`.
+    type : {"group", "dynamic", "calendar", "simple"}
+    balance_e, min_e, max_e
+        As in R: "dynamic" uses all three, "group" and "simple" only `max_e`, and "calendar" none.
+    na_rm : bool
+        Whether to go on without cells that have no estimate.
+    bstrap, biters, cband, alp, clustervars
+        By default the fit's. `clustervars` can name the unit or the fit's cluster; any other column is refused.
+
+    Returns
+    -------
+    Result
+        With R's `overall_att`, `overall_se`, `egt`, `att_egt`, `se_egt` and `crit_val_egt`.
+
+    Examples
+    --------
+    >>> import didml
+    >>> out = didml.r.att_gt("y", "time", "unit", "cohort", data=didml.simulate.staggered(500, seed=1))
+    >>> didml.r.aggte(out, type="dynamic", max_e=1).egt.tolist()
+    [-2, -1, 0, 1]
+    """
+    check_fit("MP", MP, "att_gt")
+    kind, spec = arguments.translate("type", type, _TYPES), MP._about.spec
+    bstrap = spec.bootstrap > 0 if bstrap is None else bstrap
+    arguments.check_flags(na_rm=na_rm, bstrap=bstrap, cband=cband or False)
+    draws = arguments.draws_of("biters", spec.bootstrap or 1000 if biters is None else biters, bstrap)
+    level = spec.level if alp is None else arguments.level_of("alp", alp)
+    fit = with_inference(MP, draws, level, "clustervars", clustervars)
+    return aggregate(fit, kind, balance_e, min_e, max_e, na_rm, cband)

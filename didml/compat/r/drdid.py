@@ -1,0 +1,112 @@
+"""``drdid`` of R's DRDID package."""
+
+from typing import Any
+
+import numpy as np
+
+from didml.api.att_gt import att_gt
+from didml.compat.r import arguments
+from didml.compat.r.results import TwoPeriods, call_on, recast
+from didml.data.columns import to_indicator
+from didml.data.table import open_table
+from didml.data.time import read_time
+from didml.errors import DataError, Notes, check_choice, count
+from didml.estimators.overlap import TRIM
+
+_METHODS = {"imp": "dr_imp", "trad": "dr"}
+
+
+def drdid(
+    yname: str,
+    tname: str,
+    idname: str | None = None,
+    dname: str | None = None,
+    xformla: str | None = None,
+    data: Any = None,
+    panel: bool = True,
+    estMethod: str = "imp",
+    weightsname: str | None = None,
+    boot: bool = False,
+    boot_type: str = "weighted",
+    nboot: int = 999,
+    inffunc: bool = False,
+    trim_level: float = TRIM,
+    *,
+    seed: int = 0,
+) -> TwoPeriods:
+    """The doubly robust effect on the treated in two periods, called as ``DRDID::drdid``.
+
+    Parameters
+    ----------
+    dname : str
+        The column that is 1, in both periods, for the group that is treated in the second.
+    boot, boot_type
+        A bootstrap needs ``boot_type="multiplier"``; R's default, "weighted", is refused.
+    inffunc : bool
+        Changes nothing: the influence function is always there.
+    trim_level : float
+        Any level but 0.995 is refused.
+    seed : int
+        Takes the place of ``set.seed``.
+
+    The other parameters mean what they do in R.
+
+    Returns
+    -------
+    Fit
+        With R's `ATT`, `se`, `lci`, `uci` and `att_inf_func`.
+
+    Examples
+    --------
+    >>> import didml
+    >>> data = didml.simulate.staggered(500, periods=2, effect="constant", seed=1).eval("d = cohort == 2")
+    >>> out = didml.r.drdid(yname="y", tname="time", idname="unit", dname="d", xformla="~x1", data=data)
+    >>> round(out.ATT)
+    1
+    """
+    arguments.check_required(dname=dname, data=data)
+    arguments.check_flags(panel=panel, boot=boot, inffunc=inffunc)
+    check_choice("boot_type", boot_type, ("weighted", "multiplier"))
+    if boot and boot_type == "weighted":
+        raise DataError('boot_type="weighted" is not supported. Pass boot_type="multiplier", or boot=False.')
+    if trim_level != TRIM:
+        raise DataError(f"trim_level={trim_level!r} is not supported: didml always trims at {TRIM}. Leave it out.")
+    notes = Notes()
+    rows, cohort, source = _with_cohort(data, tname, str(dname), notes)
+    fit = att_gt(
+        arguments.formula_of(yname, xformla),
+        rows,
+        time=tname,
+        unit=arguments.unit_of(idname, panel),
+        cohort=cohort,
+        method=arguments.translate("estMethod", estMethod, _METHODS),
+        base="varying",
+        sample="balanced" if panel else "pair",
+        weights=weightsname,
+        bootstrap=arguments.draws_of("nboot", nboot, boot),
+        seed=seed,
+    )
+    return recast(fit, TwoPeriods, call=call_on(fit, source), notes=fit.notes + notes.publish())
+
+
+def _with_cohort(data: Any, tname: str, dname: str, notes: Notes) -> tuple[Any, str, str]:
+    """The table with a cohort column, that column's name, and the code that adds it."""
+    table = open_table(data, lambda names: names)
+    time, group = table.column(tname, "tname="), table.column(dname, "dname=")
+    period, clock = read_time(time, Notes())
+    if len(clock.positions) != 2:
+        raise DataError(f"tname={tname!r} has {count(len(clock.positions), 'period')}; drdid needs two. Use att_gt.")
+    treated = to_indicator(group, "dname")
+    if not ((treated == 0).any() and (treated == 1).any()):
+        raise DataError(f"dname={dname!r} never varies. It must be 1 for the treated group and 0 for the others.")
+    cohort = "first_treated"
+    while cohort in table.names:
+        cohort += "_"
+    later, ones = time[period == 1].tolist()[0], group[treated == 1].drop_duplicates().tolist()
+    rows = table.frame.assign(**{cohort: group.isin(ones).map({True: later})})
+    source = f"data.assign({cohort}=data[{group.name!r}].isin({ones!r}).map({{True: {later!r}}}))"
+    if (unknown := np.isnan(treated)).any():
+        notes.warn(f"Dropped {count(unknown.sum(), 'row')} with a missing value of {dname!r}.")
+        rows, source = rows[~unknown], f"{source}.dropna(subset=[{group.name!r}])"
+    rows.attrs = {"labels": table.labels, "notes": list(table.notes)}
+    return rows, cohort, source

@@ -12,6 +12,7 @@ from didml.compat.stata import stata
 from didml.data.files import read
 from didml.errors import DataError, DidmlWarning
 from didml.report import plot_event_studies, report
+from didml.results.storage import load
 
 __all__ = [
     "DataError",
@@ -21,6 +22,7 @@ __all__ = [
     "crosscheck",
     "ddd",
     "forest",
+    "load",
     "mldid",
     "plot_event_studies",
     "r",

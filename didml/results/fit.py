@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -106,9 +105,3 @@ class Fit(Result):
         keys = self._keys.drop(columns="term").iloc[cells].reset_index(drop=True)
         overlap = tuple(item for items in self._overlap for item in items)
         return Diagnostics(keys, overlap, self._data, self._about)
-
-    def save(self, path: Any) -> None:
-        """Write the fit to a file that `didml.load` reads."""
-        from didml.results.storage import save
-
-        save(self, path)

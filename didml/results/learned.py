@@ -10,7 +10,7 @@ import pandas as pd
 
 from didml._types import Floats
 from didml.data.columns import sort_order
-from didml.data.formula import Encoder, parse_terms, split_formula
+from didml.data.formula import Encoder, Terms, encode, parse_terms, split_formula
 from didml.data.table import Table, find_column, open_table
 from didml.errors import DataError, Notes, check_choice, check_whole, count, examples, warn
 from didml.estimators.scored import Scores
@@ -89,21 +89,22 @@ class LearnedFit(Fit):
 
         It averages the cohorts' CATT functions, weighted by their treated units. Rows with missing values get NaN.
         """
-        if self._models is None or self._encoder is None:
+        if self._models is None:
             raise DataError(
-                "This fit was loaded from a file that does not hold its fitted models, so it cannot predict. "
-                "Use catt() for the units in the data, or fit it again."
+                "This fit was loaded from a file, which holds no forests or scikit-learn models, so it cannot "
+                "predict. Use catt() for the units in the data, or fit it again."
             )
+        encoder = self._encoder or self._rebuilt_encoder()
         events = self._effects.event
         rows = [row for row in self._models if events[row] == event]
         if not rows:
             known = np.unique(events[list(self._models)]).tolist()
             raise DataError(f"event={event!r} has no estimate. The event times are {examples(known, 30)}.")
-        variables = self._encoder.terms.variables
+        variables = encoder.terms.variables
         table = open_table(
             newdata, lambda names: [find_column(name, names, "The formula") for name in variables] or names[:1]
         )
-        covariates = self._encoder.transform(table.frame)
+        covariates = encoder.transform(table.frame)
         complete = np.isfinite(covariates).all(axis=0)
         predictions = np.full(covariates.shape[1], np.nan)
         if not complete.all():
@@ -132,6 +133,8 @@ class LearnedFit(Fit):
             raise DataError(
                 f"blp() takes a formula with regressors and no outcome, such as '~ x1 + x2', not {formula!r}."
             )
+        if formula is None and self._encoder is None:
+            self._stored_terms("Pass the regressors yourself, as in blp('~ x1 + x2').")
         evidence, notes = self._evidence(), Notes([_DESCRIPTIVE] if on == "catt" else [])
         matrix, names = evidence.design(parse_terms(right, self._table.names), notes)
         finding = analyse(
@@ -207,6 +210,24 @@ class LearnedFit(Fit):
         if kind == "cells":
             return super().plot(ax)
         return (heterogeneity_plots.paths if kind == "paths" else heterogeneity_plots.distribution)(self, ax)
+
+    def _stored_terms(self, remedy: str) -> Terms:
+        """The covariates of a loaded fit, which is one without an encoder, if evaluating them runs no code."""
+        terms = parse_terms(split_formula(self._about.spec.formula)[1], self._table.names)
+        if not terms.is_inert:
+            raise DataError(
+                f"This fit was loaded from a file, and its covariates {terms.text!r} are code, which is never run from "
+                f"a file: only column names, + : * and C(column) are. {remedy}"
+            )
+        return terms
+
+    def _rebuilt_encoder(self) -> Encoder:
+        remedy = "Use catt() for the units in the data, or fit it again with the terms as columns of the data."
+        terms = self._stored_terms(remedy)
+        matrix, encoder = encode(terms, terms.inputs(self._table.frame).take(self._data.source_row))
+        if not np.array_equal(matrix, self._data.covariates_of(np.arange(self._data.n_rows))):
+            raise DataError(f"The covariates {terms.text!r} no longer give the columns that were fitted. {remedy}")
+        return encoder
 
     def _evidence(self, groups: int = 1) -> Evidence:
         events = self._effects.event

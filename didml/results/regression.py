@@ -1,7 +1,6 @@
 """A fit by one fixed-effects regression."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -67,9 +66,3 @@ class RegressionFit(Result):
         if self.kind == "simple":
             return WaldTest(_PRETEST, np.nan, 0, np.nan, "the regression has no leads (use event_study=True)")
         return wald_test(self._estimates.take(self._keys["event"].to_numpy() < 0), _PRETEST)
-
-    def save(self, path: Any) -> None:
-        """Write the fit to a file that `didml.load` reads."""
-        from didml.results.storage import save
-
-        save(self, path)

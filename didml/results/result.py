@@ -104,6 +104,12 @@ class Result(Tabular):
 
         return plots.plot_result(self, ax)
 
+    def save(self, path: Any) -> None:
+        """Write the result to a file that `didml.load` reads. A fit holds your data, and a learned fit every column."""
+        from didml.results.storage import save
+
+        save(self, path)
+
     def _terms(self) -> pd.Index:
         """A unique name for each row."""
         terms = self._keys["term"]

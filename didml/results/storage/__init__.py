@@ -1,0 +1,137 @@
+"""Saved results: a zip archive of a JSON manifest and NumPy arrays, which holds data and no code."""
+
+import json
+import os
+import zipfile
+from dataclasses import replace
+from typing import Any
+
+from didml._version import __version__
+from didml.data.limits import check_memory
+from didml.errors import DataError, Notes, examples
+from didml.report.output import atomic_path
+from didml.results.learned import LearnedFit
+from didml.results.result import Result
+from didml.results.storage.codec import Reader, Writer, is_storable
+from didml.results.storage.scalars import Unknown, Unstorable
+
+__all__ = ["load", "save"]
+
+FORMAT = "didml"
+VERSION = 1
+_MANIFEST = "manifest.json"
+
+
+def save(result: Result, path: str | os.PathLike[str]) -> None:
+    """Write a result whole, or leave `path` as it was."""
+    result = _as_data(result)
+    with (
+        atomic_path(path) as temporary,
+        zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        writer = Writer()
+        try:
+            tree = writer.encode(result)
+        except Unstorable as error:
+            raise DataError(f"This result cannot be saved, as the format has no place for {error}.") from None
+        manifest = {"format": FORMAT, "version": VERSION, "written_by": __version__, "result": tree}
+        with archive.open(_MANIFEST, "w") as stream:
+            stream.write(json.dumps(manifest, allow_nan=False, separators=(",", ":")).encode())
+        writer.write_arrays(archive)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a result that ``save`` wrote, in this or an earlier version of didml. No code in the file is run.
+
+    The result gives the same numbers as the original. Two things need more than data. ``predict`` needs the "auto"
+    or "lasso" learner for the CATT; and both it and ``blp()`` without a formula need the fit's covariates to be
+    written only with column names, ``+``, ``:``, ``*`` and ``C(column)``.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Result
+        Of the type that was saved.
+
+    Raises
+    ------
+    DataError
+        If the file is missing, damaged, not a saved result, or from a newer version.
+
+    Examples
+    --------
+    >>> import didml, tempfile
+    >>> fit = didml.att_gt("y ~ x1", didml.simulate.staggered(500), unit="unit", time="time", cohort="cohort")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(f"{folder}/fit.didml")
+    ...     didml.load(f"{folder}/fit.didml").overall == fit.overall
+    True
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"load() takes the path of a saved fit, not {type(path).__name__}.")
+    try:
+        return _read(os.path.expanduser(path))
+    except _Refused as error:
+        reason = str(error)
+    except Unknown as error:
+        reason = f"it holds {str(error)[:80]}, which didml {__version__} does not know. Upgrade didml"
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
+        reason = f"{error.strerror}. Check the path"
+    except Exception as error:  # Damage can surface in any of the libraries that read the parts.
+        raise DataError(
+            f"Cannot load {os.fspath(path)!r}: it is damaged or incomplete. Copy it again, or fit and save again."
+        ) from error
+    raise DataError(f"Cannot load {os.fspath(path)!r}: {reason}.")
+
+
+class _Refused(Exception):
+    """Why a file that may be intact is not loaded."""
+
+
+def _read(path: str) -> Result:
+    foreign = _Refused("it is not a fit saved by didml. For a data file, use didml.read")
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":
+            raise foreign
+        with zipfile.ZipFile(file) as archive:
+            try:
+                check_memory(sum(item.file_size for item in archive.infolist()) / 8, "it", "Use a larger machine")
+            except DataError as error:
+                raise _Refused(error) from None
+            manifest = json.loads(archive.read(_MANIFEST)) if _MANIFEST in archive.namelist() else None
+            if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+                raise foreign
+            if (version := int(manifest["version"])) > VERSION:
+                raise _Refused(
+                    f"it has format version {version}, and didml {__version__} reads up to {VERSION}. Upgrade didml"
+                )
+            result = Reader(archive).decode(manifest["result"])
+    estimates = result._estimates
+    shape = len(result._keys), len(estimates.sampling.unit_ids)
+    if not isinstance(result, Result) or estimates.influence.shape != shape or estimates.values.shape != shape[:1]:
+        raise ValueError("The estimates do not match their keys and units.")
+    return result
+
+
+def _as_data(result: Result) -> Result:
+    """The result without the parts that are code, or that the format cannot hold."""
+    spec = result._about.spec
+    own = {name: value if is_storable(value) else repr(value) for name, value in spec.own.items()}
+    result = replace(result, _about=replace(result._about, spec=replace(spec, own=own)))
+    if not isinstance(result, LearnedFit):
+        return result
+    table, notes = result._table, Notes(result.notes)
+    # Only columns of Python objects, and rare types, need the trial.
+    kept = [
+        (getattr(column.dtype, "kind", "O") in "biuf" or is_storable(column.to_frame()))
+        for _, column in table.frame.items()
+    ]
+    if not all(kept):
+        lost = [name for name, keep in zip(table.names, kept, strict=True) if not keep]
+        notes.warn(f"The saved fit leaves out columns that hold neither numbers, text nor dates: {examples(lost, 8)}.")
+        table = replace(table, frame=table.frame.loc[:, kept])
+    models = result._models if is_storable(result._models) else None
+    return replace(result, notes=notes.publish(), _table=table, _encoder=None, _models=models)

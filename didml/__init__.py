@@ -1,6 +1,6 @@
 """Difference-in-differences with staggered adoption: who gained, and when."""
 
-from didml import r, simulate
+from didml import datasets, r, simulate
 from didml._version import __version__
 from didml.api.att_gt import att_gt
 from didml.api.ddd import ddd
@@ -20,6 +20,7 @@ __all__ = [
     "__version__",
     "att_gt",
     "crosscheck",
+    "datasets",
     "ddd",
     "forest",
     "load",

@@ -1,0 +1,89 @@
+"""The commands that work on the user's files. Each takes the given arguments and returns an exit status."""
+
+import inspect
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+import didml
+from didml.cli import options, output
+from didml.cli.cluster import running_on
+from didml.compat.stata import run_do_file
+from didml.data.files import column_names
+from didml.data.formula import parse_formula
+from didml.data.table import find_column
+from didml.errors import DataError
+
+
+def fit(arguments: dict[str, Any]) -> int:
+    window, paths = _given(arguments, options.WINDOW), _given(arguments, options.OUTPUTS)
+    if window and "aggregate" not in arguments:
+        raise DataError(f"{options.flag(next(iter(window)))} applies to an aggregation. Add --aggregate event.")
+    output.check_paths(paths, arguments["file"])
+    fitted = _estimate(arguments)
+    shown = fitted.aggregate(arguments["aggregate"], **window) if "aggregate" in arguments else fitted
+    writers: dict[str, output.Writer] = {
+        "plot": partial(output.write_plot, shown.plot),
+        "report": partial(didml.report, fitted),
+        "save": fitted.save,
+    }
+    output.deliver(shown.summary(), shown.tidy(), paths, writers)
+    return 0
+
+
+def check(arguments: dict[str, Any]) -> int:
+    paths = _given(arguments, options.OUTPUTS)
+    output.check_paths(paths, arguments["file"])
+    comparison = didml.crosscheck(_estimate(arguments))
+    output.deliver(comparison.summary(), comparison.table, paths, {})
+    return 0 if comparison.ok else 1
+
+
+def do(arguments: dict[str, Any]) -> int:
+    import matplotlib
+
+    # No window is ever shown, so none should need a display.
+    matplotlib.use("agg")
+    output.show(run_do_file(arguments["file"]).summary())
+    return 0
+
+
+def _given(arguments: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    return {name: arguments[name] for name in names if name in arguments}
+
+
+def _estimate(arguments: dict[str, Any]) -> Any:
+    name, scheduler = arguments["estimator"], arguments.get("scheduler")
+    settings = _given(arguments, options.COLUMNS | options.SETTINGS | options.DESIGN)
+    for option in (*settings, *_given(arguments, ["scheduler"])):
+        takers = _taking("n_jobs" if option == "scheduler" else option)
+        if name not in takers:
+            raise DataError(
+                f"{options.flag(option)} does not apply to {name}, only to --estimator {', '.join(takers)}."
+            )
+        if name == "ddd" and option in ("learner", "folds", "repeats", "balancing") and settings.get("method") != "ml":
+            raise DataError(f"{options.flag(option)} applies to ddd only with --method ml.")
+    if name in _taking("eligible") and "eligible" not in settings:
+        raise DataError(f"{name} needs --eligible, the binary column that marks the eligible units.")
+    if scheduler is not None and settings.get("n_jobs") == 1:
+        raise DataError("--n-jobs 1 keeps the work in this process, so --scheduler would have no effect. Drop one.")
+    with running_on(scheduler):
+        return options.ESTIMATORS[name](arguments["formula"], _read(arguments), **settings)
+
+
+def _taking(argument: str) -> list[str]:
+    """The estimators that have this argument."""
+    return [name for name, function in options.ESTIMATORS.items() if argument in inspect.signature(function).parameters]
+
+
+def _read(arguments: dict[str, Any]) -> pd.DataFrame:
+    """Only the columns in use, unless a learned fit is saved, whose later analyses may take any."""
+    path, reading = arguments["file"], _given(arguments, options.READER)
+    if "save" in arguments and (arguments["estimator"] in ("mldid", "forest") or arguments.get("method") == "ml"):
+        return didml.read(path, **reading)
+    names = column_names(path, **reading)
+    used = [find_column(name, names, f"{role}=") for role, name in _given(arguments, options.COLUMNS).items()]
+    used += [name for side in parse_formula(arguments["formula"], names) for name in side.variables]
+    return didml.read(path, columns=list(dict.fromkeys(used)), **reading)

@@ -1,0 +1,93 @@
+"""The options of `fit` and `check`. Each carries the name of the Python argument that it sets."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+import didml
+from didml.inference.aggregate import KINDS
+
+ESTIMATORS: dict[str, Callable[..., Any]] = {
+    name: getattr(didml, name) for name in ("att_gt", "mldid", "ddd", "forest", "twfe", "three_way_fe")
+}
+Group = dict[str, dict[str, Any]]
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _value(metavar: str, text: str, kind: Callable[[str], Any] = str, **more: Any) -> dict[str, Any]:
+    return {"metavar": metavar, "help": text, "type": kind, **more}
+
+
+def _switch(text: str) -> dict[str, Any]:
+    return {"action": argparse.BooleanOptionalAction, "help": text}
+
+
+def number(text: str) -> float:
+    return int(value) if (value := float(text)).is_integer() else value
+
+
+def _separator(text: str) -> str:
+    return "\t" if text in ("tab", "\\t") else text
+
+
+COLUMNS: Group = {
+    "time": _value("COLUMN", "the period (required)", required=True),
+    "unit": _value("COLUMN", "the unit's id; without it, rows are repeated cross-sections"),
+    "cohort": _value("COLUMN", "the first treated period, 0 or missing for never"),
+    "treatment": _value("COLUMN", "a 0/1 indicator that stays on, in place of --cohort"),
+    "eligible": _value("COLUMN", "ddd, three_way_fe: whether the unit is eligible"),
+    "weights": _value("COLUMN", "sampling weights"),
+    "cluster": _value("COLUMN", "clusters of whole units (default: the unit)"),
+}
+SETTINGS: Group = {
+    "method": _value(
+        "NAME", "att_gt: dr, dr_imp, ipw, reg; ddd: dr, ipw, reg, ml; forest: cffe, dcf, mrcf (default: the first)"
+    ),
+    "learner": _value("NAME", "mldid, ddd with ml: auto (default), lasso, forest or boosting"),
+    "folds": _value("N", "mldid, ddd with ml: cross-fitting folds (default: 5)", int),
+    "repeats": _value("N", "mldid, ddd with ml: random splits to average (default: 1)", int),
+    "balancing": _value("NAME", "mldid, ddd with ml: amle (default) or ipw"),
+    "trees": _value("N", "forest: trees in each cell (default: 2000)", int),
+    "min_leaf": _value("N", "forest: fewest units in a leaf (default: 5)", int),
+    "local_linear": _switch("forest: the local linear correction (default: on)"),
+    "event_study": _switch("twfe, three_way_fe: a coefficient for each event time (default: off)"),
+    "engine": _value("NAME", "twfe, three_way_fe: pyfixest (default) or linearmodels"),
+}
+DESIGN: Group = {
+    "control": _value("NAME", "compare with the notyet treated (default) or the never treated"),
+    "base": _value("NAME", "base period: universal (default) or varying"),
+    "sample": _value("NAME", "which rows enter: pair (default), balanced or stacked"),
+    "anticipation": _value("N", "periods before adoption in which units may respond (default: 0)", int),
+    "level": _value("LEVEL", "coverage of intervals and bands (default: 0.95)", float),
+    "bootstrap": _value("N", "multiplier draws (default: 0, for analytic standard errors)", int),
+    "seed": _value("N", "fixes every random draw (default: 0)", int),
+    "n_jobs": _value("N", "workers (default: -1, for every core)", int),
+    "progress": _switch("a bar on standard error (default: for long work on a terminal)"),
+}
+READER: Group = {
+    "sheet": _value("NAME", "the sheet of a workbook"),
+    "object_name": _value("NAME", "the data frame of an R file"),
+    "sep": _value("CHAR", "the character between cells, or 'tab'", _separator),
+    "decimal": _value("CHAR", "the decimal mark, '.' or ','"),
+    "encoding": _value("NAME", "the text's encoding, such as cp1252"),
+    "header_row": _value("ROW", "the row of the column names, counted from 1", int),
+    "skip_rows": _value("ROW", "rows to leave out, counted from 1", int, nargs="+", action="extend"),
+    "missing": _value("TEXT", "texts that mean missing, in place of the usual ones", nargs="+", action="extend"),
+    "dayfirst": _switch("whether 01/02/2024 is the first of February"),
+    "duplicates": _value("WHICH", "keep the first or the last of columns with one name"),
+}
+WINDOW: Group = {
+    "min_event": _value("E", "aggregate only from this event time on", number),
+    "max_event": _value("E", "aggregate only up to this event time", number),
+    "balance": _value("N", "aggregate only cohorts seen for N periods after adoption", int),
+}
+AGGREGATE: Group = {"aggregate": {"choices": KINDS, "help": "show this average in place of the group-time effects"}}
+OUTPUTS: Group = {
+    "csv": _value("OUT", "write the table as CSV; with '-', to standard output, and nothing else there"),
+    "plot": _value("OUT", "draw the table as a .png, .pdf or .svg file"),
+    "report": _value("OUT", "write the fit as one HTML page"),
+    "save": _value("OUT", "write the fit, with its data, for didml.load"),
+}

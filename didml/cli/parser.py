@@ -1,0 +1,108 @@
+"""The commands' grammar and help."""
+
+import argparse
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+from didml._version import __version__
+from didml.cli import commands, options
+from didml.cli.demo import demo
+from didml.errors import DataError, suggestion
+
+Command = Callable[[dict[str, Any]], int]
+
+_ARGUMENTS = options.COLUMNS | options.SETTINGS | options.DESIGN | options.READER | options.WINDOW
+_IN_MESSAGE = re.compile(rf"""(?<![\w'"])({"|".join(_ARGUMENTS)})=(True|False|(?=[\w'"\[-])|(?P<bare>))""")
+_STATUS = "Exit status: 0 for success, 1 if a check disagrees with R, 2 for an error, 130 after Ctrl-C."
+_EXAMPLES = """examples:
+  didml fit jobs.dta "lemp ~ lpop" --unit county --time year --cohort first_treat --aggregate event
+  didml fit jobs.csv "lemp ~ lpop + C(region)" --unit county --time year --treatment treated \\
+      --estimator mldid --report jobs.html --save jobs.didml"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        layout = argparse.RawDescriptionHelpFormatter
+        super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, formatter_class=layout, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise DataError(f"{message}. See '{self.prog} --help'.")
+
+
+def parse(argv: Sequence[str]) -> tuple[Command, dict[str, Any]]:
+    """The command, and only those of its arguments that were given."""
+    parser = _build()
+    # Python's spelling of an option, with underscores, works too.
+    words = [re.sub(r"^--\w+", lambda found: found[0].replace("_", "-"), word) for word in argv]
+    namespace, unknown = parser.parse_known_args(words or ["--help"])
+    arguments = vars(namespace)
+    name = arguments.pop("name")
+    if unknown:
+        hint = suggestion(unknown[0], map(options.flag, _ARGUMENTS | options.AGGREGATE | options.OUTPUTS))
+        if not unknown[0].startswith("-"):
+            hint = "Put a formula, or a name with spaces, in quotes."
+        elif name not in ("fit", "check") or not hint.endswith("?") or repr(unknown[0]) in hint:
+            hint = f"See 'didml {name} --help'."
+        raise DataError(f"{name} does not take {unknown[0]!r}. {hint}")
+    return arguments.pop("command"), arguments
+
+
+def with_flags(message: str) -> str:
+    """A message about Python's arguments, with the options that set them in their place."""
+
+    def spell(found: re.Match[str]) -> str:
+        flag = options.flag(f"no_{found[1]}" if found[2] == "False" else found[1])
+        return flag if found[2] or found["bare"] is not None else f"{flag} "
+
+    return _IN_MESSAGE.sub(spell, message)
+
+
+def _build() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="didml",
+        description="Difference-in-differences with staggered adoption: who gained, and when.",
+        epilog=f"Start with 'didml demo'. 'didml COMMAND --help' lists a command's options.\n{_STATUS}",
+    )
+    parser.add_argument("--version", action="version", version=f"didml {__version__}")
+    choices = parser.add_subparsers(title="commands", dest="name", metavar="COMMAND", required=True)
+
+    def add(name: str, command: Command, text: str, **settings: Any) -> argparse.ArgumentParser:
+        own = choices.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.", **settings)
+        own.set_defaults(command=command)
+        return own
+
+    own = add("demo", demo, "estimate the effect of marriage on wages, and for whom it is largest")
+    own.add_argument("--out", metavar="FOLDER", default="didml-demo", help="where the plots go (default: didml-demo)")
+    own.add_argument("--report", **options.OUTPUTS["report"])
+
+    usage = "%(prog)s FILE FORMULA --time COLUMN (--cohort COLUMN | --treatment COLUMN) [--unit COLUMN] [options]"
+    own = add("fit", commands.fit, "fit an estimator to a data file", usage=usage, epilog=_EXAMPLES)
+    _add_fitting(own)
+    _add_group(own, "output", options.AGGREGATE | options.WINDOW | options.OUTPUTS)
+
+    own = add("do", commands.do, "run the csdid, drdid and estat commands of a Stata do-file")
+    own.add_argument("file", metavar="FILE", help="the do-file; it saves a plot with 'graph export'")
+
+    own = add("check", commands.check, "fit, refit in R, and compare every number", usage=usage, epilog=_STATUS)
+    _add_fitting(own)
+    _add_group(own, "output", {"csv": options.OUTPUTS["csv"]})
+    return parser
+
+
+def _add_fitting(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a .dta, .rds, .RData, .sav, .parquet, .xlsx, .csv or .tsv file")
+    parser.add_argument("formula", metavar="FORMULA", help='in quotes: "y ~ 1", or "y ~ x1 + C(region) + log(pop)"')
+    _add_group(parser, "columns", options.COLUMNS)
+    names = f"one of {', '.join(options.ESTIMATORS)} (default: att_gt)"
+    estimator = {"choices": options.ESTIMATORS, "default": "att_gt", "metavar": "NAME", "help": names}
+    _add_group(parser, "estimator", {"estimator": estimator} | options.SETTINGS)
+    scheduler = {"metavar": "ADDRESS", "help": "run on this dask cluster, such as tcp://127.0.0.1:8786"}
+    _add_group(parser, "design, inference and computing", options.DESIGN | {"scheduler": scheduler})
+    _add_group(parser, "reading the file (detected unless given)", options.READER)
+
+
+def _add_group(parser: argparse.ArgumentParser, title: str, group: options.Group) -> None:
+    section = parser.add_argument_group(title)
+    for name, settings in group.items():
+        section.add_argument(options.flag(name), **settings)

@@ -53,12 +53,12 @@ RECORDS = {
         "covariates_fixed weights_fixed cohort eligible cluster unit_ids estimated_cohorts paired",
     ),
     "clock": _record("data.time.Clock", "positions labels frequency origin step named"),
-    "table": _record("data.table.Table", "frame labels value_labels notes"),
+    "table": _record("data.table.Table", "frame labels value_labels notes formats"),
     "cell": _record("cells.Cell", "cohort time base comparison"),
     "estimates": _record("inference.estimates.Estimates", "values influence sampling"),
     "sampling": _record("inference.estimates.Sampling", "unit_ids cluster level bootstrap seed multiplier"),
     "cell_effects": _record("inference.aggregate.CellEffects", "estimates cohort time reference members member_row"),
-    "wald_test": _record("inference.wald.WaldTest", "name statistic df p_value reason"),
+    "wald_test": _record("inference.wald.WaldTest", "name statistic df p_value reason caution"),
     "overlap": _record(
         "estimators.overlap.Overlap",
         "comparison effective_treated effective_control propensity_min propensity_max n_trimmed histogram "

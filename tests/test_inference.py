@@ -104,3 +104,10 @@ def test_clustered_bootstrap_approaches_the_analytic_result(data):
     np.testing.assert_allclose(
         drawn["band_high"] - drawn["estimate"], analytic["band_high"] - analytic["estimate"], rtol=0.05
     )
+
+
+def test_a_pretest_of_many_cells_from_small_cohorts_warns(fit):
+    assert not fit.pretest().caution
+    crowded = didml.att_gt("y ~ 1", didml.simulate.staggered(400, periods=14), **ROLES)
+    with pytest.warns(didml.DidmlWarning, match="p-value is too small"):
+        assert "too small" in crowded.pretest().summary()

@@ -4,13 +4,13 @@ from typing import Any
 
 import joblib
 import numpy as np
-from joblib.parallel import get_active_backend
 
 from didml.api.mldid import learned_fields
 from didml.api.pipeline import fit_cells
 from didml.cells import plan_cells
 from didml.data.prepare import prepare
 from didml.errors import DataError, Notes, check_choice, check_whole
+from didml.estimators.loop import runs_elsewhere
 from didml.estimators.nuisances import CrossFitting
 from didml.learners.roles import choose_learners
 from didml.options import Spec
@@ -102,7 +102,7 @@ def _fit(source: Any, spec: Spec) -> ForestFit:
         notes.add(_ALL_PRE_PERIODS)
     if not prepared.data.covariate_names:
         notes.warn("The formula has no covariates to split on, so every CATT is its cell's average effect.")
-    local = spec.n_jobs == 1 or getattr(get_active_backend(prefer="threads")[0], "supports_sharedmem", False)
+    local = not runs_elsewhere(spec.n_jobs)
     cores = spec.n_jobs if spec.n_jobs > 0 else max(joblib.cpu_count() + 1 + spec.n_jobs, 1)
     growth = Settings(int(own["trees"]), int(own["min_leaf"]), int(spec.seed), int(cores) if local else 1)
     nuisances = CrossFitting(choose_learners("auto", spec.seed, notes), seed=spec.seed)

@@ -58,7 +58,7 @@ class Forest(CellEstimator):
         placebos = [cell for cell in cells if not _adopted(data, cell)]
         return [[cell] for cell in cells if _adopted(data, cell)] + share_rows(data, placebos)
 
-    def worth_threads(self, data: Dataset, n_batches: int) -> bool:
+    def worth_threads(self, data: Dataset) -> bool:
         """The threads go to the trees instead, which holds one forest in memory at a time."""
         return False
 

@@ -43,7 +43,7 @@ class Learned(CellEstimator):
 
     settings: CrossFitting
 
-    def worth_threads(self, data: Dataset, n_batches: int) -> bool:
+    def worth_threads(self, data: Dataset) -> bool:
         return data.n_units >= (500 if self.settings.learners.slow else 15_000)
 
     def score(self, data: Dataset, cells: Sequence[Cell]) -> list[Scored]:

@@ -2,7 +2,7 @@
 
 import functools
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -47,16 +47,26 @@ def _controller(n_modules: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def runs_elsewhere(n_jobs: int) -> bool:
+    """Whether joblib's active backend takes the cells out of this process."""
+    return n_jobs != 1 and not getattr(get_active_backend(prefer="threads")[0], "supports_sharedmem", False)
+
+
 def _run(data: Dataset, batches: list[list[Cell]], estimator: CellEstimator, n_jobs: int) -> Iterator[list[Scored]]:
-    backend, _ = get_active_backend(prefer="threads")
-    in_process = getattr(backend, "supports_sharedmem", False)
-    if n_jobs == 1 or (in_process and (len(batches) == 1 or not estimator.worth_threads(data, len(batches)))):
-        return (_score(estimator, data, batch) for batch in batches)
-    task = joblib.delayed(_score if in_process else _score_elsewhere)
-    client = getattr(backend, "client", None)
-    shared = data if client is None else client.scatter([data], broadcast=True, hash=False)[0]
-    parallel = joblib.Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)
-    return parallel(task(estimator, shared, batch) for batch in batches)
+    def in_parallel(function: Callable[..., list[Scored]], shared: object) -> Iterator[list[Scored]]:
+        parallel = joblib.Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)
+        return parallel(joblib.delayed(function)(estimator, shared, batch) for batch in batches)
+
+    if not runs_elsewhere(n_jobs):
+        threaded = n_jobs != 1 and len(batches) > 1 and estimator.worth_threads(data)
+        yield from in_parallel(_score, data) if threaded else (_score(estimator, data, batch) for batch in batches)
+    elif (client := getattr(get_active_backend()[0], "client", None)) is None:
+        yield from in_parallel(_score_elsewhere, data)
+    else:
+        from didml.estimators.workers import on_every_worker
+
+        with on_every_worker(client, data) as shared:
+            yield from in_parallel(_score_elsewhere, shared)
 
 
 def _score(estimator: CellEstimator, data: Dataset, batch: list[Cell]) -> list[Scored]:
@@ -66,6 +76,8 @@ def _score(estimator: CellEstimator, data: Dataset, batch: list[Cell]) -> list[S
         return [Scored.missing(cell, failure) for cell in batch]
 
 
-def _score_elsewhere(estimator: CellEstimator, data: Dataset, batch: list[Cell]) -> list[Scored]:
+def _score_elsewhere(
+    estimator: CellEstimator, data: Dataset | Callable[[], Dataset], batch: list[Cell]
+) -> list[Scored]:
     with single_threaded():
-        return _score(estimator, data, batch)
+        return _score(estimator, data() if callable(data) else data, batch)

@@ -107,7 +107,7 @@ class CellEstimator:
         """The groups of cells that are scored in one call."""
         return share_rows(data, cells)
 
-    def worth_threads(self, data: Dataset, n_batches: int) -> bool:
+    def worth_threads(self, data: Dataset) -> bool:
         """Whether running batches side by side on one machine repays its cost."""
         return data.n_units >= 30_000
 

@@ -7,22 +7,28 @@ from scipy import special
 
 from didml.inference.estimates import Estimates
 
+_OVER_REJECTS = "the p-value is too small: few units or clusters stand behind so many estimates"
+
 
 @dataclass(frozen=True, repr=False)
 class WaldTest:
-    """A chi-squared test that several estimates are all zero. If it cannot be computed, `reason` says why."""
+    """A chi-squared test that several estimates are all zero. If it cannot be computed, `reason` says why.
+
+    `caution` is set when too few clusters stand behind the estimates for the p-value to hold.
+    """
 
     name: str
     statistic: float
     df: int
     p_value: float
     reason: str = ""
+    caution: str = ""
 
     def summary(self) -> str:
         if self.reason:
             return f"{self.name}: not available, as {self.reason}."
         p_value = "p < 0.0001" if self.p_value < 1e-4 else f"p = {self.p_value:.4f}"
-        return f"{self.name}: chi2({self.df}) = {self.statistic:,.2f}, {p_value}"
+        return f"{self.name}: chi2({self.df}) = {self.statistic:,.2f}, {p_value}{f' ({self.caution})' if self.caution else ''}"
 
     def __repr__(self) -> str:
         return self.summary()
@@ -46,4 +52,7 @@ def wald_test(estimates: Estimates, name: str) -> WaldTest:
     if np.abs(rotated[~varies]).max(initial=0) > 1e-5 * max(1, np.abs(rotated).max()):
         return WaldTest(name, np.nan, size, np.nan, "the covariance matrix is singular (cohorts with very few units)")
     statistic, df = float(rotated[varies] ** 2 @ (1 / values[varies])), int(varies.sum())
-    return WaldTest(name, statistic, df, float(special.chdtrc(df, statistic)))
+    leverage = np.square((vectors[:, varies] / np.sqrt(values[varies])).T @ scaled).sum(axis=0)
+    # The statistic's mean exceeds df by about the sum of squared leverages, against a spread of sqrt(2 df).
+    caution = _OVER_REJECTS if leverage @ leverage > 0.3 * np.sqrt(2 * df) else ""
+    return WaldTest(name, statistic, df, float(special.chdtrc(df, statistic)), caution=caution)

@@ -10,7 +10,7 @@ from didml._types import Floats
 from didml.cells import Cell
 from didml.data.dataset import Dataset
 from didml.data.time import whole_if_possible
-from didml.errors import Notes, count, plain
+from didml.errors import Notes, count, plain, warn
 from didml.estimators.overlap import Overlap
 from didml.inference.aggregate import CellEffects, aggregate
 from didml.inference.estimates import Interval
@@ -97,7 +97,10 @@ class Fit(Result):
 
     def pretest(self) -> WaldTest:
         """The joint Wald test that every cell before adoption is zero: `statistic`, `df` and `p_value`."""
-        return wald_test(self._estimates.take(self._effects.event < 0), "Pre-test of parallel trends")
+        test = wald_test(self._estimates.take(self._effects.event < 0), "Pre-test of parallel trends")
+        if test.caution:
+            warn(f"In the pre-test, {test.caution}. Rely on the event study's uniform band instead.")
+        return test
 
     def diagnostics(self) -> Diagnostics:
         """Overlap, effective sample size and covariate balance, by cell."""

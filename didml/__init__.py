@@ -12,11 +12,17 @@ from didml.compat.stata import stata
 from didml.data.files import read
 from didml.errors import DataError, DidmlWarning
 from didml.report import plot_event_studies, report
+from didml.results.fit import Fit
+from didml.results.learned import LearnedFit
+from didml.results.result import Result
 from didml.results.storage import load
 
 __all__ = [
     "DataError",
     "DidmlWarning",
+    "Fit",
+    "LearnedFit",
+    "Result",
     "__version__",
     "att_gt",
     "crosscheck",

@@ -1,0 +1,58 @@
+"""The benchmarks' data, and the work that didml does on them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+import didml
+from didml.simulate.panel import choose, exposure, long_table, numbered
+from validation.montecarlo import PANEL
+
+
+def panel(n, periods=10, cohorts=6):
+    """Five normal covariates that drive adoption and trends. The cohorts adopt in the last periods."""
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(5, n))
+    group = choose([0.5 * rank / cohorts * (x[0] + x[1]) for rank in range(cohorts + 1)], generator)
+    cohort = np.where(group > 0, periods - cohorts + group, 0)
+    effect = exposure(cohort, periods) * (1 + x[0] / 2)
+    y = np.arange(periods)[:, None] * x.mean(axis=0) + generator.normal(group) + effect
+    return long_table(cohort, y + generator.normal(size=y.shape), effect, numbered(x))
+
+
+@dataclass(frozen=True)
+class Workload:
+    title: str
+    make: Callable
+    units: int
+    estimator: str
+    options: dict = field(default_factory=dict)
+
+    def run(self, data):
+        """The fit, and its event study with standard errors and bands."""
+        fit = getattr(didml, self.estimator)(f"y ~ {' + '.join(covariates(data))}", data, **PANEL, **self.options)
+        return fit, fit.aggregate("event").tidy()
+
+
+def covariates(data):
+    return [name for name in data.columns if name.startswith("x")]
+
+
+triple = partial(didml.simulate.staggered_triple, periods=6, cohorts=3)
+NEVER, TRIPLE = {"control": "never"}, {"eligible": "eligible"}
+WORKLOADS = {
+    "never": Workload("`att_gt`, never treated", panel, 100_000, "att_gt", NEVER),
+    "notyet": Workload("`att_gt`, not yet treated", panel, 100_000, "att_gt"),
+    "bootstrap": Workload("`att_gt`, 999 bootstrap draws", panel, 100_000, "att_gt", NEVER | {"bootstrap": 999}),
+    "cells": Workload(
+        "`att_gt`, 60 periods, 40 cohorts", partial(panel, periods=60, cohorts=40), 10_000, "att_gt", NEVER
+    ),
+    "small": Workload("`att_gt`, a small panel", partial(panel, periods=5, cohorts=3), 500, "att_gt", NEVER),
+    "ddd-never": Workload("`ddd`, never treated", triple, 100_000, "ddd", TRIPLE | NEVER),
+    "ddd-notyet": Workload("`ddd`, not yet treated", triple, 100_000, "ddd", TRIPLE),
+    "mldid": Workload("`mldid`", didml.simulate.staggered, 2500, "mldid"),
+    "ddd-ml": Workload("`ddd`, machine learning", triple, 5000, "ddd", TRIPLE | NEVER | {"method": "ml"}),
+    "twfe": Workload("`twfe`, event study", panel, 20_000, "twfe", {"event_study": True}),
+}

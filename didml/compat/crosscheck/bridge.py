@@ -3,6 +3,7 @@
 import importlib.util
 import os
 import shutil
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import resources
@@ -91,7 +92,9 @@ def _start(packages: Sequence[str]) -> Any:
         from rpy2 import rinterface
 
         if not rinterface.embedded.isready():
-            rinterface.initr()
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*[Ee]nvironment variable")
+                rinterface.initr()
     except Exception as error:  # A mismatch of rpy2 and R surfaces as any of several errors of the loader.
         raise MissingR(f"rpy2 could not start R ({error}). Check R_HOME. {_INSTALL_RPY2}.") from error
     return rinterface

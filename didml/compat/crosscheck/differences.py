@@ -37,7 +37,7 @@ def of_drdid(fit: Fit, method: str) -> list[Difference]:
         name = "sign"
         text = (
             "In doubly robust cross-sections, one term of R's influence function has the wrong sign, which moves "
-            "standard errors by about 1%. didml's is the exact derivative of the estimate. The adjusted standard "
+            "standard errors by a few percent. didml's is the exact derivative of the estimate. The adjusted standard "
             "errors are DRDID's with that sign corrected."
         )
     else:
@@ -47,7 +47,10 @@ def of_drdid(fit: Fit, method: str) -> list[Difference]:
             "vanishes in large samples if the composition is stable. didml's influence function is the exact "
             "derivative of the estimate. The adjusted standard errors are DRDID's with those terms added."
         )
-    return [Difference(name, text, through(~fit._effects.reference), _ERRORS)]
+    # A triple difference weighs its comparison cohorts by their influence functions, so its estimates move too.
+    combined = np.array([fit._data.eligible is not None and len(cell.comparison) > 1 for cell in fit._cells])
+    estimated = ~fit._effects.reference
+    return [Difference(name, text, through(estimated), _ERRORS), Difference(name, text, through(estimated & combined))]
 
 
 def of_triplediff(fit: Fit) -> list[Difference]:

@@ -27,7 +27,12 @@ _CATTS = Limits(
 )
 _REFINED = (
     "For the local linear refinement, grf's forest also gets the comparison units' trend removed, its covariates "
-    "screened and a linear correction, with fixed penalties where didml tunes them."
+    "screened and a linear correction, with fixed penalties where didml tunes them. That correction takes no "
+    "sampling weights."
+)
+_UNBALANCED = (
+    "grf takes one row for each unit, so it gets only the earlier periods that all of a cell's units have. didml's "
+    "forest uses every unit's own, so on this unbalanced panel the CATTs can differ by more."
 )
 _NO_COUNTERPART = 'grf has no counterpart of method="mrcf", so its CATTs are not compared; the average effects are.'
 
@@ -56,6 +61,7 @@ def compare(fit: ForestFit, asked: Question, answer: Answer) -> CrossCheck:
         rows = [_catt_row(str(term), cell) for term, cell in catts.groupby("term", sort=False)]
         table = pd.concat([table, pd.DataFrame(rows)], ignore_index=True)
         notes += [_CATTS.text, *([_REFINED] if own["local_linear"] else [])]
+        notes += [_UNBALANCED] if own["method"] == "cffe" and not fit._data.balanced else []
     return replace(CrossCheck.of(fit, "grf", table, asked, answer, notes), catts=catts)
 
 

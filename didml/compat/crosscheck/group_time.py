@@ -69,7 +69,7 @@ def compare(fit: Fit, asked: Question, answer: Answer) -> CrossCheck:
         known += differences.of_triplediff(fit)
     applying = [[item for item in known if key in behind and item.applies(key, behind[key])] for key in ours.index]
     adjusted = rebuilt.drop(list(asked.options["missing"]), errors="ignore").reindex(ours.index)
-    adjusted["reason"] = [", ".join(item.name for item in items) for items in applying]
+    adjusted["reason"] = [", ".join(dict.fromkeys(item.name for item in items)) for items in applying]
     for name in NUMBERS:
         adjusted[f"adjust_{name}"] = [any(name in item.numbers for item in items) for items in applying]
 

@@ -10,7 +10,7 @@ refined <- function(x, y, d, grow) {
   first <- grow(x, y)
   importance <- drop(grf::variable_importance(first))
   kept <- which(importance >= max(importance) / 8)
-  forest <- grow(x[, kept, drop = FALSE], y, Y.hat = first$Y.hat, W.hat = first$W.hat)
+  forest <- grow(x[, kept, drop = FALSE], y, weights = NULL, Y.hat = first$Y.hat, W.hat = first$W.hat)
   predict(forest, linear.correction.variables = head(order(-importance[kept]), 5),
           ll.lambda = 0.1, estimate.variance = TRUE)
 }
@@ -26,10 +26,9 @@ two_by_two <- function(treated, others, time, base, exact) {
   rows <- rows_of(ids, min(time, base))
   w <- data$weight[rows]
   x <- if (ncol(covariates)) covariates[rows, , drop = FALSE] else matrix(0, length(rows))
-  grow <- function(x, y, ...) {
+  grow <- function(x, y, weights = if (options$weighted) w, ...) {
     grf::causal_forest(x, y, d, num.trees = options$trees, min.node.size = options$min_leaf, seed = options$seed,
-                       sample.weights = if (options$weighted) w,
-                       clusters = if (options$clustered) data$cluster[rows], ...)
+                       sample.weights = weights, clusters = if (options$clustered) data$cluster[rows], ...)
   }
   centred <- grow(x, y)
   att <- grf::average_treatment_effect(centred, target.sample = "treated")

@@ -1,7 +1,9 @@
 """Least squares with absorbed fixed effects, and its influence functions. Matrices have one row for each column."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,9 +41,20 @@ class Regression:
     aliases: Mask
 
 
-def _absorb_with_pyfixest(columns: Floats, effects: Sequence[Ints], weight: Floats) -> Floats:
-    from pyfixest.estimation import demean
+def import_pyfixest() -> Any:
+    """Import pyfixest without letting it switch on every library's INFO messages, as its import otherwise does."""
+    # Its call of logging.basicConfig does nothing while the root logger has a handler.
+    handler = logging.NullHandler()
+    logging.root.addHandler(handler)
+    try:
+        import pyfixest.estimation
+    finally:
+        logging.root.removeHandler(handler)
+    return pyfixest
 
+
+def _absorb_with_pyfixest(columns: Floats, effects: Sequence[Ints], weight: Floats) -> Floats:
+    demean = import_pyfixest().estimation.demean
     groups = np.column_stack(effects).astype(np.uint64)
     # The rounding error of a group's mean grows with its rows, and a tolerance below that is never met.
     tolerance = _TOLERANCE + len(weight) * float(np.finfo(float).eps)

@@ -15,6 +15,7 @@ import pandas as pd
 
 from didml._types import Floats, Ints
 from didml.errors import DataError, Notes
+from didml.estimators.fixed_effects import import_pyfixest
 from didml.estimators.loop import single_threaded
 from didml.estimators.scored import Scores
 from didml.heterogeneity.evidence import Evidence
@@ -121,8 +122,7 @@ def _instrumental_variables(equations: Equations) -> Floats:
 
 
 def _least_squares(equations: Equations) -> Floats:
-    import pyfixest
-
+    pyfixest = import_pyfixest()
     columns = pd.DataFrame(equations.regressors.T).add_prefix("b")
     weight = (equations.instruments * equations.regressors).sum(axis=0) / np.square(equations.regressors).sum(axis=0)
     if len(columns) <= columns.shape[1]:

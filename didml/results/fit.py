@@ -13,11 +13,12 @@ from didml.data.time import whole_if_possible
 from didml.errors import Notes, count, plain, warn
 from didml.estimators.overlap import Overlap
 from didml.inference.aggregate import CellEffects, aggregate
-from didml.inference.estimates import Interval
+from didml.inference.estimates import Estimates, Interval
 from didml.inference.wald import WaldTest, wald_test
 from didml.results.diagnostics import Diagnostics
 from didml.results.result import Result
 
+PRETEST = "Pre-test of parallel trends"
 _TITLES = {
     "event": "Event study",
     "cohort": "Effects by cohort",
@@ -30,6 +31,14 @@ def method_call(name: str, *arguments: object, **options: object) -> str:
     """A method's call as text, without the options that are None."""
     named = [f"{key}={value!r}" for key, value in options.items() if value is not None]
     return f"{name}({', '.join([*map(repr, arguments), *named])})"
+
+
+def pretest_of(leads: Estimates) -> WaldTest:
+    """The joint test of the estimates before adoption, with a warning where it rejects too often."""
+    test = wald_test(leads, PRETEST)
+    if test.caution:
+        warn(f"In the pre-test, {test.caution}. Rely on the event study's uniform band instead.")
+    return test
 
 
 def aggregate_keys(data: Dataset, kind: str, positions: Floats) -> pd.DataFrame:
@@ -97,10 +106,7 @@ class Fit(Result):
 
     def pretest(self) -> WaldTest:
         """The joint Wald test that every cell before adoption is zero: `statistic`, `df` and `p_value`."""
-        test = wald_test(self._estimates.take(self._effects.event < 0), "Pre-test of parallel trends")
-        if test.caution:
-            warn(f"In the pre-test, {test.caution}. Rely on the event study's uniform band instead.")
-        return test
+        return pretest_of(self._estimates.take(self._effects.event < 0))
 
     def diagnostics(self) -> Diagnostics:
         """Overlap, effective sample size and covariate balance, by cell."""

@@ -7,11 +7,9 @@ import numpy as np
 from didml.data.dataset import Dataset
 from didml.errors import DataError, check_choice, examples
 from didml.inference.aggregate import KINDS, event_window
-from didml.inference.wald import WaldTest, wald_test
-from didml.results.fit import method_call
+from didml.inference.wald import WaldTest
+from didml.results.fit import PRETEST, method_call, pretest_of
 from didml.results.result import Result
-
-_PRETEST = "Pre-test of parallel trends"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -64,5 +62,5 @@ class RegressionFit(Result):
     def pretest(self) -> WaldTest:
         """The joint Wald test that every coefficient before adoption is zero: `statistic`, `df` and `p_value`."""
         if self.kind == "simple":
-            return WaldTest(_PRETEST, np.nan, 0, np.nan, "the regression has no leads (use event_study=True)")
-        return wald_test(self._estimates.take(self._keys["event"].to_numpy() < 0), _PRETEST)
+            return WaldTest(PRETEST, np.nan, 0, np.nan, "the regression has no leads (use event_study=True)")
+        return pretest_of(self._estimates.take(self._keys["event"].to_numpy() < 0))

@@ -5,6 +5,7 @@ import datetime
 import decimal
 import io
 import json
+import runpy
 import uuid
 import zipfile
 from pathlib import Path
@@ -278,3 +279,13 @@ def test_a_failed_save_leaves_the_old_file(saved):
         dataclasses.replace(fit, title=object()).save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize("name", ["att_gt", "ddd", "twfe", "mldid", "forest", "r_att_gt"])
+def test_files_of_version_1_keep_their_numbers(name):
+    numbers = runpy.run_path(str(SAMPLES / "make_saved_fits.py"))["numbers"]
+    expected = json.loads((SAMPLES / "saved-v1" / "numbers.json").read_text())[name]
+    found = numbers(didml.load(SAMPLES / "saved-v1" / f"{name}.didml"))
+    assert found.keys() == expected.keys()
+    for key, values in expected.items():
+        assert found[key] == (values if isinstance(values[0], str) else pytest.approx(values, rel=1e-10))

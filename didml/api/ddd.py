@@ -69,10 +69,10 @@ def ddd(
     Examples
     --------
     >>> import didml
-    >>> data = didml.simulate.triple_difference(1000, seed=1)
+    >>> data = didml.simulate.staggered_triple(3000)
     >>> fit = didml.ddd("y ~ x1 + x2 + x3 + x4", data, unit="unit", time="time", cohort="cohort", eligible="eligible")
-    >>> fit.overall.conf_low < 0 < fit.overall.conf_high
-    True
+    >>> fit.aggregate("event", min_event=0).tidy()["estimate"].round().tolist()
+    [1.0, 2.0, 3.0]
     """
     spec = Spec.of("ddd", locals())
     check_choice("method", method, ("dr", "ipw", "reg", "ml"))

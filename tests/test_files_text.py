@@ -26,6 +26,7 @@ SAVED = {
     "clean": CLEAN,
     "windows lines": CLEAN.replace("\n", "\r\n") + "\x1a",
     "mac lines": CLEAN.replace("\n", "\r"),
+    "full-width digits": CLEAN.replace("2,Genève,2004,7.125", "\uff12,Genève,2004,\uff17\uff0e125"),
     "tabs": CLEAN.replace(",", "\t"),
     "bars": CLEAN.replace(",", " | "),
     "spaces": CLEAN.replace(",\n", ",NA\n").replace(",", "   "),

@@ -57,6 +57,7 @@ def plain_numbers(cells: pa.Array) -> pd.Series | None:
 
 def standardise(cells: pa.Array, name: str, marks: set[str], request: Request) -> pa.Array | None:
     """The cells with each number in plain form and any stray text as it was, or None if most are not numbers."""
+    cells = _narrow(cells)
     fits = {mark: pc.match_substring_regex(cells, pattern) for mark, pattern in _PATTERNS.items()}
     counts = {mark: pc.sum(fit).as_py() for mark, fit in fits.items()}
     numeric = pc.or_(*fits.values())
@@ -74,6 +75,12 @@ def standardise(cells: pa.Array, name: str, marks: set[str], request: Request) -
     for old, new in [(",", "."), *((minus, "-") for minus in _MINUS)]:
         plain = pc.replace_substring(plain, old, new)
     return pc.if_else(fits[mark], plain, cells)
+
+
+def _narrow(cells: pa.Array) -> pa.Array:
+    """East Asian keyboards type full-width digits and signs."""
+    wide = pc.match_substring_regex(cells, "[\uff10-\uff19]")
+    return pc.if_else(wide, pc.utf8_normalize(cells, "NFKC"), cells) if pc.any(wide).as_py() else cells
 
 
 def _settle(numbers: pa.Array, name: str, marks: set[str], request: Request) -> str:

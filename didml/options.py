@@ -1,17 +1,43 @@
 """What the user asked for, checked once."""
 
+import functools
+import inspect
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from didml.errors import DataError, check_choice, check_whole
+from didml.errors import DataError, check_choice, check_whole, suggestion
 
 ROLES = ("unit", "time", "cohort", "treatment", "eligible", "weights", "cluster")
 _WITHOUT_CELLS = ("twfe", "three_way_fe")
 _NOT_ARGUMENTS = ("estimator", "formula", "own", "multiplier")
+# R's and Stata's names for the shared arguments.
+_ELSEWHERE = {"idname": "unit", "id": "unit", "ivar": "unit", "tname": "time", "gname": "cohort", "gvar": "cohort"}
+_ELSEWHERE |= {"pname": "eligible", "clustervars": "cluster", "weightsname": "weights", "biters": "bootstrap"}
+_Arguments = ParamSpec("_Arguments")
+_Fit = TypeVar("_Fit")
+
+
+class UnknownArgument(DataError, TypeError):
+    """A keyword that the estimator does not take."""
+
+
+def suggests_arguments(estimator: Callable[_Arguments, _Fit]) -> Callable[_Arguments, _Fit]:
+    """Make an estimator answer an unknown keyword with the nearest one that it takes."""
+    known = list(inspect.signature(estimator).parameters)
+
+    @functools.wraps(estimator)
+    def checked(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Fit:
+        for name in options:
+            if name not in known:
+                hint = suggestion(_ELSEWHERE.get(name, name), known)
+                raise UnknownArgument(f"{estimator.__name__}() got an unexpected keyword argument {name!r}. {hint}")
+        return estimator(*arguments, **options)
+
+    return checked
 
 
 def _builtin(value: Any) -> Any:

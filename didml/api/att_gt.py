@@ -5,7 +5,7 @@ from typing import Any
 from didml.api.pipeline import fit_table
 from didml.errors import check_choice
 from didml.estimators.parametric import Parametric
-from didml.options import Spec
+from didml.options import Spec, suggests_arguments
 from didml.results.fit import Fit
 
 METHODS = {
@@ -16,6 +16,7 @@ METHODS = {
 }
 
 
+@suggests_arguments
 def att_gt(
     formula: str,
     data: Any,

@@ -10,12 +10,13 @@ from didml.errors import DataError, check_choice
 from didml.estimators.learned import LearnedTriple
 from didml.estimators.parametric import Parametric
 from didml.estimators.triple import TripleDifference
-from didml.options import Spec
+from didml.options import Spec, suggests_arguments
 from didml.results.fit import Fit
 
 _LEARNING_DEFAULTS = {"learner": "auto", "folds": 5, "repeats": 1, "balancing": "amle"}
 
 
+@suggests_arguments
 def ddd(
     formula: str,
     data: Any,

@@ -13,7 +13,7 @@ from didml.data.prepare import prepare
 from didml.errors import DataError, Notes, check_choice, count, examples
 from didml.estimators.fixed_effects import ENGINES, Regression, effect_groups, regress
 from didml.inference.estimates import Estimates
-from didml.options import Spec
+from didml.options import Spec, suggests_arguments
 from didml.results.fit import aggregate_keys
 from didml.results.regression import RegressionFit
 
@@ -21,6 +21,7 @@ _MAX_EVENTS = 2_000
 _UNIDENTIFIED = "collinear with the fixed effects"
 
 
+@suggests_arguments
 def twfe(
     formula: str,
     data: Any,
@@ -79,6 +80,7 @@ def twfe(
     return _fit(data, Spec.of("twfe", locals()))
 
 
+@suggests_arguments
 def three_way_fe(
     formula: str,
     data: Any,

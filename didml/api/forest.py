@@ -13,7 +13,7 @@ from didml.errors import DataError, Notes, check_choice, check_whole
 from didml.estimators.loop import runs_elsewhere
 from didml.estimators.nuisances import CrossFitting
 from didml.learners.roles import choose_learners
-from didml.options import Spec
+from didml.options import Spec, suggests_arguments
 from didml.results.forest import ForestFit
 
 _INCONSISTENT = (
@@ -26,6 +26,7 @@ _ALL_PRE_PERIODS = (
 )
 
 
+@suggests_arguments
 def forest(
     formula: str,
     data: Any,

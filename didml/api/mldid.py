@@ -11,11 +11,12 @@ from didml.estimators.learned import Learned
 from didml.estimators.nuisances import CrossFitting
 from didml.estimators.scored import Scored
 from didml.learners.roles import choose_learners
-from didml.options import Spec
+from didml.options import Spec, suggests_arguments
 from didml.results.fit import Fit
 from didml.results.learned import LearnedFit
 
 
+@suggests_arguments
 def mldid(
     formula: str,
     data: Any,

@@ -136,7 +136,7 @@ def to_indicator(
         if np.isin(reading[given], (0, 1)).all():
             return spread(np.where(given, reading, np.nan), codes, np.nan)
     # pandas.read_stata gives labels in the order of their codes, and loses the codes.
-    levels = column.cat.categories if len(text) and is_factor(column) and column.cat.ordered else ()
+    levels = list(column.cat.categories) if len(text) and is_factor(column) and column.cat.ordered else []
     if notes is not None and len(levels) == 2:
         order = column.cat.categories.get_indexer(values).astype(float)
         if (np.isnan(readings[0]) | (readings[0] == order)).all():
@@ -156,9 +156,9 @@ def _yes_or_no(values: pd.Index) -> Floats:
 
 def to_outcome(column: pd.Series) -> pd.Series:
     """As `to_variable` for a column that must hold numbers, booleans or yes/no."""
-    if not is_numeric(column) and len(text := parse_numbers(factorize(column)[1])[1]):
-        answers = words(text).isin(("yes", "no", "true", "false")).all()
-        if answers and len(text) >= column.nunique() - 1:
+    if not is_numeric(column):
+        numbers, text = parse_numbers(factorize(column)[1])
+        if np.isnan(numbers).all() and len(text) and words(text).isin(("yes", "no", "true", "false")).all():
             return pd.Series(to_indicator(column, "The outcome"), name=column.name)
     return _finite(to_numbers(column, "the outcome"), column.name)
 

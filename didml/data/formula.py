@@ -264,7 +264,7 @@ def _evaluating(terms: Terms) -> Iterator[None]:
             values = re.sub(r"np\.\w+\((.*?)\)", r"\1", unseen[1])
             reason = f"the data hold {values[:80]}, which the fit never saw as a level"
         elif unknown := re.fullmatch(r"name '(.*)' is not defined", reason):
-            reason = f"it has no function {unknown[1]}(). Make that column in the table first"
+            reason = f"{unknown[1]!r} is not one of its functions. Make that column in the table first"
         raise DataError(
             f"The formula's part {terms.text!r} cannot be evaluated: {terms.restore(reason).rstrip('.')}."
         ) from None

@@ -26,6 +26,11 @@ def _listed(*values: Any) -> list[Any]:
     return list(values)
 
 
+def _if_else(condition: Any, yes: Any, no: Any) -> Any:
+    values = np.where(condition, yes, no)
+    return pd.Series(pd.Categorical(values)) if values.dtype.kind in "UO" else values
+
+
 def _isin(x: Any, values: Any) -> Any:
     return pd.Series(x).isin(np.atleast_1d(np.array(values, dtype=object))).to_numpy()
 
@@ -59,7 +64,9 @@ def _natural_spline(x: Any, df: int = 1, knots: Any = None, _state: Any = None) 
 def _summary(statistic: Callable[[Any], float]) -> Callable[..., float]:
     """A statistic of the fitted rows, which keeps its value for new data."""
 
-    def remembered(x: Any, _state: Any = None) -> float:
+    def remembered(x: Any, *others: Any, _state: Any = None) -> float:
+        if others:
+            raise ValueError("a summary takes one column; pmin() and pmax() compare row by row")
         values = np.asarray(x, dtype=float)
         if "value" not in _state:
             _state["value"] = float(statistic(values[np.isfinite(values)]))
@@ -77,7 +84,7 @@ FUNCTIONS: dict[str, Any] = {
     "c": _listed,
     "ceiling": np.ceil,
     "exp10": lambda x: 10.0**x,
-    "ifelse": np.where,
+    "ifelse": _if_else,
     "isin": _isin,
     "ln": np.log,
     "log": _log,

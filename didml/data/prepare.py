@@ -106,7 +106,20 @@ def prepare(
         raise DataError(
             f"cluster={spec.cluster!r} has one value, so no standard error exists. Cluster at a finer level."
         )
+    _note_still_outcome(data, spec, notes)
     return Prepared(data, table, encoder)
+
+
+def _note_still_outcome(data: Dataset, spec: Spec, notes: Notes) -> None:
+    """Zeros without standard errors would otherwise come with no explanation."""
+    group = np.zeros_like(data.unit) if spec.unit is None or data.n_units == data.n_rows else data.unit
+    first = np.empty(data.n_units)
+    # The first two periods nearly always settle it.
+    for rows in (slice(data.starts[:3][-1]), slice(None)):
+        first[group[rows]] = data.outcome[rows]
+        if (first[group[rows]] != data.outcome[rows]).any():
+            return
+    notes.warn(f"The outcome {data.outcome_name!r} never changes over time, so there is no effect to estimate.")
 
 
 def _check_size(matrix: Floats, names: tuple[str, ...]) -> None:

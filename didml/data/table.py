@@ -68,7 +68,8 @@ def open_table(data: Any, choose: Chooser | None = None) -> Table:
 
 
 def _from_pandas(data: pd.DataFrame, choose: Chooser | None, copy: bool) -> Table:
-    names = [str(name) for name in data.columns]
+    nested = isinstance(data.columns, pd.MultiIndex)
+    names = ["_".join(filter(None, map(str, name))) if nested else str(name) for name in data.columns]
     levels = {str(name): at for at, name in enumerate(data.index.names) if name is not None and str(name) not in names}
     known = names + list(levels)
     wanted = set(known if choose is None else choose(known))
@@ -104,9 +105,10 @@ def _ordinary(column: pd.Series) -> pd.Series:
 
 def _to_pandas(data: Any, choose: Chooser | None) -> pd.DataFrame:
     import narwhals
+    import pyarrow
 
     try:
-        frame = narwhals.from_native(data)
+        frame = narwhals.from_native(pyarrow.table(data) if isinstance(data, pyarrow.RecordBatch) else data)
         names = frame.collect_schema().names()
     except (TypeError, AttributeError):
         raise DataError(
@@ -116,6 +118,9 @@ def _to_pandas(data: Any, choose: Chooser | None) -> pd.DataFrame:
         raise DataError(f"The table cannot be read: {error}") from None
     if choose is not None:
         frame = frame.select(narwhals.nth([names.index(name) for name in dict.fromkeys(choose(names))]))
+    # Arrow has no integers this wide.
+    if wide := [name for name, dtype in frame.collect_schema().items() if str(dtype).endswith("Int128")]:
+        frame = frame.with_columns(narwhals.col(wide).cast(narwhals.String))
     table = (frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame).to_arrow()
     return pd.DataFrame(dict(zip(table.column_names, map(_from_arrow, table.columns), strict=True)), copy=False)
 

@@ -126,6 +126,8 @@ def test_misspellings_get_the_nearest_name(estimator):
     estimator.refuses("cohort=.*Did you mean 'cohort'", data, cohort="chort")
     estimator.refuses("cluster=.*Did you mean 'state'", data, cluster="states")
     estimator.refuses("Did you mean 'balanced'", data, sample="balance")
+    estimator.refuses("'clusters'. Did you mean 'cluster'", data, clusters="state")
+    estimator.refuses("'gname'. Did you mean 'cohort'", data, gname="cohort")
     if estimator.cells:
         estimator.refuses("Did you mean 'notyet'", data, control="notyettreated")
 
@@ -177,7 +179,13 @@ def test_dates_and_leaked_missing_codes_are_refused_as_covariates():
     PLAIN.refuses("'y' reaches 8.99e.307", data.assign(y=data["y"].mask(data.index == 3, 2.0**1023)), bootstrap=99)
 
 
-def _wide(estimator, n_units, n_periods):
+@each()
+def test_an_outcome_that_never_changes_is_flagged(estimator):
+    data = estimator.data()
+    assert mentions(estimator.run(data.assign(y=data["state"] * estimator.panel))[1], "'y' never changes")
+
+
+def _wide(n_units, n_periods):
     frame = pd.DataFrame({"unit": np.repeat(np.arange(n_units), n_periods)})
     frame["time"] = frame.index % n_periods + 1
     frame["cohort"], frame["eligible"] = frame["unit"] // 2 % n_periods, frame["unit"] % 2
@@ -186,7 +194,7 @@ def _wide(estimator, n_units, n_periods):
 
 @each(with_cells)
 def test_too_many_cells(estimator):
-    data = _wide(estimator, 640, 320).query("unit % 4 == 0 or unit % 4 == 3")
+    data = _wide(640, 320).query("unit % 4 == 0 or unit % 4 == 3")
     estimator.refuses("101,760 cells; the limit is 100,000. Use coarser", data, "y ~ 1")
 
 

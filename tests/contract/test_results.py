@@ -145,6 +145,14 @@ def test_every_kind_of_table_agrees(estimator, source, tmp_path):
     assert_same(estimator.fit(SOURCES[source](estimator.data(), tmp_path)), estimator.baseline)
 
 
+def test_rarer_tables():
+    data = PLAIN.data()
+    assert_same(PLAIN.call(pa.RecordBatch.from_pandas(data)), PLAIN.baseline)
+    assert_same(PLAIN.call(pl.from_pandas(data).cast({"unit": pl.Int128})), PLAIN.baseline)
+    grouped = data.groupby(["unit", "time", "cohort"], as_index=False)[["y", "x1", "x2"]].agg(["mean"])
+    assert_same(PLAIN.call(grouped, "y_mean ~ x1_mean + x2_mean"), PLAIN.baseline)
+
+
 @pytest.mark.parametrize("source", ["polars", "arrow", "parquet", "arrow dtypes"])
 def test_dates_factors_and_long_ids_with_nulls_agree_across_tables(source, tmp_path):
     data = PLAIN.data()

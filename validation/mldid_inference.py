@@ -40,7 +40,7 @@ def effects_row(design, options):
 
 
 def p_values(seed, design):
-    fit = didml.mldid(FORMULA, CONSTANT[design](UNITS, seed=seed), seed=seed, **mc.PANEL)
+    fit = didml.mldid(FORMULA, CONSTANT[design](UNITS, seed=seed).eval("high = x2 > 0"), seed=seed, **mc.PANEL)
     blp, gates = fit.blp(), fit.gates()
     slopes = blp.tidy().set_index("term")["p_value"].drop("Intercept")
     tests = {
@@ -50,7 +50,7 @@ def p_values(seed, design):
         "GATES, all equal": gates.tests[0].p_value,
         "RATE, AUTOC": fit.rate().overall.p_value,
         "RATE, Qini": fit.rate("qini").overall.p_value,
-        "Subgroups by x3": fit.subgroups("x3").tests[0].p_value,
+        "Subgroups, x2 > 0": fit.subgroups("high").tests[0].p_value,
     }
     return pd.DataFrame({"test": list(tests), "rejects": [value < 0.05 for value in tests.values()]})
 

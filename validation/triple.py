@@ -30,12 +30,8 @@ SLIDES = {
 
 
 def difference_of_dids(data):
-    """Eligible against ineligible units in the enabling group, less the same in the other group."""
-    data = data.assign(start=2 * data["eligible"])
-    first, second = (
-        didml.att_gt(FORMULA, data[data["cohort"] == cohort], unit="unit", time="time", cohort="start").overall
-        for cohort in (2, 0)
-    )
+    """The enabling group against the other among eligible units, less the same among ineligible units."""
+    first, second = (didml.att_gt(FORMULA, data[data["eligible"] == flag], **mc.PANEL).overall for flag in (1, 0))
     return first.estimate - second.estimate, np.hypot(first.std_error, second.std_error)
 
 
@@ -98,7 +94,8 @@ def main():
         "`python -m validation.triple`",
         "## The slides' table",
         f"{options.draws} draws of 1,000 units from `simulate.triple_difference`; the slides' figures are in "
-        "brackets. The slides do not give their constants, and those used here match only DGPs 1 and 2.",
+        "brackets. The slides do not give their constants. With those used here DGP 4 biases DR-DDD, which "
+        "theirs does not. 3WFE's errors are clustered by unit; the slides' intervals are longer.",
         slides_table(options),
         "## Staggered adoption",
         f"3,000 units in `staggered_triple` and 5,000 in `nonlinear_triple`. {mc.coverage_legend(many)}",

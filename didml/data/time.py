@@ -13,6 +13,7 @@ from didml.errors import DataError, Notes, examples, plain
 
 # The coarsest frequency that tells the dates apart wins, unless they are closer than its shortest step in days.
 _FREQUENCIES = (("Y", 300), ("Q", 80), ("M", 28), ("D", 0), ("s", 0))
+_BEYOND_CALENDAR = 1e11
 # For each kind of date code: the factor on the year, the range of the rest, and the same date as text.
 _CODES = (
     (10, 1, 4, "2010Q4"),
@@ -56,8 +57,8 @@ class Clock:
         return (ordinals(dates, str(self.frequency)) - self.origin) / self.step
 
     def _unseen(self, position: float) -> Any:
-        if self.frequency is None:
-            return plain(position)
+        if self.frequency is None or abs(position) > _BEYOND_CALENDAR:
+            return plain(float(position))
         period = pd.Period(ordinal=int(position) * self.step + self.origin, freq=self.frequency)
         if isinstance(self.labels, pd.DatetimeIndex):
             start = pd.Timestamp(np.datetime64(period.asfreq("s", how="start").ordinal, "s"))

@@ -74,6 +74,12 @@ def test_cohorts_on_another_scale_show_both_ranges(estimator):
     )
 
 
+@pytest.mark.parametrize("cohort", [1e9, 1e18, 1e300])
+def test_cohorts_beyond_any_calendar(cohort):
+    years = dates("2001-01-01", "2002-01-01", "2003-01-01")
+    PLAIN.refuses("has no cohort that starts", periods(years, 0, cohorts=[cohort, cohort])(PLAIN.data()))
+
+
 @each(on_panels)
 def test_what_may_not_change_within_a_unit(estimator):
     changes = {"cohort": 2003, "state": 44} | ({"eligible": 1} if estimator.triple else {})

@@ -44,12 +44,12 @@ def test_a_constant_alone_gives_the_average_effects(fit):
 def test_without_covariates_blp_is_an_interacted_regression_with_its_clustered_errors():
     data = didml.simulate.staggered(800, selection="x1", confounding="trend", periods=2)
     data = data.assign(state=data["unit"] % 40, w=1 + data["unit"] % 3)
-    table = didml.mldid("y ~ 1", data, cluster="state", weights="w", folds=40, **ROLES).blp("~ x1").tidy()
+    table = didml.mldid("y ~ 1", data, cluster="state", weights="w", **ROLES).blp("~ x1").tidy()
     units = data.assign(change=data["y"].diff(), G=data["cohort"] // 2).query("time == 2")
     model = IV2SLS.from_formula("change ~ 1 + x1 + G + G:x1", units, weights=units["w"])
     expected = model.fit(cov_type="clustered", clusters=units["state"], debiased=False)
-    np.testing.assert_allclose(table["estimate"], expected.params[["G", "G:x1"]], atol=0.003)
-    np.testing.assert_allclose(table["std_error"], expected.std_errors[["G", "G:x1"]], rtol=0.02)
+    np.testing.assert_allclose(table["estimate"], expected.params[["G", "G:x1"]], rtol=1e-8)
+    np.testing.assert_allclose(table["std_error"], expected.std_errors[["G", "G:x1"]], rtol=1e-8)
 
 
 def test_a_trend_in_a_column_that_the_fit_never_saw_changes_nothing(data):
@@ -57,8 +57,8 @@ def test_a_trend_in_a_column_that_the_fit_never_saw_changes_nothing(data):
         didml.mldid("y ~ 1", data.assign(y=data["y"] + slope * data["x4"] * data["time"]), **ROLES).blp("~ x4").tidy()
         for slope in (0, 5)
     ]
-    np.testing.assert_allclose(tables[1]["estimate"], tables[0]["estimate"], atol=0.02)
-    np.testing.assert_allclose(tables[1]["std_error"], tables[0]["std_error"], rtol=0.01)
+    np.testing.assert_allclose(tables[1]["estimate"], tables[0]["estimate"], atol=1e-10)
+    np.testing.assert_allclose(tables[1]["std_error"], tables[0]["std_error"], rtol=1e-8)
 
 
 def test_blp_on_catts_is_the_papers_regression(fit, data):

@@ -145,8 +145,8 @@ def test_bad_learning_options_are_refused(options, message):
 def test_without_covariates_it_is_a_difference_in_means():
     data = didml.simulate.staggered(600)
     learned, plain = (estimator("y ~ 1", data, **ROLES) for estimator in (didml.mldid, didml.att_gt))
-    np.testing.assert_allclose(learned.tidy()["estimate"], plain.tidy()["estimate"], atol=0.005)
-    np.testing.assert_allclose(learned.tidy()["std_error"], plain.tidy()["std_error"], rtol=0.02)
+    np.testing.assert_allclose(learned.tidy()["estimate"], plain.tidy()["estimate"], atol=1e-12)
+    np.testing.assert_allclose(learned.tidy()["std_error"], plain.tidy()["std_error"], rtol=1e-10)
     assert learned.predict(data.head(2)).tolist() == pytest.approx(
         [learned.aggregate("event").tidy()["estimate"][3]] * 2
     )

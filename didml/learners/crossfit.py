@@ -20,12 +20,13 @@ def cross_fit(
 ) -> tuple[Floats, dict[int, Model]]:
     """Predictions for every row of the sample, from models trained on those of `rows` in other folds.
 
-    `target` and `weight` belong to `rows`. If one fold holds them all, its model has to use them.
+    `target` and `weight` belong to `rows`. If one fold holds them all, its model has to use them. Without
+    covariates there is nothing to overfit, so all rows are used and the result is the plain difference in means.
     """
     predictions, models = np.empty(len(fold)), {}
     for held_out in np.flatnonzero(np.bincount(fold)).tolist():
         train = np.flatnonzero(fold[rows] != held_out)
-        if not len(train) or (binary and np.ptp(target[train]) == 0):
+        if not len(train) or not len(features.covariates) or (binary and np.ptp(target[train]) == 0):
             train = np.arange(len(rows))
         models[held_out] = learner.fit(features, rows[train], target[train], weight[train], binary)
         test = np.flatnonzero(fold == held_out)

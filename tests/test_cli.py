@@ -221,7 +221,7 @@ def test_scheduler_errors(data, run, monkeypatch):
         words = [*FIT, "--scheduler", f"tcp://127.0.0.1:{closed.getsockname()[1]}"]
         assert_fails(run(*words), "Cannot reach a dask scheduler")
         monkeypatch.setitem(sys.modules, "distributed", None)
-        assert_fails(run(*words), "didml[dask]")
+        assert_fails(run(*words), "dask[distributed]")
 
 
 def test_marriage_keeps_the_first_marriage():

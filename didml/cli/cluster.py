@@ -19,7 +19,7 @@ def running_on(address: str | None) -> Iterator[None]:
     try:
         from distributed import Client
     except ImportError:
-        raise DataError('--scheduler needs dask. Install it with: pip install "didml[dask]"') from None
+        raise DataError('--scheduler needs dask. Install it with: pip install "dask[distributed]"') from None
     # Without an address, the client would start a cluster of its own.
     if not address.strip():
         raise DataError("--scheduler is empty. Give the address that 'dask scheduler' prints.")

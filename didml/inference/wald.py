@@ -28,7 +28,8 @@ class WaldTest:
         if self.reason:
             return f"{self.name}: not available, as {self.reason}."
         p_value = "p < 0.0001" if self.p_value < 1e-4 else f"p = {self.p_value:.4f}"
-        return f"{self.name}: chi2({self.df}) = {self.statistic:,.2f}, {p_value}{f' ({self.caution})' if self.caution else ''}"
+        caution = f" ({self.caution})" if self.caution else ""
+        return f"{self.name}: chi2({self.df}) = {self.statistic:,.2f}, {p_value}{caution}"
 
     def __repr__(self) -> str:
         return self.summary()

@@ -16,15 +16,7 @@ from validation.benchmarks.workloads import WORKLOADS
 from validation.montecarlo import RESULTS, publish
 
 RACES = ("never", "notyet", "bootstrap", "cells", "small", "ddd-never", "ddd-notyet", "mldid")
-GROWTH = {
-    "never": 100_000,
-    "notyet": 100_000,
-    "bootstrap": 100_000,
-    "ddd-notyet": 100_000,
-    "mldid": 10_000,
-    "ddd-ml": 5000,
-    "twfe": 20_000,
-}
+GROWTH = ("never", "notyet", "bootstrap", "ddd-notyet", "mldid-large", "ddd-ml", "forest", "twfe")
 TOLERANCE = 1e-5
 
 
@@ -32,7 +24,7 @@ def difference(workload, ours, theirs):
     """The largest gap between the event studies, where both are deterministic and defined alike."""
     if workload.estimator == "mldid":
         return np.nan
-    # The peers weigh triple-difference cohorts by all their units, so only the last event time, of one cohort, is alike.
+    # The peers weigh triple-difference cohorts by all their units, so compare where there is one cohort only.
     events = [max(ours, key=int)] if workload.estimator == "ddd" else [event for event in ours if ours[event] != 0]
     return max(abs(ours[event] - theirs[event]) for event in events)
 
@@ -62,7 +54,8 @@ def race(name, versions, repeats):
     return rows
 
 
-def growth(name, units, repeats):
+def growth(name, repeats):
+    units = WORKLOADS[name].units
     print(f"growth: {name}", file=sys.stderr)
     small, large = (measure("didml", name, size, repeats) for size in (units, 10 * units))
     return {
@@ -103,17 +96,18 @@ def main():
             "# Speed beside other packages",
             f"{how}, from the table in memory to the event study with standard errors. Memory is the whole process's "
             f"peak. Versions: {', '.join(f'{peer} {found}' for peer, found in versions.items())}.",
-            "`att_gt` is doubly robust, on 10 periods, 6 cohorts and 5 covariates unless stated. `ddd` has 6 periods, 3 "
-            "cohorts and 4 covariates. `mldid` runs on the paper's design, and moderndid's without its bootstrap. "
-            "The difference is between event-study estimates; for `ddd`, whose cohort weights differ, at the last event time.",
+            "`att_gt` is doubly robust, on 10 periods, 6 cohorts and 5 covariates unless stated. `ddd` has 6 "
+            "periods, 3 cohorts and 4 covariates. `mldid` runs on the paper's design, and moderndid's without its "
+            "bootstrap. The difference is between event-study estimates; for `ddd`, whose cohort weights differ, at "
+            "the last event time.",
             table,
         )
     if options.only in (None, "growth"):
-        rows = [growth(name, units, options.repeats) for name, units in GROWTH.items()]
+        rows = [growth(name, options.repeats) for name in GROWTH]
         about = f"{how}. The memory ratio is that of the peak which the data and the fit add to the process."
         publish("growth", options, "# Ten times the units", about, pd.DataFrame(rows))
     if options.only in (None, "forest"):
-        forest.report(options)
+        forest.report(options, hardware())
     return int(differs)
 
 

@@ -22,6 +22,11 @@ def panel(n, periods=10, cohorts=6):
     return long_table(cohort, y + generator.normal(size=y.shape), effect, numbered(x))
 
 
+def one_cell(n, method="cffe"):
+    """The forest paper's first design, cut to one cell from adoption on."""
+    return didml.simulate.forest_single_event(n).query("time <= 3" if method == "cffe" else "time in (2, 3)")
+
+
 @dataclass(frozen=True)
 class Workload:
     title: str
@@ -53,6 +58,8 @@ WORKLOADS = {
     "ddd-never": Workload("`ddd`, never treated", triple, 100_000, "ddd", TRIPLE | NEVER),
     "ddd-notyet": Workload("`ddd`, not yet treated", triple, 100_000, "ddd", TRIPLE),
     "mldid": Workload("`mldid`", didml.simulate.staggered, 2500, "mldid"),
+    "mldid-large": Workload("`mldid`", didml.simulate.staggered, 10_000, "mldid"),
     "ddd-ml": Workload("`ddd`, machine learning", triple, 5000, "ddd", TRIPLE | NEVER | {"method": "ml"}),
+    "forest": Workload("`forest`, one cell", one_cell, 8000, "forest"),
     "twfe": Workload("`twfe`, event study", panel, 20_000, "twfe", {"event_study": True}),
 }

@@ -129,7 +129,7 @@ def test_the_function_and_the_package_share_a_name():
     import didml.report.plots as plots
 
     assert didml.report is page.report
-    assert plots is module
+    assert plots is didml.report.plots is module
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path):

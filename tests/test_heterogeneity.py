@@ -151,3 +151,9 @@ def test_columns_are_read_in_the_base_period(data):
 def test_bad_requests_are_refused(fit, call, message):
     with pytest.raises(didml.DataError, match=message):
         call(fit)
+
+
+def test_a_subgroup_without_comparison_units_warns(data):
+    fit = didml.mldid("y ~ x1", data.assign(early=data["cohort"] == 2), **ROLES)
+    with pytest.warns(didml.DidmlWarning, match="outcome model alone"):
+        fit.subgroups("early")

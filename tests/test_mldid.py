@@ -172,3 +172,13 @@ def test_fifty_states_with_cohorts_of_one():
     assert set(fit.tidy()["status"]) == {"ok", "reference"}
     assert fit.overall.estimate == pytest.approx(2, abs=0.4)
     assert fit.catt()["catt"].notna().all()
+
+
+def test_factor_levels_that_only_the_treated_have():
+    data = didml.simulate.staggered(900, periods=2)
+    nested = data.assign(state=data["cohort"] * 10 + data["unit"] % 6)
+    with pytest.warns(didml.DidmlWarning, match="separation"):
+        assert didml.mldid("y ~ x1 + C(state)", nested, **ROLES).overall is None
+    rare = data.assign(state=np.where((data["cohort"] > 0) & (data["unit"] < 20), 0, 1 + data["unit"] % 3))
+    with pytest.warns(didml.DidmlWarning, match="that a comparison group lacks"):
+        assert didml.mldid("y ~ x1 + C(state)", rare, **ROLES).overall.std_error > 0

@@ -12,6 +12,7 @@ from didml.estimators.samples import CellFailure, Sample
 from didml.estimators.scored import Scores
 from didml.learners.balancing import balance
 from didml.learners.crossfit import assign_folds, cross_fit
+from didml.learners.linear import Gram, orthonormal_design
 from didml.learners.penalised import MAX_INDEX
 from didml.learners.roles import Learners
 from didml.learners.trainers import MIN_ROWS, Features
@@ -41,16 +42,22 @@ class CrossFitting:
 
 
 def check_support(sample: Sample) -> tuple[str, ...]:
-    """Fail if a covariate sets the treated apart from a group; return remarks if it sets a few of them apart."""
-    treated, remarks = sample.covariates[:, sample.groups[0]], set()
+    """Fail if the covariates set most of the treated apart from a group; return a remark if they set a few apart."""
+    covariates, treated, remarks = sample.covariates[sample.usable_covariates()], sample.groups[0], set()
+    design, _ = orthonormal_design(covariates)
     for group, name in zip(sample.groups[1:], sample.names[1:], strict=True):
-        other = sample.covariates[:, group]
-        low, high = other.min(axis=1, keepdims=True), other.max(axis=1, keepdims=True)
-        outside = ((treated < low) | (treated > high)).mean(axis=1)
-        if other.shape[1] >= MIN_ROWS and (outside[(low == high)[:, 0]] > 0).any():
+        size, other = group.stop - group.start, covariates[:, group]
+        if size < MIN_ROWS:
+            continue
+        outside = (covariates[:, treated].T < other.min(axis=1)) | (covariates[:, treated].T > other.max(axis=1))
+        # A group with fewer rows than columns spans nobody, which says nothing of overlap.
+        unspanned = Gram(design[:, group], np.ones(size)).undetermined(design[:, treated].T).mean() * (
+            size > len(design)
+        )
+        if unspanned > 0.5 or (treated.stop >= MIN_ROWS and outside.all(axis=0).any()):
+            raise CellFailure(f"separation: the covariates tell most treated units from {name} perfectly")
+        if unspanned:
             remarks.add(PARTLY_UNSUPPORTED)
-        if min(treated.shape[1], other.shape[1]) >= MIN_ROWS and (outside[sample.usable_covariates()] == 1).any():
-            raise CellFailure(f"separation: a covariate tells treated from {name} perfectly")
     return tuple(remarks)
 
 

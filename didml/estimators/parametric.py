@@ -168,7 +168,7 @@ class _Problem:
                 by_propensity += terms @ design[:, rows].T
         for group, regression in self.regressions.items():
             rows = sample.groups[group]
-            if not regression.gram.determines(design[:, : self.n_treated].mean(axis=1)):
+            if regression.gram.undetermined(design[:, : self.n_treated].mean(axis=1)):
                 raise CellFailure(f"no overlap: the {sample.names[group]} do not span the treated units' covariates")
             if not nuisance_error:
                 continue

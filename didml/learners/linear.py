@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from didml._types import Floats, Ints
+from didml._types import Floats, Ints, Mask
 
 # A column is collinear when the others leave less than this share of its sum of squares.
 _COLLINEAR = 1e-11
@@ -32,7 +32,7 @@ def centre(columns: Floats) -> Floats:
     return centred
 
 
-def orthonormal_design(columns: Floats, kept: Ints | None = None) -> tuple[Floats, Ints]:
+def orthonormal_design(columns: Floats, kept: Ints | None = None) -> tuple[Floats, Ints, Mask]:
     """An intercept and uncorrelated columns of variance one with the same span, and which columns they came from."""
     size = columns.shape[1]
     centred = centre(columns if kept is None else columns[kept])
@@ -49,10 +49,9 @@ class Gram:
     def __init__(self, design: Floats, weight: Floats, tolerance: float = _COLLINEAR) -> None:
         values, vectors = np.linalg.eigh((design * weight) @ design.T)
         determined = values > tolerance * values[-1]
-        self.rank = int(determined.sum())
         self.inverse = (vectors[:, determined] / values[determined]) @ vectors[:, determined].T
         self._null = vectors[:, ~determined]
 
-    def determines(self, direction: Floats) -> bool:
-        """Whether the fitted values at these points are the same for every solution."""
-        return bool(np.linalg.norm(direction @ self._null) <= 1e-6 * np.linalg.norm(direction))
+    def undetermined(self, points: Floats) -> Mask:
+        """For each point, given as a row, whether its fitted value differs between the solutions."""
+        return np.linalg.norm(points @ self._null, axis=-1) > 1e-6 * np.linalg.norm(points, axis=-1)

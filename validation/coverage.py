@@ -9,16 +9,16 @@ import didml
 from validation import montecarlo as mc
 
 FORMULA = "y ~ x1 + x2 + x3 + x4 + x5"
-UNITS, CLUSTERS = 4000, 200
+UNITS = 4000
 simulate = partial(didml.simulate.staggered, selection="sum", confounding="trend")
 
 
-def clustered(n, seed):
+def clustered(n, seed, clusters):
     """Clusters of units from one cohort, which share a random walk."""
     data = simulate(n, seed=seed)
     generator = np.random.default_rng([seed, 1])
-    data["cluster"] = np.maximum(data["cohort"] - 1, 0) * (CLUSTERS // 4) + data["unit"] % (CLUSTERS // 4)
-    data["y"] += generator.normal(0, 0.5, (CLUSTERS, 4)).cumsum(axis=1)[data["cluster"], data["time"] - 1]
+    data["cluster"] = np.maximum(data["cohort"] - 1, 0) * (clusters // 4) + data["unit"] % (clusters // 4)
+    data["y"] += generator.normal(0, 0.5, (clusters, 4)).cumsum(axis=1)[data["cluster"], data["time"] - 1]
     return data
 
 
@@ -43,8 +43,10 @@ DESIGNS = {
     "Unbalanced, weighted": (unbalanced, FORMULA, {"weights": "weight"}),
     "Unbalanced, stacked": (unbalanced, STATIONARY, {"sample": "stacked"}),
     "Cross-sections": (sections, STATIONARY, {"unit": None}),
-    "Clustered errors": (clustered, FORMULA, {"cluster": "cluster"}),
-    "Clustered errors, bootstrap": (clustered, FORMULA, {"cluster": "cluster", "bootstrap": 999}),
+    "800 clusters": (partial(clustered, clusters=800), FORMULA, {"cluster": "cluster"}),
+    "200 clusters": (partial(clustered, clusters=200), FORMULA, {"cluster": "cluster"}),
+    "800 clusters, bootstrap": (partial(clustered, clusters=800), FORMULA, {"cluster": "cluster", "bootstrap": 999}),
+    "200 clusters, bootstrap": (partial(clustered, clusters=200), FORMULA, {"cluster": "cluster", "bootstrap": 999}),
 }
 
 
@@ -54,7 +56,7 @@ def one_draw(seed, design, truth):
 
 
 def main():
-    options = mc.arguments(__doc__, 1000)
+    options = mc.arguments(__doc__, 2000)
     truth = mc.population(simulate)
     rows = [{"design": name, **mc.coverage(mc.draws(one_draw, options, name, truth))} for name in DESIGNS]
     mc.publish(
@@ -62,8 +64,8 @@ def main():
         options,
         "# Coverage of `att_gt`",
         f"`python -m validation.coverage`: {options.draws:,} draws of {UNITS:,} units (rows for each period in "
-        f"cross-sections; {CLUSTERS} clusters where clustered) from `simulate.staggered` with selection and "
-        f"covariate trends. {mc.coverage_legend(options.draws)}",
+        f"cross-sections) from `simulate.staggered` with selection and "
+        f"covariate trends. Clusters share a random walk. {mc.coverage_legend(options.draws)}",
         pd.DataFrame(rows),
     )
 

@@ -49,12 +49,13 @@ def check_support(sample: Sample) -> tuple[str, ...]:
         size, other = group.stop - group.start, covariates[:, group]
         if size < MIN_ROWS:
             continue
-        outside = (covariates[:, treated].T < other.min(axis=1)) | (covariates[:, treated].T > other.max(axis=1))
+        own = covariates[:, treated]
+        outside = (own < other.min(axis=1, keepdims=True)) | (own > other.max(axis=1, keepdims=True))
+        unspanned = 0.0
         # A group with fewer rows than columns spans nobody, which says nothing of overlap.
-        unspanned = Gram(design[:, group], np.ones(size)).undetermined(design[:, treated].T).mean() * (
-            size > len(design)
-        )
-        if unspanned > 0.5 or (treated.stop >= MIN_ROWS and outside.all(axis=0).any()):
+        if size > len(design):
+            unspanned = float(Gram(design[:, group], np.ones(size)).undetermined(design[:, treated].T).mean())
+        if unspanned > 0.5 or (treated.stop >= MIN_ROWS and outside.all(axis=1).any()):
             raise CellFailure(f"separation: the covariates tell most treated units from {name} perfectly")
         if unspanned:
             remarks.add(PARTLY_UNSUPPORTED)

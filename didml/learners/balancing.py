@@ -4,6 +4,7 @@ import numpy as np
 
 from didml._types import Floats
 from didml.learners.basis import Basis
+from didml.learners.linear import centred_gram
 from didml.learners.trainers import Features
 
 _MAX_FREEDOM_PER_ROW = 0.25
@@ -17,9 +18,8 @@ def minimax_weights(design: Floats, weight: Floats, target: Floats, penalty: Flo
     The dual is a ridge regression with one variable for each column.
     """
     mean = weight @ design / weight.sum()
-    centred = design - mean
-    dual = np.linalg.solve((centred.T * weight) @ centred + np.diag(penalty), target - mean)
-    return weight * (1 / weight.sum() + centred @ dual)
+    dual = np.linalg.solve(centred_gram(design, mean, weight) + np.diag(penalty), target - mean)
+    return weight * (1 / weight.sum() + design @ dual - mean @ dual)
 
 
 def balance(features: Features, weight: Floats, treated: slice, other: slice) -> Floats:
@@ -47,8 +47,7 @@ def _penalties(design: Floats, weight: Floats, n_linear: int) -> Floats:
     allowed = _MAX_FREEDOM_PER_ROW * (size - 1)
     if design.shape[1] <= allowed:
         return penalty
-    centred = design - weight @ design / weight.sum()
-    values = np.maximum(np.linalg.eigvalsh((centred.T * weight) @ centred), 0)
+    values = np.maximum(np.linalg.eigvalsh(centred_gram(design, weight @ design / weight.sum(), weight)), 0)
     ridges = size * np.geomspace(1e-7, 1e4, 111)
     freedom = (values / (values + ridges[:, None])).sum(axis=1)
     return penalty + ridges[np.count_nonzero(freedom[:-1] > allowed)]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from didml._types import Floats, Ints
-from didml.learners.linear import centre
+from didml.learners.linear import centre, row_blocks
 
 # Nonlinear terms level off this many standard deviations out, so that an outlier cannot steer them.
 _CLIP = 4.0
@@ -90,12 +90,18 @@ class Basis:
 
     def expand(self, covariates: Floats) -> Floats:
         """The basis at these points, one row for each point."""
+        design = np.empty((covariates.shape[1], self.size))
+        for block in row_blocks(len(design)):
+            design[block] = self._terms(covariates[:, block]).T
+        return design
+
+    def _terms(self, covariates: Floats) -> Floats:
         linear = self.standardise(covariates)
         clipped = np.clip(linear, -_CLIP, _CLIP)
         curves = [curve.transform @ _raw_terms(clipped[curve.column], curve.knots) for curve in self.curves]
         products = clipped[self.pairs[:, 0]] * clipped[self.pairs[:, 1]]
         steps = [2.0 * (covariates[column] > cut) for column, cut in self.steps]
-        return np.ascontiguousarray(np.vstack([linear, *curves, products, *steps]).T)
+        return np.vstack([linear, *curves, products, *steps])
 
     def suits(self, n_rows: int) -> bool:
         """Whether this many rows can support every term."""

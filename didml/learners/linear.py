@@ -7,6 +7,7 @@ from didml._types import Floats, Ints, Mask
 # A column is collinear when the others leave less than this share of its sum of squares.
 _COLLINEAR = 1e-11
 _CONSTANT = 1e-24
+_BLOCK = 4096
 
 
 def independent_columns(gram: Floats) -> tuple[Ints, Floats]:
@@ -41,6 +42,21 @@ def orthonormal_design(columns: Floats, kept: Ints | None = None) -> tuple[Float
     design[0] = 1
     np.matmul(whitening, centred if len(independent) == len(centred) else centred[independent], out=design[1:])
     return design, independent if kept is None else kept[independent]
+
+
+def row_blocks(size: int) -> list[slice]:
+    """Ranges of points that are few enough to stay in the processor's cache."""
+    return [slice(start, start + _BLOCK) for start in range(0, size, _BLOCK)]
+
+
+def centred_gram(points: Floats, mean: Floats, weight: Floats) -> Floats:
+    """The weighted cross-products around `mean` of points that are given as rows."""
+    gram = np.zeros((len(mean), len(mean)))
+    for block in row_blocks(len(points)):
+        scaled = points[block] - mean
+        scaled *= np.sqrt(weight[block, None])
+        gram += scaled.T @ scaled
+    return gram
 
 
 class Gram:

@@ -12,6 +12,7 @@ from scipy import special
 from scipy.linalg import lapack
 
 from didml._types import Floats, Ints
+from didml.learners.linear import centred_gram
 
 _ITERATIONS = 12
 _NEWTON_STEPS = 4
@@ -80,9 +81,8 @@ def _calibrate(index: Floats, intercept: float, share: float, weight: Floats) ->
 def _moments(design: Floats, target: Floats, weight: Floats) -> tuple[Floats, Floats, Floats, float]:
     mass = weight.sum()
     column_mean, target_mean = weight @ design / mass, weight @ target / mass
-    scaled = design - column_mean
-    scaled *= np.sqrt(weight)[:, None]
-    return scaled.T @ scaled, (np.sqrt(weight) * (target - target_mean)) @ scaled, column_mean, target_mean
+    moment = (weight * (target - target_mean)) @ design
+    return centred_gram(design, column_mean, weight), moment, column_mean, target_mean
 
 
 def _light_penalty(gram: Floats, weight: Floats) -> Floats:

@@ -78,8 +78,8 @@ class Features:
         return self._expanded[rows] if basis is self.basis else basis.expand(self.covariates[:, rows])
 
     def predict(self, model: Model, rows: Ints | slice) -> Floats:
-        if isinstance(model, BasisModel):
-            return self.design(model.basis, rows) @ model.coefficients[1:] + model.coefficients[0]
+        if isinstance(model, BasisModel) and model.basis is self.basis:
+            return (self._expanded @ model.coefficients[1:])[rows] + model.coefficients[0]
         return model.predict(self.covariates[:, rows])
 
 

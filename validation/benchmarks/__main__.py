@@ -18,6 +18,8 @@ from validation.montecarlo import RESULTS, publish
 RACES = ("never", "notyet", "bootstrap", "cells", "small", "ddd-never", "ddd-notyet", "mldid")
 GROWTH = ("never", "notyet", "bootstrap", "ddd-notyet", "mldid-large", "ddd-ml", "forest", "twfe")
 TOLERANCE = 1e-5
+# These do not normalise the doubly robust weights, so theirs is another estimator in small cells.
+OTHER_WEIGHTS = {"diff-diff"}
 
 
 def difference(workload, ours, theirs):
@@ -48,7 +50,8 @@ def race(name, versions, repeats):
         if ours is not None:
             gap = difference(workload, ours["events"], result["events"])
             row["times didml's"] = f"{result['seconds'] / ours['seconds']:.1f}"
-            row["largest difference"] = "" if np.isnan(gap) else f"{gap:.0e}{' DIFFERS' if gap > TOLERANCE else ''}"
+            verdict = "" if gap <= TOLERANCE else " (other weights)" if contestant in OTHER_WEIGHTS else " DIFFERS"
+            row["largest difference"] = "" if np.isnan(gap) else f"{gap:.0e}{verdict}"
         ours = ours or result
         rows.append(row)
     return rows
@@ -99,7 +102,7 @@ def main():
             "`att_gt` is doubly robust, on 10 periods, 6 cohorts and 5 covariates unless stated. `ddd` has 6 "
             "periods, 3 cohorts and 4 covariates. `mldid` runs on the paper's design, and moderndid's without its "
             "bootstrap. The difference is between event-study estimates; for `ddd`, whose cohort weights differ, at "
-            "the last event time.",
+            "the last event time. diff-diff does not normalise the doubly robust weights, which shows in small cells.",
             table,
         )
     if options.only in (None, "growth"):

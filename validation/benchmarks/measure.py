@@ -10,6 +10,8 @@ import time
 import warnings
 from pathlib import Path
 
+import psutil
+
 from validation.benchmarks import peers
 from validation.benchmarks.workloads import WORKLOADS
 
@@ -34,7 +36,8 @@ def measure(contestant, name, units, repeats):
 def _here(contestant, workload, units, repeats):
     contender = peers.PYTHON[contestant][0]
     contender(workload.make(min(units, 1000)), workload)()
-    before, run, seconds = peak_megabytes(), contender(workload.make(units), workload), []
+    before = psutil.Process().memory_info().rss / 2**20
+    run, seconds = contender(workload.make(units), workload), []
     for _ in range(repeats):
         start = time.perf_counter()
         events = run()

@@ -58,8 +58,8 @@ WORKLOADS = {
     "ddd-never": Workload("`ddd`, never treated", triple, 100_000, "ddd", TRIPLE | NEVER),
     "ddd-notyet": Workload("`ddd`, not yet treated", triple, 100_000, "ddd", TRIPLE),
     "mldid": Workload("`mldid`", didml.simulate.staggered, 2500, "mldid"),
-    "mldid-large": Workload("`mldid`", didml.simulate.staggered, 10_000, "mldid"),
-    "ddd-ml": Workload("`ddd`, machine learning", triple, 5000, "ddd", TRIPLE | NEVER | {"method": "ml"}),
+    "mldid-large": Workload("`mldid`", didml.simulate.staggered, 20_000, "mldid"),
+    "ddd-ml": Workload("`ddd`, machine learning", triple, 20_000, "ddd", TRIPLE | NEVER | {"method": "ml"}),
     "forest": Workload("`forest`, one cell", one_cell, 8000, "forest"),
     "twfe": Workload("`twfe`, event study", panel, 20_000, "twfe", {"event_study": True}),
 }

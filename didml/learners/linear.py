@@ -33,7 +33,7 @@ def centre(columns: Floats) -> Floats:
     return centred
 
 
-def orthonormal_design(columns: Floats, kept: Ints | None = None) -> tuple[Floats, Ints, Mask]:
+def orthonormal_design(columns: Floats, kept: Ints | None = None) -> tuple[Floats, Ints]:
     """An intercept and uncorrelated columns of variance one with the same span, and which columns they came from."""
     size = columns.shape[1]
     centred = centre(columns if kept is None else columns[kept])

@@ -33,12 +33,13 @@ def test_r_confirms_the_fit_and_the_recording(case):
             pd.testing.assert_frame_equal(answer.table(name), recorded(case).table(name), rtol=1e-6)
 
 
-def test_r_prints_nothing():
+def test_r_prints_nothing_and_leaves_the_library_path_alone():
     require("sandwich")
     estimator = "twfe" if obstacle("did", "DRDID") else "att_gt"
     code = (
         f"import didml; fit = didml.{estimator}('y ~ x5', didml.simulate.staggered(200), **{PANEL}); "
-        "assert didml.crosscheck(fit).ok"
+        "import os; before = os.popen('echo $LD_LIBRARY_PATH').read(); assert didml.crosscheck(fit).ok; "
+        "assert os.popen('echo $LD_LIBRARY_PATH').read() == before"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")

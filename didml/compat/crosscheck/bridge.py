@@ -88,6 +88,7 @@ def _start(packages: Sequence[str]) -> Any:
         steps.insert(0, f"{_INSTALL_R}, and put it on the PATH or set R_HOME")
     if steps:
         raise MissingR(f"The cross-check runs R through rpy2. {'. '.join([*steps, _install(packages)])}.")
+    library_path = os.environ.get("LD_LIBRARY_PATH")
     try:
         from rpy2 import rinterface
 
@@ -97,6 +98,11 @@ def _start(packages: Sequence[str]) -> Any:
                 rinterface.initr()
     except Exception as error:  # A mismatch of rpy2 and R surfaces as any of several errors of the loader.
         raise MissingR(f"rpy2 could not start R ({error}). Check R_HOME. {_INSTALL_RPY2}.") from error
+    finally:
+        # Starting R puts the system's libraries first, where a later subprocess would find the wrong libpython.
+        os.environ["LD_LIBRARY_PATH"] = library_path or ""
+        if library_path is None:
+            del os.environ["LD_LIBRARY_PATH"]
     return rinterface
 
 

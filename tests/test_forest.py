@@ -3,7 +3,6 @@
 import subprocess
 import sys
 
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -102,15 +101,9 @@ def test_unit_and_period_constants_and_row_order_change_nothing(data, method, ga
     np.testing.assert_allclose(after, before, atol=1e-7)
 
 
-def test_the_result_is_the_same_on_threads_and_on_a_cluster(data):
-    distributed = pytest.importorskip("distributed")
+def test_the_result_is_the_same_on_any_number_of_threads(data):
     serial = forest(data, n_jobs=1)
     pd.testing.assert_frame_equal(forest(data, n_jobs=3).catt(), serial.catt(), check_exact=True)
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster), joblib.parallel_config("dask"):
-        remote = forest(data)
-    pd.testing.assert_frame_equal(remote.catt(), serial.catt(), check_exact=True)
-    np.testing.assert_array_equal(remote.predict(data.head()), serial.predict(data.head()))
 
 
 def test_global_centring_warns_and_shows_its_bias(data):

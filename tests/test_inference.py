@@ -109,5 +109,5 @@ def test_clustered_bootstrap_approaches_the_analytic_result(data):
 def test_a_pretest_of_many_cells_from_small_cohorts_warns(fit):
     assert not fit.pretest().caution
     crowded = didml.att_gt("y ~ 1", didml.simulate.staggered(400, periods=14), **ROLES)
-    with pytest.warns(didml.DidmlWarning, match="p-value is too small"):
-        assert "too small" in crowded.pretest().summary()
+    with pytest.warns(didml.DidmlWarning, match="rejects too often"):
+        assert "rejects too often" in crowded.pretest().summary()

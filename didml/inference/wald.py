@@ -7,7 +7,7 @@ from scipy import special
 
 from didml.inference.estimates import Estimates
 
-_OVER_REJECTS = "the p-value is too small: few units or clusters stand behind so many estimates"
+_OVER_REJECTS = "this test rejects too often when so few units or clusters stand behind its estimates"
 
 
 @dataclass(frozen=True, repr=False)

@@ -37,7 +37,7 @@ def pretest_of(leads: Estimates) -> WaldTest:
     """The joint test of the estimates before adoption, with a warning where it rejects too often."""
     test = wald_test(leads, PRETEST)
     if test.caution:
-        warn(f"In the pre-test, {test.caution}. Rely on the event study's uniform band instead.")
+        warn(f"Take care with the pre-test: {test.caution}. Rely on the event study's uniform band instead.")
     return test
 
 

@@ -34,12 +34,13 @@ def _threshold(size: int, family: int) -> float:
 def fit_least_squares(design: Floats, target: Floats, weight: Floats, groups: Ints, thresholds: Floats) -> Floats:
     """The intercept, then the coefficients."""
     gram, moment, column_mean, target_mean = _moments(design, target, weight)
-    inverse = _inverse(gram, _light_penalty(gram, weight))
+    penalty = _light_penalty(gram, weight)
+    inverse = _inverse(gram, penalty)
     start = inverse @ moment
     residual = target - target_mean - (design @ start - column_mean @ start)
     free = max(1 - (np.sum(inverse * gram) + 1) / len(target), 0.05)
     noise = np.sum((weight * residual) ** 2) / weight.sum() / free**1.5
-    coefficients = _shrink(gram, moment, noise, _light_penalty(gram, weight), groups, thresholds)
+    coefficients = _shrink(gram, moment, noise, penalty, groups, thresholds)
     return np.concatenate([[target_mean - column_mean @ coefficients], coefficients])
 
 
@@ -55,10 +56,9 @@ def fit_logit(design: Floats, target: Floats, weight: Floats, groups: Ints, thre
             coefficients = _inverse(gram, ridge) @ moment
         else:
             coefficients = _shrink(gram, moment, noise, ridge, groups, thresholds)
-        index = design @ coefficients + (target_mean - column_mean @ coefficients)
-    return np.concatenate(
-        [[_calibrate(design @ coefficients, target_mean - column_mean @ coefficients, share, weight)], coefficients]
-    )
+        fitted, intercept = design @ coefficients, target_mean - column_mean @ coefficients
+        index = fitted + intercept
+    return np.concatenate([[_calibrate(fitted, intercept, share, weight)], coefficients])
 
 
 def working_response(index: Floats, target: Floats, weight: Floats) -> tuple[Floats, Floats]:

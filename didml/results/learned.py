@@ -245,12 +245,10 @@ class LearnedFit(Fit):
         self, result_type: type[_R], kind: str, title: str, call: str, finding: Finding, notes: Notes, **more: Any
     ) -> _R:
         return result_type(
+            **self._origin(call, notes.publish()),
             kind=kind,
             title=title,
-            call=f"{self.call}.{call}",
-            notes=self.notes + notes.publish(),
             tests=finding.tests,
-            _about=self._about,
             _keys=finding.keys,
             _estimates=finding.estimates,
             _extras=finding.extras,

@@ -119,8 +119,12 @@ class Result(Tabular):
 
     def _derive(self, method: str, notes: tuple[str, ...] = (), **fields: Any) -> "Result":
         """A result that one of this result's methods made."""
+        return Result(**self._origin(method, notes), **fields)
+
+    def _origin(self, method: str, notes: tuple[str, ...]) -> dict[str, Any]:
+        """The fields that a derived result takes over from this one."""
         notes = tuple(dict.fromkeys(self.notes + notes))
-        return Result(call=f"{self.call}.{method}", notes=notes, _about=self._about, **fields)
+        return {"call": f"{self.call}.{method}", "notes": notes, "_about": self._about}
 
     def __repr__(self) -> str:
         return self.summary()

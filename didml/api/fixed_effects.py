@@ -8,11 +8,13 @@ import pandas as pd
 from didml._types import Floats, Mask
 from didml.api.describe import describe
 from didml.api.inference import choose_inference, note_model
+from didml.api.two_way import ABSORBED_REMEDY
 from didml.cells import base_events
 from didml.data.dataset import Dataset
 from didml.data.limits import check_memory
 from didml.data.prepare import prepare
 from didml.errors import DataError, Notes, check_choice, count, examples
+from didml.estimators.estimability import collinear_with
 from didml.estimators.fixed_effects import ENGINES, Regression, effect_groups, regress, regression_response
 from didml.inference.calibration.shocks import find_shocks
 from didml.inference.estimates import Estimates
@@ -21,7 +23,6 @@ from didml.results.fit import aggregate_keys
 from didml.results.regression import RegressionFit
 
 _MAX_EVENTS = 2_000
-_UNIDENTIFIED = "collinear with the fixed effects"
 
 
 @suggests_arguments
@@ -49,6 +50,9 @@ def twfe(
     D_it is one from the unit's first treated period on. With staggered adoption and effects that vary, beta need
     not be an average of them: report it beside `att_gt`, not in its place. As there, units that are treated from
     the first period are dropped, and standard errors are clustered by unit with no small-sample factor.
+
+    A coefficient that covariates absorb is missing, and its `status` names the term. If that leaves no effect, as with
+    state-by-year effects when whole states adopt, the fit is refused.
 
     Parameters
     ----------
@@ -146,28 +150,32 @@ def _fit(source: Any, spec: Spec) -> RegressionFit:
     notes, kind = Notes(), "event" if spec.own["event_study"] else "simple"
     prepared = prepare(source, spec, notes, needs_comparison=False)
     data, by_unit = prepared.data, spec.unit_effects
-    events, optional, regressors = _regressors(data, spec, kind)
+    events, regressors = _regressors(data, spec, kind)
     effects = effect_groups(data, by_unit)
     regression = regress(data, regressors, effects, spec.own["engine"])
-    status = _status(regression, optional)
-    if not (status[events >= 0] == "ok").any():
-        raise DataError(
-            "The treatment is collinear with the fixed effects, so its effect is not identified. "
-            + ("" if spec.eligible is None else "Cohorts need both eligible and ineligible units. ")
-            + "Add units that are treated later or never, seen before and after the others adopt."
-        )
+    reference = _references(data, spec, events, regression)
+    null_space = regression.null_space(regressors, np.pad(reference, (0, len(data.covariate_names))))
+    each_event, names = np.eye(len(events)), np.array(data.covariate_names, dtype=object)
+    identified, confounders = null_space.estimable(each_event), null_space.confounders(each_event)[:, len(events) :]
+    if not identified[events >= 0].any():
+        raise _unidentified(names[confounders[events >= 0].any(axis=0)].tolist(), prepared.losses, spec)
+    status = np.where(
+        reference, "reference", np.where(identified, "ok", [collinear_with(names[at]) for at in confounders])
+    )
     if kind == "event":
-        _note_normalisation(data, events, status, notes)
+        _note_normalisation(data, events[reference], notes)
+        _note_missing(events[~identified], names[confounders.any(axis=0)].tolist(), notes)
     inference = choose_inference(data, spec, notes)
     _note_covariates(data, regression, len(events), notes)
     _note_design(data, spec, notes)
 
     rows = np.argsort(events) if kind == "event" else np.arange(1)
-    known = status[rows] != _UNIDENTIFIED
+    known = identified[rows]
     values = np.where(known, regression.coefficients[rows], np.nan)
     response = None
     if inference.calibrated:
-        outcome = data.outcome - regression.coefficients[len(events) :] @ regressors[len(events) :]
+        slopes = null_space.closest_solution(regression.coefficients, each_event)[len(events) :]
+        outcome = data.outcome - slopes @ regressors[len(events) :]
         shocks = find_shocks(data, spec.anticipation, inference.sampling.seed, outcome, False, by_unit)
         note_model(shocks, notes)
         response = regression_response(shocks, regression, effects, regression.transform[rows] * known[:, None])
@@ -187,8 +195,8 @@ def _fit(source: Any, spec: Spec) -> RegressionFit:
     )
 
 
-def _regressors(data: Dataset, spec: Spec, kind: str) -> tuple[Floats, Mask, Floats]:
-    """The indicators' event times; which of them may be set to zero; and the indicators, then the covariates.
+def _regressors(data: Dataset, spec: Spec, kind: str) -> tuple[Floats, Floats]:
+    """The indicators' event times; and the indicators, then the covariates.
 
     Collinearity removes the last indicators, so the cohorts' base periods come last, after the earliest leads.
     """
@@ -208,20 +216,36 @@ def _regressors(data: Dataset, spec: Spec, kind: str) -> tuple[Floats, Mask, Flo
     is_base = np.isin(events, base_events(data, spec.anticipation))
     events = np.concatenate([events[~is_base], events[is_base][::-1]])
     regressors = np.vstack([event == events[:, None], data.covariates_of(np.arange(data.n_rows))])
-    return events, events < -spec.anticipation, regressors
+    return events, regressors
 
 
-def _status(regression: Regression, optional: Mask) -> np.ndarray:
-    """Leaving out a lead is a normalisation. Leaving out anything else spoils the coefficients that stand in for it."""
-    size = len(optional)
-    kept, aliases = regression.kept[:size], regression.aliases[:size, :size]
-    normalised = optional & ~kept & ~regression.absorbed[:size]
-    spoilt = ~kept | aliases[~optional].any(axis=0)
-    return np.where(normalised, "reference", np.where(spoilt, _UNIDENTIFIED, "ok"))
+def _references(data: Dataset, spec: Spec, events: Floats, regression: Regression) -> Mask:
+    """The leads that are set to zero, as the fixed effects identify only differences between event times.
+
+    They are the base periods, or failing those one other lead, and without never-treated units the earliest leads
+    too. The indicators come first in the regression, so covariates have no say in this.
+    """
+    size = len(events)
+    redundant = (events < -spec.anticipation) & ~regression.kept[:size] & ~regression.absorbed[:size]
+    if np.inf not in data.cohort_ranges:
+        return redundant
+    bases = redundant & np.isin(events, base_events(data, spec.anticipation))
+    return bases if bases.any() else redundant & (redundant.cumsum() == 1)
 
 
-def _note_normalisation(data: Dataset, events: Floats, status: np.ndarray, notes: Notes) -> None:
-    references = np.sort(events[status == "reference"])
+def _unidentified(confounders: list[str], losses: str, spec: Spec) -> DataError:
+    remedy = "Add units that are treated later or never, seen before and after the others adopt."
+    if confounders:
+        remedy = ABSORBED_REMEDY
+    elif spec.eligible is not None:
+        remedy = f"Cohorts need both eligible and ineligible units. {remedy}"
+    return DataError(
+        f"The treatment is {collinear_with(confounders)}, so its effect is not identified.{losses} {remedy}"
+    )
+
+
+def _note_normalisation(data: Dataset, references: Floats, notes: Notes) -> None:
+    references = np.sort(references)
     listed = f"event times {examples(references.tolist(), 8)} are all set to zero"
     if len(references) > 1 and np.inf not in data.cohort_ranges:
         notes.warn(
@@ -230,10 +254,13 @@ def _note_normalisation(data: Dataset, events: Floats, status: np.ndarray, notes
         )
     elif len(references) > 1:
         notes.warn(f"The cohorts share no single reference period, so {listed}.")
-    if len(missing := np.sort(events[status == _UNIDENTIFIED])):
+
+
+def _note_missing(events: Floats, confounders: list[str], notes: Notes) -> None:
+    if len(events):
         notes.warn(
-            f"No estimate for {count(len(missing), 'event time')} ({examples(map(float, missing), 8)}): "
-            f"{_UNIDENTIFIED}. See `status`."
+            f"No estimate for {count(len(events), 'event time')} ({examples(np.sort(events).tolist(), 8)}): "
+            f"{collinear_with(confounders)}. See `status`."
         )
 
 

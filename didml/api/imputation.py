@@ -7,7 +7,8 @@ import numpy as np
 from didml.api.two_way import fit_contrasts
 from didml.cells import plan_cells
 from didml.data.prepare import prepare
-from didml.errors import DataError, Notes, count, examples
+from didml.errors import DataError, Notes, count
+from didml.estimators.estimability import name_terms
 from didml.estimators.imputation import Imputation, MeanResiduals
 from didml.options import Spec, suggests_arguments
 from didml.results.imputation import ImputationFit
@@ -69,7 +70,7 @@ def imputation(
     cells = tuple(cell for cell in plan_cells(prepared.data, spec) if cell.time > cell.base)
     estimator = Imputation(prepared.data, spec.unit_effects, spec.anticipation, cells)
     solved = estimator.solve()
-    _note_unimputed(estimator, solved, notes)
+    _note_unimputed(estimator, solved, prepared.losses, notes)
     counts = solved.regression.slots.counts[solved.regression.slots.of(cells)]
     status = np.select([counts == 0, np.isnan(solved.values)], ["no treated rows", "no row can be imputed"], "ok")
     words = "Imputation (Borusyak, Jaravel and Spiess; Gardner)", "fitted to untreated rows"
@@ -77,21 +78,31 @@ def imputation(
     return fit_contrasts(ImputationFit, prepared, spec, estimator, solved, members, status.tolist(), words, notes)
 
 
-def _note_unimputed(estimator: Imputation, solved: MeanResiduals, notes: Notes) -> None:
+def _note_unimputed(estimator: Imputation, solved: MeanResiduals, losses: str, notes: Notes) -> None:
     data, regression = estimator.data, solved.regression
     rows = regression.slots.rows(regression.slots.of(estimator.cells))[0]
-    units = data.unit[rows[~regression.predicted[rows]]]
-    unseen = regression.mass[units * estimator.by_unit] == 0
+    rows = rows[~regression.predicted[rows]]
+    unseen = regression.mass[data.unit[rows] * estimator.by_unit] == 0
     if unseen.any():
-        notes.warn(
-            f"Dropped {count(len(np.unique(units[unseen])), 'treated unit')} ({count(unseen.sum(), 'row')}) with no "
-            "untreated row to impute from."
-        )
-    if unseen.all():
+        if unseen.all() and not len(solved.rows):
+            raise DataError(
+                f"No treated row can be imputed: the treated units have no untreated row to impute from.{losses} "
+                "For repeated cross-sections, leave unit out."
+            )
+        units = count(len(np.unique(data.unit[rows[unseen]])), "treated unit")
+        notes.warn(f"Dropped {units} ({count(unseen.sum(), 'row')}) with no untreated row to impute from.")
+    if not len(rows := rows[~unseen]):
         return
-    cause = "the untreated rows do not determine their period's or cohort's effect"
-    if len(regression.left_out):
-        cause += f", or the slopes of {examples(data.covariate_names[column] for column in regression.left_out)}"
+    cause, remedy = "their period's or cohort's effect", "Add units that are untreated in those periods."
+    if terms := name_terms(regression.confounders_of_rows(rows)):
+        cause = f"what {terms} adds to them"
+        remedy = (
+            "A group-by-period effect needs an untreated unit in that group and period, a trend needs two untreated "
+            "periods, and a covariate must vary among the untreated rows."
+        )
+    cause = f"the untreated rows do not determine {cause}"
     if not len(solved.rows):
-        raise DataError(f"No treated row can be imputed: {cause}. Leave out covariates that only the treated have.")
-    notes.warn(f"Dropped {count((~unseen).sum(), 'treated row')} that cannot be imputed: {cause}.")
+        raise DataError(f"No treated row can be imputed: {cause}.{losses} {remedy}")
+    cohorts = [data.clock.text(cohort) for cohort in np.unique(data.cohort[data.unit[rows]])]
+    listed = ", ".join(cohorts[:5]) + ", ..." * (len(cohorts) > 5)
+    notes.warn(f"Dropped {count(len(rows), 'treated row')} that cannot be imputed (cohort {listed}): {cause}. {remedy}")

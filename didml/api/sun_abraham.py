@@ -9,6 +9,7 @@ from didml.api.two_way import fit_contrasts
 from didml.cells import plan_cells
 from didml.data.prepare import prepare
 from didml.errors import Notes
+from didml.estimators.estimability import collinear_with
 from didml.estimators.sun_abraham import SunAbraham
 from didml.options import Spec, suggests_arguments
 from didml.results.fit import Fit
@@ -36,7 +37,8 @@ def sun_abraham(
 
     Each cohort's last period before adoption and anticipation is its reference. The comparison group is the never
     treated, or without any, the last cohort until it adopts. Aggregates weigh cells by their rows, and their
-    standard errors allow for the error in those shares.
+    standard errors allow for the error in those shares. A cell that covariates absorb is missing, and its `status`
+    names the term: unit trends absorb every cell, as they can mimic any linear path of effects.
 
     The parameters are those of `imputation`.
 
@@ -72,7 +74,10 @@ def sun_abraham(
         "no treated rows in the base period": counts[slots.at(group, base)] == 0,
         "no comparison rows": counts[slots.at(last, period)] * counts[slots.at(last, base)] == 0,
     }
-    status = np.select(list(conditions.values()), list(conditions), "collinear with the fixed effects").tolist()
+    status = np.select(list(conditions.values()), list(conditions), "").tolist()
+    absorbed = [at for at, text in enumerate(status) if not text]
+    for at, names in zip(absorbed, solved.regression.confounders(estimator.contrasts(slots)[absorbed]), strict=True):
+        status[at] = collinear_with(names)
     comparison = "the never treated" if np.isinf(last) else f"cohort {prepared.data.clock.text(last)}"
     words = "Sun and Abraham", f"compared with {comparison}"
     return fit_contrasts(Fit, prepared, spec, estimator, solved, (rows, cell), status, words, notes)

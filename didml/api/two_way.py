@@ -24,6 +24,10 @@ from didml.options import Spec
 from didml.results.fit import Fit
 
 _Fit = TypeVar("_Fit", bound=Fit)
+ABSORBED_REMEDY = (
+    "Leave out terms that can mimic the treatment. Group-by-period effects need treated and untreated units in the "
+    "same group, and unit or group trends can be fitted to the untreated rows alone, as imputation does."
+)
 
 
 def fit_contrasts(
@@ -50,7 +54,8 @@ def fit_contrasts(
     if missing := Counter(text for text in status if text not in ("ok", "reference")):
         reasons = "; ".join(f"{reason} ({number})" for reason, number in missing.most_common(4))
         if "ok" not in status:
-            raise DataError(f"No cell has an estimate: {reasons}. Check the panel's gaps, or simplify the formula.")
+            remedy = ABSORBED_REMEDY if len(solved.regression.left_out) else "Check the panel's gaps."
+            raise DataError(f"No cell has an estimate: {reasons}.{prepared.losses} {remedy}")
         notes.warn(f"No estimate for {count(missing.total(), 'cell')} of {len(cells):,}: {reasons}. See `status`.")
     note_left_out([data.covariate_names[column] for column in solved.regression.left_out], notes)
     estimated = [cell for cell, text in zip(cells, status, strict=True) if text == "ok"]

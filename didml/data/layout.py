@@ -92,6 +92,8 @@ def read_layout(table: Table, spec: Spec, notes: Notes) -> Layout:
             codes, cohorts = reader.read()
             cohort = units.constant(codes, None, "cohort", spec.cohort, remedy)
     else:
+        if len(clock.positions) > 1 and len(units.ids) == np.count_nonzero(units.code >= 0):
+            raise seen_once(spec)
         cohorts, n_periods = np.array([-np.inf, *clock.positions, np.inf]), len(clock.positions)
         if spec.estimator == "switching":
             doses = np.where(placed, read_doses(column["treatment"], notes, labels["treatment"]), np.nan)
@@ -104,6 +106,16 @@ def read_layout(table: Table, spec: Spec, notes: Notes) -> Layout:
         cohort = first.astype(np.int32) + 1
     named = {str(column[role].name): rows for role, rows in missing.items() if rows is not None}
     return Layout(units, clock, period, weight, doses, cohorts, cohort, eligible, cluster, named, is_grid)
+
+
+def seen_once(spec: Spec, losses: str = "") -> DataError:
+    """The refusal of a panel in which every unit has one row."""
+    remedy = "For repeated cross-sections, leave unit out"
+    if spec.estimator == "switching":
+        remedy = "If these are people within groups, such as states, pass the group as unit="
+    elif spec.treatment is not None:
+        remedy += ", and pass the first treated period of each row's group as cohort="
+    return DataError(f"No unit in unit={spec.unit!r} is seen in two periods.{losses} {remedy}.")
 
 
 def _check_duplicates(units: Units, period: Ints, clock: Clock, placed: Mask, spec: Spec) -> None:

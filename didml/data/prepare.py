@@ -30,9 +30,12 @@ _MANY_ROWS, _WIDEST_AT_SCALE = 200_000, 16
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
+    """`losses` holds sentences on what the selection of rows lost, for an error that may be due to it."""
+
     data: Dataset
     table: Table
     encoder: Encoder
+    losses: str = ""
 
     def without_rows(self) -> "Prepared":
         """With only the table's labels, so that the memory of a file's rows is free for the fit."""
@@ -132,7 +135,7 @@ def prepare(
         )
     if data.never_changes():
         notes.warn(f"The outcome {data.outcome_name!r} never changes over time, so there is no effect to estimate.")
-    return Prepared(data, table, encoder)
+    return Prepared(data, table, encoder, selection.losses)
 
 
 def _renumbered(codes: Ints) -> Ints:

@@ -4,7 +4,7 @@ import numpy as np
 
 from didml._types import Floats, Ints, Mask
 from didml.data.blocks import gather, index_type, tally
-from didml.data.layout import Layout
+from didml.data.layout import Layout, seen_once
 from didml.data.treatment import first_period
 from didml.errors import DataError, Notes, count
 from didml.options import Spec
@@ -30,6 +30,7 @@ class Selection:
             self._group += layout.eligible % 3
         self._units_per_group = tally(self._group, 3 * len(self.cohorts))
         self._emptied: list[str] = []
+        self._unusable: list[str] = []
         self._missing: list[str] = []
         self._holes: dict[str, Mask] = {}
 
@@ -41,6 +42,11 @@ class Selection:
     @property
     def periods(self) -> Floats:
         return self.layout.clock.positions[self.observed]
+
+    @property
+    def losses(self) -> str:
+        """Sentences, each after a space, on the cohorts and periods that were lost. They explain a later refusal."""
+        return "".join([*self._emptied, *self._unusable])
 
     def ranked_groups(self) -> tuple[Ints, int]:
         """Each unit's rank by cohort and then eligibility, with dropped units last, and the number of ranks."""
@@ -74,11 +80,11 @@ class Selection:
             estimated = self._without_last_cohort()
         estimated = np.intersect1d(estimated, self._treated_cohorts())
         if not len(estimated) or (needs_comparison and len(self._cohorts()) < 2):
-            raise DataError(f"No treated cohort with a comparison group is left.{self._blame()} Check those rows.")
+            raise DataError(f"No treated cohort with a comparison group is left.{self.losses} Check those rows.")
         self._check_eligibility()
         self._note_late_entrants(estimated)
         if self._emptied:
-            self.notes.warn(self._blame().strip())
+            self.notes.warn("".join(self._emptied).strip())
         return estimated
 
     def _cohorts(self, parts: slice | int = slice(None)) -> Floats:
@@ -153,15 +159,12 @@ class Selection:
         listed = ", ".join(f"{count(sizes[cause], 'unit')} for {cause}" for cause in causes)
         return f" ({listed})" if causes else ""
 
-    def _blame(self) -> str:
-        return "".join(self._emptied)
-
     def _noun(self) -> str:
         return "row" if self.spec.unit is None else "unit"
 
     def _check_periods(self) -> None:
         if len(self.periods) < 2:
-            raise DataError(f"time={self.spec.time!r} has one period, and at least two are needed.{self._blame()}")
+            raise DataError(f"time={self.spec.time!r} has one period, and at least two are needed.{self.losses}")
         first, last = self.periods[[0, -1]]
         cohorts, text = self._treated_cohorts(), self.layout.clock.text
         size, rows = len(self.periods), np.count_nonzero(self.keep)
@@ -180,7 +183,7 @@ class Selection:
         raise DataError(
             f"{role}={self.spec.columns[role]!r} has no cohort that starts after an untreated period and by the last "
             f"one: {given}, while time={self.spec.time!r} runs from {text(first)} to {text(last)}"
-            f"{f' and anticipation={self.spec.anticipation}' if self.spec.anticipation else ''}.{self._blame()} "
+            f"{f' and anticipation={self.spec.anticipation}' if self.spec.anticipation else ''}.{self.losses} "
             "Give the first treated period on the time column's scale; for a 0/1 indicator, use treatment=."
         )
 
@@ -204,7 +207,11 @@ class Selection:
                 self.layout.clock.text(cohort) for cohort in self.cohorts[(dropped > 0) & np.isfinite(self.cohorts)][:4]
             ]
             shown = f" (cohort {', '.join(cohorts[:3])}{', ...' if len(cohorts) > 3 else ''})" if cohorts else ""
-            self.notes.warn(f"Dropped {count(dropped.sum(), self._noun())} already treated {when}{within}{shown}.")
+            self._warn_of_loss(f"Dropped {count(dropped.sum(), self._noun())} already treated {when}{within}{shown}.")
+
+    def _warn_of_loss(self, text: str) -> None:
+        self.notes.warn(text)
+        self._unusable.append(f" {text}")
 
     def _without_last_cohort(self) -> Floats:
         cohorts = self._treated_cohorts()
@@ -212,14 +219,14 @@ class Selection:
             return cohorts
         if self.spec.control == "never":
             raise DataError(
-                f'control="never" needs never-treated units, and there are none.{self._blame()} '
+                f'control="never" needs never-treated units, and there are none.{self.losses} '
                 'Use control="notyet", which compares with cohorts that are treated later.'
             )
         text, end = self.layout.clock.text, cohorts[-1] - self.spec.anticipation
         if len(cohorts) == 1 or np.count_nonzero(self.periods < end) < 2:
             raise DataError(
                 f"Every unit is treated by {text(cohorts[-1])}, and no two periods have a comparison group."
-                f"{self._blame()} Add units that are treated later or never."
+                f"{self.losses} Add units that are treated later or never."
             )
         dropped = self._drop(gather(self.layout.clock.positions >= end, self.layout.period), None)
         self.notes.warn(
@@ -232,10 +239,7 @@ class Selection:
         if self.spec.unit is None:
             return
         if self.spec.sample != "stacked" and self.rows_per_unit.max() < 2:
-            raise DataError(
-                f"No unit in unit={self.spec.unit!r} is seen in two periods.{self._blame()} "
-                "For repeated cross-sections, leave unit out."
-            )
+            raise seen_once(self.spec, self.losses)
         partial = (self.rows_per_unit > 0) & (self.rows_per_unit < len(self.periods))
         if not partial.any():
             return
@@ -245,7 +249,7 @@ class Selection:
             self.notes.add(f"The panel is unbalanced: {number} lack some periods, and {use}.")
         elif self.rows_per_unit.max() < len(self.periods):
             raise DataError(
-                f"No unit is seen in every period{self._holes_in(partial)}.{self._blame()} "
+                f"No unit is seen in every period{self._holes_in(partial)}.{self.losses} "
                 'Use sample="pair" or "stacked".'
             )
         else:
@@ -273,12 +277,12 @@ class Selection:
         named, holes = ", ".join(map(layout.clock.text, whole[:5])), self._holes_in(late)
         before = "before adoption" + (" and its anticipation" if self.spec.anticipation else "")
         if layout.units.single and len(whole):
-            self.notes.warn(f"No row of cohort {named} lies {before}, so it has nothing to be compared with.")
+            self._warn_of_loss(f"No row of cohort {named} lies {before}, so it has nothing to be compared with.")
         elif not layout.units.single and late.any():
             use = "They enter no cell" if self.spec.paired else "Their own rows show no effect of adoption"
             text = f"There is no period {before} for {layout.units.named(late)}{holes}. {use}."
             if len(whole):
-                self.notes.warn(f"{text} They include all of cohort {named}.")
+                self._warn_of_loss(f"{text} They include all of cohort {named}.")
             else:
                 self.notes.add(text)
 
@@ -287,7 +291,7 @@ class Selection:
             return
         if not (len(self._cohorts(0)) and len(self._cohorts(1))):
             raise DataError(
-                f"eligible={self.spec.eligible!r} never varies.{self._blame()} Triple differences need eligible and "
+                f"eligible={self.spec.eligible!r} never varies.{self.losses} Triple differences need eligible and "
                 "ineligible units; with one kind only, use att_gt."
             )
         if not np.isfinite(self._cohorts(0)).any():

@@ -11,6 +11,7 @@ import pandas as pd
 from didml._types import Floats, Ints, Mask
 from didml.data.dataset import Dataset
 from didml.errors import DataError
+from didml.estimators.estimability import NullSpace, typical_changes
 from didml.inference.calibration.response import Response, indicators
 from didml.inference.calibration.shocks import Shocks
 from didml.learners.linear import Gram, cross_products, independent_columns, passes
@@ -32,8 +33,8 @@ class Regression:
         Zero for a regressor that is not kept. Influence has a column for each unit.
     absorbed, kept
         Whether the fixed effects alone explain it, and whether it adds to them and to the regressors before it.
-    aliases
-        Entry (i, j) says that regressor i was left out, and that the coefficient of j takes up some of its effect.
+    gram, spread
+        The mean cross-products without the effects, and each regressor's standard deviation within the finest effects.
     whitened, transform
         The kept regressors without the effects, orthonormal under the weights; and the coefficients in terms of theirs.
     """
@@ -42,9 +43,17 @@ class Regression:
     influence: Floats
     absorbed: Mask
     kept: Mask
-    aliases: Mask
+    gram: Floats
+    spread: Floats
     whitened: Floats
     transform: Floats
+
+    def null_space(self, regressors: Floats, normalised: Mask) -> NullSpace:
+        """What the solutions differ by in which the `normalised` coefficients, which are not kept, are zero."""
+        sizes = self.spread.copy()
+        for column in np.flatnonzero(~self.kept):
+            sizes[column] = min(sizes[column], typical_changes(regressors[column, :, None])[0])
+        return NullSpace(self.gram, self.transform @ self.transform.T, np.where(normalised, np.inf, sizes))
 
 
 def import_pyfixest() -> Any:
@@ -117,10 +126,11 @@ def regress(data: Dataset, regressors: Floats, effects: Sequence[Ints], engine: 
     to_original = np.zeros((len(design), len(rows)))
     to_original[rows] = whitening.T * (scale[0] / scale[1:][rows, None])
     kept = np.isin(np.arange(len(design)), rows)
-    aliases = np.zeros(gram.shape, dtype=bool)
-    aliases[np.ix_(~kept, kept)] = np.abs(gram[np.ix_(~kept, kept)] @ whitening.T @ whitening) > 1e-6
+    gram *= np.outer(scale[1:], scale[1:])
     influence = to_original @ scores.reshape(len(rows), data.n_units)
-    return Regression(to_original @ slopes, influence, absorbed, kept, aliases, whitened, to_original / scale[0])
+    return Regression(
+        to_original @ slopes, influence, absorbed, kept, gram, scale[1:], whitened, to_original / scale[0]
+    )
 
 
 def regression_response(shocks: Shocks, regression: Regression, effects: Sequence[Ints], transform: Floats) -> Response:

@@ -103,4 +103,6 @@ class Leads(TwoWayEstimator):
         leads = sparse.csr_array(slots.event[:, None] == self.events, dtype=float)
         terms = sparse.hstack([leads, slots.effects(self.by_unit)], format="csr")
         regression = TwoWay(slots, terms, slots.untreated(self.anticipation), self.by_unit)
-        return Contrasts.of(regression, indicators(np.arange(len(self)), regression.n_terms))
+        contrasts = indicators(np.arange(len(self)), regression.n_terms)
+        regression.credit_covariates(contrasts)
+        return Contrasts.of(regression, contrasts)

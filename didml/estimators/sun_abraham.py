@@ -30,14 +30,19 @@ class SunAbraham(TwoWayEstimator):
         """The cells' cohorts, periods and base periods."""
         return [np.array([getattr(cell, name) for cell in self.cells]) for name in ("cohort", "time", "base")]
 
+    def contrasts(self, slots: Slots) -> sparse.csr_array:
+        """Each cell's weights on the effects of the cohorts in the periods."""
+        cohort, time, base = self.places()
+        treated, comparison = (
+            indicators(slots.at(group, time), slots.size) - indicators(slots.at(group, base), slots.size)
+            for group in (cohort, slots.cohorts[-1])
+        )
+        return treated - comparison
+
     def solve(self) -> Contrasts:
         slots = Slots(self.data)
         terms = sparse.eye_array(slots.size, format="csr")
         regression = TwoWay(slots, terms, np.ones(slots.size, dtype=bool), self.by_unit)
-        cohort, time, base = self.places()
-        own, other = (
-            indicators(slots.at(group, time), regression.n_terms)
-            - indicators(slots.at(group, base), regression.n_terms)
-            for group in (cohort, slots.cohorts[-1])
-        )
-        return Contrasts.of(regression, own - other)
+        contrasts = self.contrasts(slots)
+        regression.credit_covariates(contrasts)
+        return Contrasts.of(regression, contrasts)

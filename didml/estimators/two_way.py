@@ -12,13 +12,13 @@ from scipy.sparse import csgraph
 from didml._types import Floats, Ints, Mask
 from didml.data.blocks import blocks
 from didml.data.limits import check_memory
+from didml.estimators.estimability import NullSpace, typical_changes
 from didml.estimators.slots import Slots
 from didml.inference.calibration.response import indicators
 from didml.learners.linear import COLLINEAR, independent_columns
 
 # The share of a column's sum of squares below which what is left is rounding error.
 _ROUNDING = 1e-24
-_UNDETERMINED = 1e-4
 
 
 class TwoWay:
@@ -39,6 +39,8 @@ class TwoWay:
         One solution, and the matching inverse of the regressors' cross-products.
     left_out
         The covariates that the effects, the terms and other covariates explain.
+    null_space
+        What the other solutions differ by.
     weight, mass
         Each row's weight in the fit, and each unit's total.
     residual, predicted
@@ -66,7 +68,27 @@ class TwoWay:
 
     def determines(self, contrasts: Any) -> Mask:
         """Which combinations of the terms' coefficients, given as rows, are the same in every solution."""
-        return np.abs(contrasts @ self._null[: self.n_terms, :2]).max(axis=1) < _UNDETERMINED
+        return self.null_space.estimable(contrasts)
+
+    def confounders(self, contrasts: Any) -> list[list[str]]:
+        """For each combination of the coefficients, the covariates that keep it from being identified."""
+        names = np.array(self.data.covariate_names, dtype=object)
+        return [names[self._by_covariate(row)].tolist() for row in self.null_space.confounders(contrasts)]
+
+    def confounders_of_rows(self, rows: Ints) -> list[str]:
+        """The covariates that keep the fit from predicting these rows."""
+        # One random sum of the rows depends on all that any of them does.
+        weights = np.zeros(self.data.n_rows)
+        weights[rows] = np.random.default_rng(0).normal(size=len(rows))
+        return self.confounders(self.totals(weights, np.zeros(len(weights), dtype=np.int32), 1).T)[0]
+
+    def credit_covariates(self, contrasts: Any) -> None:
+        """Move to the solution in which the covariates explain all that they can of these combinations of the terms.
+
+        No estimable combination changes, but `adjusted_outcome` no longer depends on which columns were dropped.
+        """
+        if len(self.left_out):
+            self.coefficients = self.null_space.closest_solution(self.coefficients, contrasts)
 
     def totals(self, values: Floats, group: Ints, size: int, centred: bool = True) -> Floats:
         """Each regressor less its unit's mean, times `values`, summed over each group of rows.
@@ -113,6 +135,10 @@ class TwoWay:
         for rows in blocks(self.data.n_rows if len(narrow) else 0):
             outcome[rows] -= narrow @ self.data.narrow_of(rows)
         return outcome
+
+    def _by_covariate(self, marked: Mask) -> Mask:
+        """Marks on the regressors, in the order of the dataset's covariates."""
+        return np.concatenate([marked[self._n_sparse :], marked[self.n_terms : self._n_sparse]])
 
     def _units(self, rows: slice) -> Ints | slice:
         """Whose means these rows of one slot lose: their units', which are distinct, or the overall one."""
@@ -203,21 +229,23 @@ class TwoWay:
         self.inverse = _inverse(gram, scale[:-1], n_terms, n_sparse)
         self.coefficients = self.inverse @ target
         dropped = np.diag(self.inverse) == 0
-        self.left_out = np.flatnonzero(np.concatenate([dropped[n_sparse:], dropped[n_terms:n_sparse]]))
+        self.left_out = np.flatnonzero(self._by_covariate(dropped))
 
-        # Random differences between solutions: two from the terms that were dropped, and two from the covariates.
-        null = np.random.default_rng(0).normal(size=(self.size, 4)) * dropped[:, None]
-        null[:n_terms, 2:] = null[n_terms:, :2] = 0
-        spread[spread <= _ROUNDING * self._squares] = np.inf
-        null[n_sparse:] /= np.sqrt(spread[:-1, None] / self.data.n_rows)
+        sizes = np.ones(self.size)
         if self._wide is not None:
-            largest = abs(self._wide).max(axis=0).toarray().ravel()
-            null[n_terms:n_sparse] /= np.where(largest > 0, largest, np.inf)[:, None]
-        self._null = null - self.inverse @ (gram @ null)
+            sizes[n_terms:n_sparse] = typical_changes(self._wide)
+        # What is constant within units, in the rows outside the fit too, can stand in for nothing.
+        sizes[n_sparse:] = np.where(spread > _ROUNDING * self._squares, np.sqrt(spread / self.data.n_rows), np.inf)[:-1]
+        for column in np.flatnonzero(dropped[n_sparse:] & np.isfinite(sizes[n_sparse:])):
+            change = typical_changes(self.data.covariates[column, :, None].astype(float))[0]
+            sizes[n_sparse + column] = min(sizes[n_sparse + column], change)
+        self.null_space = NullSpace(gram, self.inverse, sizes)
 
     def _predict(self) -> None:
         self.residual, self.predicted = np.empty(self.data.n_rows), np.ones(self.data.n_rows, dtype=bool)
-        vectors = np.column_stack([self.coefficients, self._null[:, self._null.any(axis=0) & ~self.fitted.all()]])
+        vectors = self.coefficients[:, None]
+        if not self.fitted.all():
+            vectors = np.hstack([vectors, self.null_space.directions])
         terms, wide, narrow = np.split(vectors, [self.n_terms, self._n_sparse])
         by_slot, levels = self.terms @ terms, np.zeros((vectors.shape[1], 1))
         if self.by_unit:
@@ -232,7 +260,7 @@ class TwoWay:
                 values = values + (self._wide[rows] @ wide[:, used]).T
             self.residual[rows] = columns[-1] - values[0]
             if not self.fitted[slot]:
-                self.predicted[rows] = (self.mass[units] > 0) & (np.abs(values[1:]) < _UNDETERMINED).all(axis=0)
+                self.predicted[rows] = (self.mass[units] > 0) & NullSpace.unmoved(values[1:])
 
 
 def _inverse(gram: Floats, scale: Floats, n_terms: int, n_sparse: int) -> Floats:
@@ -263,6 +291,6 @@ def _sparse_inverse(gram: Floats, scale: Floats) -> Floats:
 def _ordered_inverse(gram: Floats, scale: Floats) -> Floats:
     """Of collinear columns, this leaves out the last."""
     inverse, varies = np.zeros(gram.shape), np.flatnonzero(np.diag(gram) > COLLINEAR * scale)
-    kept, whitening = independent_columns(gram[np.ix_(varies, varies)])
+    kept, whitening = independent_columns(gram[np.ix_(varies, varies)], scale[varies])
     inverse[np.ix_(varies[kept], varies[kept])] = whitening.T @ whitening
     return inverse

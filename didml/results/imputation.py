@@ -1,12 +1,14 @@
 """A fit by imputation."""
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 
 from didml._types import Floats
-from didml.errors import DataError, check_whole, plain
+from didml.errors import DataError, Notes, check_whole, count, plain
+from didml.estimators.estimability import collinear_with
 from didml.estimators.imputation import Leads
 from didml.estimators.slots import Slots
 from didml.inference.pretest import PRETEST, pretest_events
@@ -38,11 +40,19 @@ class ImputationFit(Fit):
         events = self._leads(leads)
         spec = self._about.spec
         estimator = Leads(self._data, spec.unit_effects, spec.anticipation, events)
-        estimates = estimator.estimates(estimator.solve(), self._estimates.sampling)[0]
-        status = np.where(np.isnan(estimates.values), "collinear with the fixed effects", "ok").tolist()
+        solved, notes = estimator.solve(), Notes()
+        estimates = estimator.estimates(solved, self._estimates.sampling)[0]
+        missing, confounders = np.isnan(estimates.values), solved.regression.confounders(np.eye(len(events)))
+        status = [collinear_with(names) if lost else "ok" for lost, names in zip(missing, confounders, strict=True)]
+        notes.add(f"Leads are measured from the mean of the event times before {plain(float(events[0]))}.")
+        if missing.any():
+            notes.warn(
+                f"No estimate for {count(missing.sum(), 'lead')} of {len(events)}: "
+                f"{collinear_with(chain.from_iterable(confounders))}. Use fewer leads, or simplify the formula."
+            )
         return self._derive(
             method_call("pretrends", leads=leads),
-            (f"Leads are measured from the mean of the event times before {plain(float(events[0]))}.",),
+            notes.publish(),
             kind="event",
             title="Trends before adoption",
             tests=(pretest_events(estimates, events, spec.anticipation),),

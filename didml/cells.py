@@ -10,6 +10,7 @@ from didml.data.blocks import length, listed
 from didml.data.dataset import Dataset
 from didml.data.limits import check_memory, copies_that_fit
 from didml.errors import DataError
+from didml.events import event_time, shifted
 from didml.options import Spec
 
 MAX_CELLS = 100_000
@@ -35,15 +36,23 @@ class Cell:
         return min(self.time, self.base)
 
 
+@dataclass(frozen=True)
+class WeightedBaseCell(Cell):
+    """A cell whose base outcome is a weighted mean of the periods up to `base`. The weights sum to one."""
+
+    base_weights: tuple[float, ...]
+
+
 def plan_cells(data: Dataset, spec: Spec) -> list[Cell]:
     """The cells as R's ``did`` defines them, by cohort and then period."""
     periods, cohorts = data.periods, tuple(data.cohort_ranges)
-    first = 0 if spec.base == "universal" else 1
+    first = 1 if spec.base == "varying" else 0
     check_size(data, len(data.estimated_cohorts) * (len(periods) - first))
-    untreated_until = np.searchsorted(cohorts, periods + spec.anticipation, side="right")
+    ahead = shifted(periods, spec.anticipation)
+    untreated_until = np.searchsorted(cohorts, ahead, side="right")
     cells = []
     for cohort in data.estimated_cohorts.tolist():
-        last_clean = int(np.searchsorted(periods + spec.anticipation, cohort)) - 1
+        last_clean = int(np.searchsorted(ahead, cohort)) - 1
         own = cohorts.index(cohort)
         for time in range(first, len(periods)):
             base = time - 1 if spec.base == "varying" and periods[time] < cohort else last_clean
@@ -52,10 +61,10 @@ def plan_cells(data: Dataset, spec: Spec) -> list[Cell]:
     return cells
 
 
-def base_events(data: Dataset, anticipation: int) -> Floats:
+def base_events(data: Dataset, anticipation: float) -> Floats:
     """The distinct event times of the cohorts' last periods before adoption and anticipation."""
-    last_clean = np.searchsorted(data.periods + anticipation, data.estimated_cohorts) - 1
-    return np.unique((data.periods[last_clean] - data.estimated_cohorts).round(6))
+    last_clean = np.searchsorted(shifted(data.periods, anticipation), data.estimated_cohorts) - 1
+    return np.unique(event_time(data.periods[last_clean], data.estimated_cohorts))
 
 
 def check_size(data: Dataset, n_cells: int) -> None:

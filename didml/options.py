@@ -10,6 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from didml.errors import DataError, check_choice, check_whole, explaining_memory, suggestion
+from didml.events import read_anticipation
 
 ROLES = ("unit", "time", "cohort", "treatment", "eligible", "weights", "cluster")
 _WITHOUT_CELLS = ("twfe", "three_way_fe", "imputation", "sun_abraham", "switching")
@@ -61,7 +62,7 @@ class Spec:
     control: str = "notyet"
     base: str = "universal"
     sample: str = "pair"
-    anticipation: int = 0
+    anticipation: float = 0
     weights: str | None = None
     cluster: str | None = None
     level: float = 0.95
@@ -85,11 +86,12 @@ class Spec:
         object.__setattr__(self, "own", {name: _builtin(value) for name, value in self.own.items()})
         self._check_columns()
         check_choice("control", self.control, ("notyet", "never"))
-        check_choice("base", self.base, ("universal", "varying"))
+        check_choice("base", self.base, ("universal", "varying", "efficient"))
         check_choice("sample", self.sample, ("pair", "balanced", "stacked"))
         check_choice("inference", self.inference, ("auto", "calibrated", "asymptotic"))
         check_choice("progress", self.progress, ("auto", True, False))
-        for name in ("anticipation", "bootstrap", "seed"):
+        object.__setattr__(self, "anticipation", read_anticipation(self.anticipation))
+        for name in ("bootstrap", "seed"):
             check_whole(name, getattr(self, name), 0)
         if self.bootstrap == 1:
             raise DataError("bootstrap=1 is too few draws. Use 0 for analytic standard errors, or about 999.")
@@ -104,6 +106,14 @@ class Spec:
             raise DataError(f"n_jobs={self.n_jobs!r} must be a number of workers, or -1 for every core.")
         if self.unit is None and self.sample == "balanced":
             raise DataError('sample="balanced" needs a panel. Pass unit=, or leave sample out for cross-sections.')
+        if self.base == "efficient" and not self.unit_effects:
+            cause, remedy = 'sample="stacked" treats the rows as cross-sections', 'Use sample="pair" or "balanced"'
+            if self.unit is None:
+                cause, remedy = "repeated cross-sections see each unit once", "Pass unit= if the data are a panel"
+            raise DataError(
+                'base="efficient" needs a panel: it weights the earlier outcomes of a unit by how well they predict '
+                f'its later ones, but {cause}. {remedy}, or use base="universal".'
+            )
 
     def _check_columns(self) -> None:
         if not isinstance(self.formula, str):

@@ -29,7 +29,7 @@ def att_gt(
     control: str = "notyet",
     base: str = "universal",
     sample: str = "pair",
-    anticipation: int = 0,
+    anticipation: float = 0,
     weights: str | None = None,
     cluster: str | None = None,
     level: float = 0.95,
@@ -59,13 +59,16 @@ def att_gt(
         Doubly robust, its improved form, normalised weighting, or regression (Sant'Anna and Zhao 2020).
     control : {"notyet", "never"}
         Compare with all units that are not yet treated, or only with the never treated.
-    base : {"universal", "varying"}
-        Measure cells before adoption from the last untreated period, or each from the period before it.
+    base : {"universal", "varying", "efficient"}
+        "universal" measures every cell from the last untreated period. "varying" measures each cell before adoption
+        from the period before it. "efficient" measures the cells from adoption on from all the untreated periods, with
+        variance-minimising weights (Chen, Sant'Anna and Xie 2025). It needs a panel, and parallel trends in all periods.
     sample : {"pair", "balanced", "stacked"}
         A cell uses the units seen in both its periods; those seen in every period; or every row, as
         cross-sections clustered by unit.
-    anticipation : int
-        How many periods before adoption units may already respond.
+    anticipation : number
+        How long before adoption units may already respond, in the units of event time: periods, or 1/12 for a month of
+        decimal years.
     weights, cluster : str, optional
         Columns of sampling weights, and of clusters that hold whole units.
     level : float

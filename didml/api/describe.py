@@ -9,12 +9,14 @@ from didml.api.inference import Inference
 from didml.cells import base_events
 from didml.data.dataset import Dataset
 from didml.data.prepare import Prepared
-from didml.errors import Notes, count, examples
+from didml.errors import Notes, count, examples, plain
 from didml.estimators.overlap import TRIM
 from didml.estimators.scored import Scored
+from didml.events import event_time
 from didml.options import Spec
 from didml.results.base import About
 
+_EFFICIENT = "parallel trends in all periods before adoption too, as the efficient base uses every one of them"
 _SEPARATED = (
     ' A few covariates can separate a small cohort by chance. att_gt or ddd with method="reg" needs no propensity '
     "score and works there, if the outcome model holds; so may fewer covariates."
@@ -31,18 +33,20 @@ def describe(prepared: Prepared, spec: Spec, name: str, inference: Inference, de
         sample = f"{count(data.n_units, 'unit')}, {count(data.n_rows, 'row')}; {shape}, sample={spec.sample!r}"
     never = count(len(data.cohort_ranges.get(np.inf, ())), f"never-treated {'unit' if spec.unit else 'row'}")
     comparison = "never treated" if spec.control == "never" else "not yet treated"
+    design = design or f"compared with the {comparison}; {spec.base} base; anticipation {plain(spec.anticipation)}"
     facts = {
         "Formula": spec.formula,
         "Outcome": outcome if outcome != data.outcome_name else "",
         "Sample": sample,
         "Periods": f"{len(data.periods):,}, from {text(data.periods[0])} to {text(data.periods[-1])}",
         "Cohorts": f"{len(data.estimated_cohorts):,}, and {never}",
-        "Design": design or f"compared with the {comparison}; {spec.base} base; anticipation {spec.anticipation}",
+        "Design": design,
+        "Assumes": _EFFICIENT if spec.base == "efficient" else "",
         "Weights": spec.weights or "",
         "Inference": inference.text,
     }
     shown = tuple((heading, fact) for heading, fact in facts.items() if fact)
-    steps = tuple(np.unique(np.diff(data.periods).round(6)).tolist())
+    steps = tuple(np.unique(event_time(data.periods[1:], data.periods[:-1])).tolist())
     bases = tuple(base_events(data, spec.anticipation).tolist())
     return About(spec, name, outcome, data.n_rows, data.n_units, shown, dict(labels), bases, steps)
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from didml._types import Ints
 from didml.api.describe import describe, note_cells
 from didml.api.inference import choose_inference, note_model
-from didml.cells import Cell, cell_sizes, check_cells, plan_cells, units_in
+from didml.cells import Cell, WeightedBaseCell, cell_sizes, check_cells, plan_cells, units_in
 from didml.data.blocks import gather, index_type
 from didml.data.dataset import Dataset
 from didml.data.prepare import Prepared, prepare
@@ -28,8 +28,9 @@ from didml.estimators.still import note_still_cells
 from didml.estimators.summed import from_sums
 from didml.estimators.triple import TripleDifference
 from didml.inference.aggregate import CellEffects
-from didml.inference.calibration.shocks import find_shocks
+from didml.inference.calibration.shocks import Shocks, find_shocks
 from didml.inference.deferred import Deferred
+from didml.inference.efficient import regress_on_placebos
 from didml.inference.estimates import Estimates, Sampling
 from didml.options import Spec
 from didml.results.fit import Fit
@@ -48,7 +49,15 @@ def fit_cells(
     """Score the cells. Returns the fit, and by row of it each scored cell without its influence function."""
     data = prepared.data
     inference = choose_inference(data, spec, notes)
-    estimates, results = _score(data, cells, spec, estimator, inference.sampling, notes)
+    efficient, shocks, universal = spec.base == "efficient", None, None
+    if inference.calibrated or efficient:
+        shocks = find_shocks(data, spec.anticipation, inference.sampling.seed)
+        if inference.calibrated:
+            note_model(shocks, notes)
+    if efficient:
+        estimates, universal, results = _score_efficiently(data, cells, spec, estimator, inference.sampling, shocks)
+    else:
+        estimates, results = _score(data, cells, spec, estimator, inference.sampling, shocks)
     results = estimator.finish(data, results)
     note_cells(data, list(results.values()), notes, getattr(estimator, "trim", TRIM))
     note_still_cells(data, [result.cell for result in results.values() if result.status == "ok"], notes)
@@ -74,20 +83,61 @@ def fit_cells(
         _cells=tuple(cells),
         _effects=effects,
         _overlap=tuple(results[row].overlap if row in results else () for row in range(len(cells))),
+        _universal=universal,
     )
     return fit, results
 
 
+def _score_efficiently(
+    data: Dataset,
+    cells: Sequence[Cell],
+    spec: Spec,
+    estimator: CellEstimator,
+    sampling: Sampling,
+    shocks: Shocks | None,
+) -> tuple[Estimates, Estimates, dict[int, Scored]]:
+    """The cells from the efficient base and from the universal one, and the scored cells.
+
+    Parametric cells are combined directly. Learned cells are scored again, with the coefficients on their own cohort's
+    placebo cells as the weights of the base periods, so that the units' scores and the CATTs gain too.
+    """
+    universal, results = _score(data, cells, spec, estimator.first_stage(), sampling, shocks)
+    cohort, time, base = np.array([(cell.cohort, cell.time, cell.base) for cell in cells]).T
+    adopted, placebo = data.periods[time.astype(int)] >= cohort, time < base
+    parametric = isinstance(estimator, Parametric | TripleDifference)
+    regression = regress_on_placebos(data, universal, cohort, adopted, placebo, for_scores=not parametric)
+    if sampling.inference != "calibrated":
+        universal, shocks = replace(universal, response=None), None
+    if parametric:
+        return regression.residuals(universal), universal, results
+    rows = np.flatnonzero(adopted)
+    rebased = []
+    for row in rows:
+        cell = cells[row]
+        earlier = regression.coefficients[[row]].toarray()[0, placebo & (cohort == cell.cohort)].tolist()
+        rebased.append(WeightedBaseCell(**vars(cell), base_weights=(*earlier, 1 - sum(earlier))))
+    later, rescored = _score(data, rebased, spec, estimator, sampling, shocks)
+    results |= {int(rows[at]): result for at, result in rescored.items()}
+    order = np.arange(len(cells))
+    order[rows] = len(cells) + np.arange(len(rows))
+    return universal.join(later).take(order), universal, results
+
+
 def _score(
-    data: Dataset, cells: Sequence[Cell], spec: Spec, estimator: CellEstimator, sampling: Sampling, notes: Notes
+    data: Dataset,
+    cells: Sequence[Cell],
+    spec: Spec,
+    estimator: CellEstimator,
+    sampling: Sampling,
+    shocks: Shocks | None,
 ) -> tuple[Estimates, dict[int, Scored]]:
+    """The cells' estimates, with their response if there are `shocks`, and each scored cell by row."""
     deferred = None
     if isinstance(estimator, Parametric | TripleDifference) and sampling.defers(len(cells)):
         deferred = Deferred.of(Rescoring(data, tuple(cells), estimator))
     width = data.n_units if deferred is None else sampling.n_clusters
     room = check_cells(data, cells, width, learned=not isinstance(estimator, Parametric | TripleDifference))
     crowded = spec.n_jobs < 0 and room < (os.cpu_count() or 1) and not runs_elsewhere(spec.n_jobs)
-    shocks = find_shocks(data, spec.anticipation, sampling.seed) if sampling.inference == "calibrated" else None
     source = data if shocks is None else Parted.of(shocks)
     scorer = estimator if deferred is None else from_sums(estimator, data)
     row_of = {cell: row for row, cell in enumerate(cells) if not cell.is_reference}
@@ -104,7 +154,6 @@ def _score(
         results[row] = replace(result, units=np.empty(0, dtype=np.int64), influence=np.empty(0), spans=())
     response = None
     if shocks is not None:
-        note_model(shocks, notes)
         maps = [results[row].linear if row in results else None for row in range(len(cells))]
         response = stack_maps(shocks, maps, [estimator.contrast(data, cell) for cell in cells])
     return Estimates(values, influence, sampling, response, deferred), dict(sorted(results.items()))

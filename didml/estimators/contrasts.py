@@ -62,7 +62,7 @@ class TwoWayEstimator(Source):
 
     data: Dataset
     by_unit: bool
-    anticipation: int
+    anticipation: float
 
     def solve(self) -> Contrasts:
         raise NotImplementedError

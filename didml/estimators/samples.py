@@ -11,10 +11,10 @@ from scipy import sparse
 
 from didml._lazy import lazy
 from didml._types import Floats, Ints
-from didml.cells import Cell, units_in
+from didml.cells import Cell, WeightedBaseCell, units_in
 from didml.data.blocks import length, listed
 from didml.data.dataset import Dataset
-from didml.learners.linear import Moments, independent_columns
+from didml.learners.linear import Gram, Moments, independent_columns, orthonormal_design
 
 
 class CellFailure(Exception):
@@ -111,7 +111,7 @@ def draw_sample(data: Dataset, cells: Sequence[Cell], arms: Sequence[Arm], dense
     else:
         by_unit: Sequence[Any] = [unit] if units is None else units
         covariates = _joined(data.covariates, by_unit if data.covariates_fixed else pieces)
-    return Sample(
+    sample = Sample(
         groups=groups,
         signs=tuple(sign * arm.sign for arm in arms for sign in ((1,) if data.paired else (1, -1))),
         names=names,
@@ -123,6 +123,33 @@ def draw_sample(data: Dataset, cells: Sequence[Cell], arms: Sequence[Arm], dense
         covariates=covariates,
         wide=None if dense else data.wide_of(rows),
     )
+    placebo_change = functools.cache(functools.partial(_placebo_change, data, sample))
+    for cell, change in zip(cells, sample.outcome, strict=False):
+        if isinstance(cell, WeightedBaseCell):
+            for period in np.flatnonzero(cell.base_weights[:-1]).tolist():
+                change -= cell.base_weights[period] * placebo_change(period, cell.base)
+    return sample
+
+
+def _placebo_change(data: Dataset, sample: Sample, period: int, base: int) -> Floats:
+    """Each unit's outcome in an earlier period less that in the base period.
+
+    Where some units lack the period, these are augmented inverse probability weighted values: a regression on the group
+    and the covariates, plus the observed residuals over their share of the group. So a group's mean, and its variance,
+    are those of the units that have the period. If a whole group lacks it, the period is not used.
+    """
+    rows = data.rows_of(period, sample.unit)
+    change, seen = data.outcome[rows] - data.outcome[data.rows_of(base, sample.unit)], rows >= 0
+    if seen.all():
+        return change
+    group, weight = sample.group_of_row, sample.weight * seen
+    share = np.bincount(group, weight) / np.bincount(group, sample.weight)
+    if not share.all():
+        return np.zeros(len(rows))
+    design = np.vstack([group == np.arange(1, len(share))[:, None], sample.covariates])
+    design = orthonormal_design(design)[0]
+    fitted = Gram(design, weight).inverse @ (design @ (weight * change)) @ design
+    return fitted + seen * (change - fitted) / share[group]
 
 
 def unit_spans(data: Dataset, arms: Sequence[Arm]) -> list[slice] | None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from didml._types import Floats, Ints
-from didml.cells import Cell
+from didml.cells import Cell, WeightedBaseCell
 from didml.data.dataset import Dataset
 from didml.estimators.linear_map import LinearMap
 from didml.estimators.overlap import Overlap
@@ -133,7 +133,17 @@ class CellEstimator:
 
     def contrast(self, data: Dataset, cell: Cell) -> Floats:
         """Each period's weight in the cell's later outcome (first row), and in its base."""
-        return (np.arange(len(data.periods)) == np.array([[cell.time], [cell.base]])).astype(float)
+        contrast = (np.arange(len(data.periods)) == np.array([[cell.time], [cell.base]])).astype(float)
+        if isinstance(cell, WeightedBaseCell):
+            contrast[1, : cell.base + 1] = cell.base_weights
+        return contrast
+
+    def first_stage(self) -> "CellEstimator":
+        """The estimator of the universal base's cells, from which the efficient base takes its weights.
+
+        Its cells before adoption are kept. Of the others only the average effects are, so it need learn no CATTs there.
+        """
+        return self
 
     def finish(self, data: Dataset, results: dict[int, Scored]) -> dict[int, Scored]:
         """A last step that sees every cell's result, and changes no estimate."""

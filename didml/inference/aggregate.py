@@ -1,6 +1,5 @@
 """Averages of group-time effects (Callaway and Sant'Anna 2021, section 3)."""
 
-import numbers
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -8,7 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from didml._types import Floats, Ints, Mask
-from didml.errors import DataError, check_choice, check_whole, plain
+from didml.errors import DataError, check_choice, plain
+from didml.events import balanced_window, event_time
+from didml.events import event_window as event_window
 from didml.inference.estimates import Estimates
 
 KINDS = ("event", "cohort", "calendar", "simple")
@@ -33,10 +34,9 @@ class CellEffects:
     members: sparse.csr_array
     member_row: Ints
 
-    @property
+    @cached_property
     def event(self) -> Floats:
-        # Coarser than the positions' own nine digits, whose rounding would split an event time such as 2/12 in two.
-        return (self.time - self.cohort).round(6)
+        return event_time(self.time, self.cohort)
 
     @cached_property
     def mass(self) -> Floats:
@@ -70,7 +70,7 @@ def aggregate(
     kind: str,
     min_event: float | None = None,
     max_event: float | None = None,
-    balance: int | None = None,
+    balance: float | None = None,
 ) -> Aggregation:
     """Average the cells inside a window of event times by event time, cohort, period, or all together."""
     check_choice("kind", kind, KINDS)
@@ -100,20 +100,6 @@ def aggregate(
     return Aggregation(keys, rows, None if np.isnan(overall.values[0]) else overall, n_missing, mixed)
 
 
-def event_window(event: Floats, min_event: float | None, max_event: float | None) -> Mask:
-    """Which event times lie between the limits that are given."""
-    for name, value in (("min_event", min_event), ("max_event", max_event)):
-        if value is not None and (not isinstance(value, numbers.Real) or value != value):
-            raise DataError(f"{name}={value!r} must be a number of periods since adoption.")
-    low, high = -np.inf if min_event is None else min_event, np.inf if max_event is None else max_event
-    return (event >= low) & (event <= high)
-
-
-def _window(cells: CellEffects, min_event: float | None, max_event: float | None, balance: int | None) -> Mask:
-    event = cells.event
-    chosen = event_window(event, min_event, max_event)
-    if balance is None:
-        return chosen
-    check_whole("balance", balance, 0)
-    first, last = cells.time.min(), cells.time.max()
-    return chosen & (last - cells.cohort >= balance) & (event <= balance) & (event >= balance - last + first)
+def _window(cells: CellEffects, min_event: float | None, max_event: float | None, balance: float | None) -> Mask:
+    chosen = event_window(cells.event, min_event, max_event)
+    return chosen if balance is None else chosen & balanced_window(cells.time, cells.cohort, balance)

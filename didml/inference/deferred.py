@@ -32,6 +32,20 @@ class Held(Source):
 
 
 @dataclass(frozen=True, eq=False)
+class Rescaled(Source):
+    """The rows of another source, with each unit's column multiplied by its `scale`."""
+
+    source: Source
+    scale: Floats
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def rows(self, weights: sparse.csr_array) -> Floats:
+        return self.source.rows(weights) * self.scale
+
+
+@dataclass(frozen=True, eq=False)
 class Deferred:
     """The sum over sources of their rows' combinations. Each of `weights` has a row for each estimate."""
 

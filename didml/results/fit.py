@@ -1,6 +1,6 @@
 """A fit: the effect of each cohort in each period."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -38,6 +38,13 @@ def aggregate_keys(data: Dataset, kind: str, positions: Floats) -> pd.DataFrame:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class EfficientEventStudy(Result):
+    """An event study from the efficient base. `sensitivity` and `power` use the same rows from the universal base."""
+
+    _universal: Estimates
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Result):
     """Group-time average treatment effects, keyed by `cohort`, `time` and `event`.
 
@@ -50,6 +57,8 @@ class Fit(Result):
     _cells: tuple[Cell, ...]
     _effects: CellEffects
     _overlap: tuple[tuple[Overlap, ...], ...]
+    # With the efficient base: the same cells from the universal base.
+    _universal: Estimates | None = None
 
     @cached_property
     def _mean(self) -> Estimates | None:
@@ -60,7 +69,7 @@ class Fit(Result):
         return self._mean
 
     def aggregate(
-        self, kind: str, min_event: float | None = None, max_event: float | None = None, balance: int | None = None
+        self, kind: str, min_event: float | None = None, max_event: float | None = None, balance: float | None = None
     ) -> Result:
         """Average the cells, weighting each by its treated units.
 
@@ -90,7 +99,7 @@ class Fit(Result):
                 "construction, is averaged with other cohorts' estimates. That pulls the mean towards zero: read "
                 "those cohorts' cells instead."
             )
-        return self._derive(
+        result = self._derive(
             method_call("aggregate", kind, min_event=min_event, max_event=max_event, balance=balance),
             notes.publish(),
             kind=kind,
@@ -99,6 +108,11 @@ class Fit(Result):
             _estimates=averaged.estimates,
             _overall=averaged.overall,
         )
+        if self._universal is None or kind != "event":
+            return result
+        universal = aggregate(replace(self._effects, estimates=self._universal), kind, min_event, max_event, balance)
+        parts = {item.name: getattr(result, item.name) for item in fields(result)}
+        return EfficientEventStudy(**parts, _universal=universal.estimates)
 
     def pretest(self) -> WaldTest:
         """The joint test that the cells before adoption are zero: `statistic`, `df` and `p_value`.

@@ -25,6 +25,8 @@ def study_of(result: "Result", term: Any, notes: Notes) -> tuple[Study, str]:
         events, estimates, subject = result._keys["event"].to_numpy(dtype=float), result._estimates, "effect"
     else:
         raise DataError(f'term={term!r} picks a row of blp or subgroups with by="event". Leave it out here.')
+    if result._about.spec.base == "efficient":
+        estimates = _universal_rows(result, notes)
     reference, about = _reference(result, events, estimates), result._about
     if about.spec.base == "varying":
         if len(about.period_steps) > 1:
@@ -46,6 +48,15 @@ def study_of(result: "Result", term: Any, notes: Notes) -> tuple[Study, str]:
     return Study.of(events, estimates, reference, notes), subject
 
 
+def _universal_rows(result: "Result", notes: Notes) -> Estimates:
+    """The rows of a result with the efficient base, as the universal base gives them."""
+    reason = "The efficient base assumes away the very trends that this analysis asks about"
+    if (universal := getattr(result, "_universal", None)) is None:
+        raise DataError(f'{reason}. To analyse slopes or subgroups, fit again with base="universal".')
+    notes.add(f'{reason}, so it starts from the estimates of base="universal".')
+    return universal
+
+
 def _check_estimator(result: "Result") -> None:
     spec = result._about.spec
     if spec.estimator == "imputation":
@@ -53,7 +64,7 @@ def _check_estimator(result: "Result") -> None:
             "Imputation compares with all untreated periods at once, so it has no reference period, and its residuals "
             "before adoption are shrunk towards zero. Use the event study of att_gt or sun_abraham."
         )
-    if spec.estimator == "forest" and spec.own["method"] != "dcf":
+    if spec.estimator == "forest" and spec.own["method"] != "dcf" and spec.base != "efficient":
         raise DataError(
             f"forest(method={spec.own['method']!r}) compares each period from adoption on with the mean of all the "
             'earlier ones, so its event study has no common base period. Use method="dcf", or mldid.'

@@ -9,10 +9,11 @@ from scipy import special
 
 from didml._types import Floats
 from didml.errors import DataError, Notes, examples, plain
+from didml.events import event_time, match_event
 from didml.inference.estimates import Estimates
 
 Target = float | Mapping[float, float] | None
-# Event times are rounded to six digits.
+# Older saved files hold event times to six digits.
 _CLOSE = 1e-5
 # The smooth covariance may be singular, and this much of the estimated one mends that.
 _RIDGE = 0.01
@@ -141,7 +142,7 @@ class Study:
             raise DataError(f"target={target!r} must be an event time, or weights by event time: {{0: 0.5, 1: 0.5}}.")
         weights = np.zeros(len(self.events))
         for event, weight in pairs:
-            if not (own := later & (np.abs(self.events - event) < _CLOSE)).any() and weight:
+            if not (own := later & (self.events == match_event("target", event, self.events))).any() and weight:
                 raise DataError(
                     f"target= names event time {plain(event)}, which is not an estimate after the reference period. "
                     f"Choose from {examples(self.events[later].tolist(), 30)}."
@@ -173,7 +174,7 @@ def accumulate(events: Floats, estimates: Estimates, reference: float, step: flo
         )
     if not (ends < reference + _CLOSE).any():
         return events[~changes], estimates.take(~changes)
-    times = np.concatenate([ends[:1] - step, ends]).round(6)
+    times = np.concatenate([event_time(ends[:1], step), ends])
     sums = np.tril(np.ones((len(times), len(events))), -1)
     sums -= sums[np.abs(times - reference).argmin()]
     return np.concatenate([times, events[~changes]]), estimates.combine(

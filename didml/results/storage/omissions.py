@@ -1,6 +1,6 @@
 """What is left out of a saved result: code, what the format cannot hold, and data that nobody expects in it."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -23,8 +23,9 @@ def as_data(result: Any) -> Any:
     if is_a(result, "learned_fit"):
         return _without_objects(result)
     if is_a(result, "result") and not hasattr(result, "_data"):
-        overall = result._overall and _without_data(result._overall)
-        return replace(result, _estimates=_without_data(result._estimates), _overall=overall)
+        parts = {item.name: getattr(result, item.name) for item in fields(result)}
+        held = {name: _without_data(part) for name, part in parts.items() if isinstance(part, Estimates)}
+        return replace(result, **held)
     return result
 
 

@@ -17,6 +17,7 @@ def _power(result: Any) -> None:
 
 RECORDS = [
     Record("external_study", "results.external.ExternalStudy"),
+    Record("efficient_event_study", "results.fit.EfficientEventStudy", {"_universal.values": "Terms"}),
     Record("interval", "inference.estimates.Interval"),
     Record(
         "sensitivity",

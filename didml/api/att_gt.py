@@ -62,7 +62,7 @@ def att_gt(
     base : {"universal", "varying", "efficient"}
         "universal" measures every cell from the last untreated period. "varying" measures each cell before adoption
         from the period before it. "efficient" measures the cells from adoption on from all the untreated periods, with
-        variance-minimising weights (Chen, Sant'Anna and Xie 2025). It needs a panel, and parallel trends in all periods.
+        variance-minimising weights (Chen, Sant'Anna and Xie 2025). It needs a panel, and parallel trends throughout.
     sample : {"pair", "balanced", "stacked"}
         A cell uses the units seen in both its periods; those seen in every period; or every row, as
         cross-sections clustered by unit.

@@ -9,6 +9,7 @@ import pandas as pd
 from didml._types import Floats
 from didml.data.time.clock import whole_if_possible
 from didml.errors import DataError, count, examples, plain
+from didml.events import event_time, match_event
 from didml.inference.estimates import Estimates, Sampling
 from didml.options import Spec
 from didml.results.base import About
@@ -59,6 +60,7 @@ def event_study(estimates: Any, vcov: Any = None, reference: float = -1, *, leve
         model, (estimates, vcov) = estimates, _coefficients(estimates)
         outcome, n_rows, name = str(model._depvar), int(model._N), "pyfixest"
     events, values = _checked_estimates(estimates)
+    reference = match_event("reference", float(event_time(reference, 0)), events)
     covariance = _checked_covariance(vcov, events, reference)
     events, values, root = _with_reference(events, values, covariance, float(reference))
 
@@ -115,7 +117,7 @@ def _checked_estimates(estimates: Any) -> tuple[Floats, Floats]:
         estimates = pd.Series(estimates)
     if not isinstance(estimates, pd.Series):
         raise DataError(f"event_study() cannot read a {type(estimates).__name__}. {_BY_HAND}")
-    events = _numbers(estimates.index, "The event times in the index").round(6)
+    events = event_time(_numbers(estimates.index, "The event times in the index"), 0)
     if events.ndim != 1 or not len(events) or len(np.unique(events)) < len(events):
         raise DataError("The index must hold event times, each of them once.")
     return events, _numbers(estimates, "The estimates")
@@ -143,12 +145,18 @@ def _checked_covariance(vcov: Any, events: Floats, reference: float) -> Floats:
 
 def _aligned(vcov: pd.DataFrame, events: Floats) -> Any:
     """By label if the labels are the event times, and otherwise by position."""
-    axes = [pd.to_numeric(axis.to_flat_index(), errors="coerce").astype(float).round(6) for axis in vcov.axes]
+    axes = [pd.Index(_matched(axis, events)) for axis in vcov.axes]
     if all(axis.is_unique and np.isin(events, axis).all() for axis in axes):
         return vcov.to_numpy()[np.ix_(*(axis.get_indexer(events) for axis in axes))]
     if (axes[0] < 0).any():
         raise DataError(f"vcov is labelled with other event times than the estimates: {examples(vcov.index, 8)}.")
     return vcov.to_numpy()
+
+
+def _matched(axis: pd.Index, events: Floats) -> list[float]:
+    """The labels as event times, and NaN where they are no numbers."""
+    labels = pd.to_numeric(axis.to_flat_index(), errors="coerce").astype(float)
+    return [label if np.isnan(label) else match_event("vcov", label, events) for label in labels]
 
 
 def _with_reference(events: Floats, values: Floats, covariance: Floats, reference: float) -> tuple[Floats, ...]:

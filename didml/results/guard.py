@@ -1,12 +1,15 @@
 """What a result's methods raise when they fail for a reason that no check foresaw.
 
 Loading checks each field's type, shape and range, but an edited file can still hold numbers that no fit gives, such
-as a covariance matrix with no root. Whatever then fails in a library is reported as the file's fault.
+as a covariance matrix with no root. A failure on a loaded result may come from that or from a bug in didml, and
+nothing here can tell which. So the error is passed on in full, with the place where it arose and both explanations.
 """
 
 import functools
 import inspect
+import traceback
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from didml.errors import DataError, explaining_memory
@@ -17,7 +20,7 @@ _HOOKS = ("_repr_html_", "__maketables_")
 
 
 class Unusable(DataError):
-    """A loaded result passed the checks of loading, and failed in use."""
+    """A loaded result passed the checks of loading, and failed in use. The original error is its ``__cause__``."""
 
 
 def guarded(function: _Function) -> _Function:
@@ -36,10 +39,12 @@ def guarded(function: _Function) -> _Function:
         except Exception as error:
             if not _is_given_a_loaded_result(function, arguments, options):
                 raise
-            cause = " ".join(f"{type(error).__name__}: {error}".split())[:160]
+            place = traceback.extract_tb(error.__traceback__)[-1]
             raise Unusable(
-                f"{function.__name__} failed on a result that was loaded from a file ({cause}). Unless an argument "
-                "is wrong, the file was edited or is damaged: fit and save again."
+                f"{type(error).__name__}: {error} (in {place.name}, {Path(place.filename).name} line {place.lineno}). "
+                f"This unexpected error arose in {function.__name__}, on a result that was loaded from a file. If the "
+                "arguments are right and the file is as didml saved it, this is a bug in didml: please report it with "
+                "the traceback. If the file was changed, fit and save again."
             ) from error
 
     return cast(_Function, run)

@@ -10,10 +10,12 @@ from didml._types import Floats, Ints
 from didml.data.blocks import index_type
 from didml.data.columns import factorize, is_date, is_factor, parse_numbers, sort_order, spread
 from didml.data.time.dates import YEAR_TO_JUNE, Dates, ordinals, parse_dates, parse_short_months
+from didml.data.time.steps import counting_unit, denoise, step_of
 from didml.errors import DataError, Notes, examples, plain
+from didml.events import event_time
 
-# The coarsest frequency that tells the dates apart wins, unless they are closer than its shortest step in days.
-_FREQUENCIES = (("Y", 300), ("Q", 80), ("M", 28), ("D", 0), ("s", 0))
+# Gaps that differ by less than this factor, as half-months' 13 to 17 days do, were probably meant to be equal.
+_NEARLY_EVEN = 1.35
 _BEYOND_CALENDAR = 1e11
 _DAYS_IN_MONTH = 365.25 / 12
 # A year's position is its number, and that of 2011-12 is 2011.
@@ -30,7 +32,8 @@ _CODES = (
 class Clock:
     """The map between the user's periods and positions, on which event time is a difference.
 
-    Numbers are their own positions. Dates count steps of `frequency` from `origin`.
+    Numbers are their own positions. Dates count steps of `frequency` from `origin`, on the local clock or else
+    `in_utc`.
     """
 
     positions: Floats
@@ -39,6 +42,7 @@ class Clock:
     origin: int = 0
     step: int = 1
     named: bool = False
+    in_utc: bool = False
 
     def label(self, positions: Any) -> pd.Index:
         """Positions as the user wrote them."""
@@ -67,8 +71,10 @@ class Clock:
             return f"{period.year - 1}-{period.year % 100:02}"
         if isinstance(self.labels, pd.DatetimeIndex):
             start = pd.Timestamp(np.datetime64(period.asfreq("s", how="start").ordinal, "s"))
+            if self.in_utc:
+                return start.tz_localize("UTC").tz_convert(self.labels.tz)
             return start.tz_localize(self.labels.tz, ambiguous=True, nonexistent="shift_forward")
-        return period if isinstance(self.labels, pd.PeriodIndex) else str(period)
+        return period if isinstance(self.labels, pd.PeriodIndex) else str(period) + "+00:00" * self.in_utc
 
 
 def whole_if_possible(values: Floats) -> np.ndarray:
@@ -89,7 +95,9 @@ def read_time(column: pd.Series, notes: Notes) -> tuple[Ints, Clock]:
         _warn_of_day_counts(distinct, name, notes)
     elif np.isnan(numbers).all() and (dates := (parse_dates if ordered else read_dates)(text, name)) is not None:
         clock = _date_clock(dates)
-        numbers[values.isin(text)] = clock.locate(dates.index)
+        numbers[values.isin(text)] = clock.locate(dates.utc if clock.in_utc else dates.index)
+        if clock.frequency == "s" and not dates.are_spans and dates.index.microsecond.any():
+            notes.warn(f"Fractions of a second in {name!r} were left out. If they matter, give the time as a number.")
     elif ordered:
         clock = replace(clock, named=True)
         numbers = column.cat.categories.get_indexer(values) + 1.0
@@ -102,25 +110,11 @@ def read_time(column: pd.Series, notes: Notes) -> tuple[Ints, Clock]:
     positions, first = np.unique(numbers[order], return_index=True)
     known = ~np.isnan(positions)
     index = np.where(np.isnan(numbers), -1, np.searchsorted(positions, numbers))
+    _warn_of_near_steps(positions[known], clock, name, notes)
     narrow = index_type(len(index), np.int16)
     in_order = np.array_equal(index, np.arange(len(index)))
     period = codes.astype(narrow) if in_order else spread(index.astype(narrow), codes, -1)
     return period, replace(clock, positions=positions[known], labels=values[order[first[known]]])
-
-
-def denoise(numbers: Floats, column: pd.Series) -> Floats:
-    """Remove the rounding noise that would split one period or event time into several."""
-    if str(column.dtype).lower() == "float32":
-        numbers = np.array([float(str(number)) for number in numbers.astype(np.float32)])
-    with np.errstate(over="ignore", invalid="ignore"):
-        numbers = np.where(np.abs(numbers) < 1e6, numbers.round(9), numbers)
-        finite = np.unique(numbers[np.isfinite(numbers)])
-        # Months and weeks as fractions of a year have no exact decimal form.
-        for parts in (12, 52):
-            grid = (finite * parts).round() / parts
-            if np.abs(grid - finite).max(initial=0) < 6e-4 and (np.diff(grid) > 0).all():
-                return np.where(numbers % 1 == 0, numbers, (numbers * parts).round() / parts)
-    return numbers
 
 
 def read_dates(labels: pd.Index, name: str) -> Dates | None:
@@ -129,21 +123,17 @@ def read_dates(labels: pd.Index, name: str) -> Dates | None:
 
 
 def _date_clock(written: Dates) -> Clock:
-    dates, origin, step = written.index, 0, 1
+    dates, origin, step, in_utc = written.index, 0, 1, False
     if isinstance(dates, pd.PeriodIndex):
         frequency = dates.freqstr
     else:
-        dates = pd.DatetimeIndex(dates).unique()
-        closest = np.diff(np.sort(ordinals(dates, "D"))).min(initial=366)
-        fitting = (name for name, days in _FREQUENCIES if closest >= days and pd.Index(ordinals(dates, name)).is_unique)
-        frequency = next(fitting, "s")
+        frequency, in_utc = counting_unit(written)
         if frequency != "Y":
-            counts = ordinals(dates, frequency)
-            origin = int(counts.min())
-            step = max(int(np.gcd.reduce(counts - origin)), 1)
+            counts = ordinals(written.utc if in_utc else dates, frequency)
+            origin, step = int(counts.min()), step_of(counts)
     if frequency.startswith(("Y", "A")):
         origin = _SPLIT_ORIGIN if written.year == "split" else _YEAR_ORIGIN
-    return Clock(np.empty(0), dates, frequency, origin, step)
+    return Clock(np.empty(0), dates, frequency, origin, step, in_utc=in_utc)
 
 
 def code_style(numbers: Floats) -> tuple[int, str] | None:
@@ -168,6 +158,17 @@ def _warn_of_codes(numbers: Floats, name: str, notes: Notes) -> None:
             f"The periods in {name!r} ({examples(numbers)}) look like date codes, which are not a scale: event "
             f"time jumps at each new year or month. Convert time and cohort to dates or text such as '{example}'."
         )
+
+
+def _warn_of_near_steps(positions: Floats, clock: Clock, name: str, notes: Notes) -> None:
+    """Days or decimals that are almost evenly spaced give each cohort event times of its own."""
+    if len(positions) > 2 and (clock.frequency in ("D", "s") or (positions % 1).any()):
+        gaps = event_time(positions[1:], positions[:-1])
+        if gaps.min() < gaps.max() < _NEARLY_EVEN * gaps.min():
+            notes.warn(
+                f"The periods in {name!r} are almost but not quite evenly spaced, so cohorts' event times may not "
+                "line up. If they are meant to be one step apart, number them 1, 2, 3, ... in both time and cohort."
+            )
 
 
 def _warn_of_day_counts(numbers: Floats, name: str, notes: Notes) -> None:

@@ -12,9 +12,9 @@ from didml._types import Floats, Ints
 from didml.data.blocks import gather, index_type
 from didml.data.columns import MISSING_TEXT, factorize, is_date, is_factor, is_numeric, parse_numbers, words
 from didml.data.text import canonical
-from didml.data.time.clock import denoise
 from didml.data.time.dates import Dates
 from didml.data.time.scale import Scale
+from didml.data.time.steps import denoise
 from didml.errors import DataError, Notes, examples, plain
 
 _NEVER = r"(?:\[?-?\d+[.\]] *)?(?:never.*|(?:not|un|non)[-_ ]?treated|no treatment|none|control.*|comparison.*)"
@@ -54,7 +54,7 @@ class CohortReader:
             positions = np.where(np.isnan(same), positions, same)
         has_never = has_missing or bool(np.isposinf(positions).any())
         if (left := np.isnan(positions) & ~is_text).any():
-            positions[left] = self._from_numbers(denoise(numbers[left], self.column), has_never)
+            positions[left] = self._from_numbers(denoise(numbers[left], self.column, clock.positions), has_never)
         if (left := np.isnan(positions)).any():
             positions[left] = self._from_text(values[left], has_never or bool(np.isposinf(positions).any()))
         return positions

@@ -26,7 +26,7 @@ _DAY_STYLES = ("%Y/%m/%d", "%d.%m.%Y", "%d%b%Y", "%d %b %Y", "%d %B %Y", "%d-%b-
 _MONTH_STYLES = ("%b %Y", "%B %Y", "%b-%Y", "%Y-%b", "%Y %b")
 _MONTH = r"(?P<month>[A-Z]{3})(?:UARY|RUARY|CH|IL|E|Y|UST|T|TEMBER|OBER|EMBER)?"
 _SHORT_MONTHS = (rf"^{_MONTH}[-/ ']?(?P<year>\d\d)$", rf"^(?P<year>\d\d)[-/ ]{_MONTH}$")
-_OFFSET = r"(?<=\d:\d\d)(?:\.\d+)?(?:Z|[-+]\d\d:?\d\d)$"
+_OFFSET = r"(?<=\d:\d\d)(?:\.\d+)?(?:Z|[-+]\d\d(?::?\d\d)?)$"
 # Text does not say when a school or fiscal year begins. This is the commonest choice, and lies amid the others.
 YEAR_TO_JUNE = "Y-JUN"
 
@@ -41,11 +41,29 @@ class Dates:
         For points that stand for a month, a half-year or a week, how long that lasts.
     year
         Whether they are years written as 2011-12 ("split") or FY2012 ("fiscal"), whose first month is a guess.
+    moments
+        For values that each carry their own offset from UTC, the same in UTC. `index` is then their local time.
     """
 
     index: pd.Index
     length: np.timedelta64 | None = None
     year: Literal["split", "fiscal"] | None = None
+    moments: pd.Index | None = None
+
+    @property
+    def utc(self) -> pd.Index | None:
+        """The points in time in UTC, if their zone is known."""
+        return self.moments if getattr(self.index, "tz", None) is None else self.index.tz_convert("UTC")
+
+    def in_utc(self, periods: "Dates") -> "Dates":
+        """The same in UTC. Without a zone, each takes the offset of the first of the `periods` to reach it."""
+        if self.utc is not None:
+            return Dates(self.utc)
+        (start, end), local = self.bounds(), ordinals(periods.index, "s")
+        reached = np.searchsorted(np.maximum.accumulate(local), start).clip(max=len(local) - 1)
+        moved = start - (local - ordinals(periods.utc, "s"))[reached]
+        length = np.timedelta64(int((end - start).min()), "s") if self.are_spans else None
+        return Dates(pd.DatetimeIndex(moved.astype("M8[s]")), length)
 
     @property
     def are_spans(self) -> bool:
@@ -86,7 +104,10 @@ def parse_dates(values: pd.Index, name: str, yearly: bool | None = None) -> Date
         return Dates(pd.PeriodIndex(items)) if len({item.freqstr for item in items}) == 1 else None
     if all(isinstance(item, datetime.date) for item in items):
         # Seconds reach the year 9999, which stands for never in many databases.
-        return Dates(pd.DatetimeIndex(np.array([pd.Timestamp(item).tz_localize(None).asm8 for item in items], "M8[s]")))
+        stamps = [pd.Timestamp(item) for item in items]
+        local = pd.DatetimeIndex(np.array([stamp.tz_localize(None).asm8 for stamp in stamps], "M8[s]"))
+        utc = pd.DatetimeIndex(np.array([stamp.asm8 for stamp in stamps], "M8[s]"))
+        return Dates(local, moments=utc if all(stamp.tz is not None for stamp in stamps) else None)
     text = words(values)
     years = _years(text)
     if years is not None and (len(values) > 1 if yearly is None else yearly):
@@ -122,13 +143,17 @@ def _periods(text: pd.Index) -> Dates | None:
 
 
 def _days(text: pd.Index, name: str) -> Dates | None:
-    text = text.str.replace(_OFFSET, "", regex=True)
+    zoned, text = text, text.str.replace(_OFFSET, "", regex=True)
     if text.str.fullmatch(r"\d{4}-?W\d\d?").all():
         return _read(text.str.replace("-", "") + "-1", "%GW%V-%u", np.timedelta64(7, "D"))
     if text.str.fullmatch(r"\d\d?[-/]\d\d?[-/]\d{4}").all():
         return _either_order(text.str.replace("-", "/"), name)
     if text.str.match(r"\d{4}-\d\d?-\d\d?").all():
-        return _read(text, "ISO8601")
+        local = _read(text, "ISO8601")
+        if local is None or (zoned == text).any():
+            return local
+        utc = pd.to_datetime(zoned, format="ISO8601", utc=True, errors="coerce")
+        return local if utc.hasnans else Dates(local.index, moments=utc)
     styles = dict.fromkeys(_DAY_STYLES) | dict.fromkeys(_MONTH_STYLES, np.timedelta64(1, "M"))
     return next(filter(None, (_read(text, style, length) for style, length in styles.items())), None)
 

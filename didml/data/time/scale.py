@@ -13,13 +13,12 @@ from didml._types import Floats, Ints, Mask
 from didml.data.columns import is_date, is_numeric
 from didml.data.time.clock import Clock, code_style, read_dates
 from didml.data.time.dates import Dates, from_months, ordinals, parse_dates, parse_short_months
+from didml.data.time.steps import NEAR_MONTH, are_years
 from didml.errors import DataError, Notes, examples, plain
 
 _STATA_ORIGIN = pd.Timestamp("1960-01-01")
 _STATA_FREQUENCIES = {"%td": "D", "%tm": "M", "%tq": "Q"}
 _DAYS_FROM_STATA_TO_R = 3653
-# Months written to two decimals, or counted in days, lie this close to twelfths of a year.
-_NEAR_MONTH = 0.006
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +35,8 @@ class Scale:
     def dates(self) -> Dates | None:
         """The observed periods on the calendar, unless they are just numbers or labels."""
         if self.clock.frequency is not None:
-            return read_dates(self.clock.labels, self.time)
+            written = read_dates(self.clock.labels, self.time)
+            return Dates(written.utc) if written and self.clock.in_utc else written
         return None if self.clock.named else _decimal_years(self.clock.positions)
 
     @property
@@ -57,7 +57,7 @@ class Scale:
             return self._beside_numbers(_snapped(numbers, clock.positions, self.dates is not None))
         written, whole = pd.Index(numbers), not (numbers % 1).any()
         frequency = _STATA_FREQUENCIES.get(self.time_format or "", clock.frequency)
-        if self.yearly and whole and (_are_years(numbers) or frequency == clock.frequency):
+        if self.yearly and whole and (are_years(numbers) or frequency == clock.frequency):
             if self.dates is not None and self.dates.year == "split":
                 self._warn_of_guess(written, numbers, self._observed(numbers))
             return numbers
@@ -124,7 +124,7 @@ class Scale:
         """Numbers are their own scale, unless only one side's decimals count quarters or months, as in 2021.3."""
         positions = self.clock.positions
         parts = numbers[(numbers % 1 != 0) & self._observed(numbers) & ~np.isin(numbers, positions)]
-        if len(parts) and _are_years(positions):
+        if len(parts) and are_years(positions):
             coded = code_style(positions) is not None and (positions % 1).all()
             if self.yearly:
                 self._warn_between(pd.Index(parts))
@@ -160,6 +160,8 @@ class Scale:
 
     def _on_local_clock(self, dates: Dates) -> Dates:
         """Moments move to the periods' time zone. Midnights are dates, and stay."""
+        if self.clock.in_utc and (periods := read_dates(self.clock.labels, self.time)):
+            return dates.in_utc(periods)
         index, zone = dates.index, getattr(self.clock.labels, "tz", None)
         if zone is None or getattr(index, "tz", None) is None:
             return dates
@@ -190,7 +192,7 @@ class Scale:
         if self.clock.frequency is not None:
             return np.maximum(np.ceil(self.clock.locate(dates)), ended + 1)
         months = int(self.dates.length.astype(int)) if self.dates and self.dates.length else 12
-        return 1970 + ordinals(dates, "M") // months * months / 12
+        return (1970 * 12 + ordinals(dates, "M") // months * months) / 12
 
     def _explain(
         self, dates: Dates, own: Dates, written: pd.Index, positions: Floats, within: Mask, end: Ints, closes: Ints
@@ -250,10 +252,6 @@ class Scale:
         )
 
 
-def _are_years(numbers: Floats) -> bool:
-    return bool(((numbers >= 1000) & (numbers <= 3000)).all())
-
-
 def _named_by_year(dates: Dates, clock: Clock) -> bool:
     """Whether these are years that go by one number, which is then the same year among the periods."""
     annual = isinstance(dates.index, pd.PeriodIndex) and dates.index.freqstr.startswith(("Y", "A"))
@@ -263,17 +261,17 @@ def _named_by_year(dates: Dates, clock: Clock) -> bool:
 def _decimal_years(numbers: Floats) -> Dates | None:
     """Years, or their halves, quarters or months written as 2020.25; None for any other numbers."""
     months = (numbers * 12).round()
-    if not _are_years(numbers) or np.abs(months / 12 - numbers).max() > _NEAR_MONTH or len(set(months)) < len(months):
+    if not are_years(numbers) or np.abs(months / 12 - numbers).max() > NEAR_MONTH or len(set(months)) < len(months):
         return None
     counts = months.astype(np.int64) - 1970 * 12
     return from_months(counts, int(np.gcd.reduce(counts, initial=12)))
 
 
-def _snapped(numbers: Floats, positions: Floats, are_years: bool) -> Floats:
+def _snapped(numbers: Floats, positions: Floats, in_years: bool) -> Floats:
     """A cohort that differs from a period only by rounding, to float32 or as 2020.08 is February, is that period."""
     after = np.searchsorted(positions, numbers).clip(max=len(positions) - 1)
     slack = 0.01 * np.diff(positions).min(initial=1)
     for nearest in (positions[after], positions[(after - 1).clip(min=0)]):
-        near = _NEAR_MONTH if are_years else np.minimum(2e-7 * np.abs(nearest), slack)
+        near = NEAR_MONTH if in_years else np.minimum(2e-7 * np.abs(nearest), slack)
         numbers = np.where(np.abs(nearest - numbers) <= near, nearest, numbers)
     return numbers

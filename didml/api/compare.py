@@ -20,7 +20,7 @@ from didml.api.sun_abraham import sun_abraham
 from didml.api.switching import switching
 from didml.data.time.clock import whole_if_possible
 from didml.errors import DataError, DidmlWarning, Notes, check_choice
-from didml.inference.aggregate import event_window
+from didml.events import event_time, event_window
 from didml.options import Spec, suggests_arguments
 from didml.results import parts
 from didml.results.comparison import Comparison, by_text
@@ -50,7 +50,7 @@ def compare(
     max_event: float | None = None,
     control: str = "notyet",
     sample: str = "pair",
-    anticipation: int = 0,
+    anticipation: float = 0,
     weights: str | None = None,
     cluster: str | None = None,
     level: float = 0.95,
@@ -150,7 +150,12 @@ def _study(fit: Any, min_event: float | None, max_event: float | None) -> tuple[
     about = parts.about(fit)
     # switching counts periods, where the others take differences of their values.
     step = about.period_steps[0] if about.spec.estimator == "switching" and len(about.period_steps) == 1 else 1.0
-    low, high = (None if limit is None else round(limit / step, 6) for limit in (min_event, max_event))
+    low, high = min_event, max_event
+    if step != 1:
+        counts = parts.keys(fit)["event"].to_numpy()
+        if not len(counts := counts[event_window(event_time(counts * step, 0), min_event, max_event)]):
+            raise DataError("No estimate lies between min_event and max_event.")
+        low, high = counts.min(), counts.max()
     study = fit.aggregate("event", low, high)
     mean = parts.estimates(study).mean(parts.keys(study)["event"].to_numpy() >= 0)
     table = _rows(study)
@@ -159,7 +164,7 @@ def _study(fit: Any, min_event: float | None, max_event: float | None) -> tuple[
         with suppress(DataError):
             leads = _rows(fit.pretrends())
             table = pd.concat([leads[event_window(leads["event"].to_numpy(), low, high)], table])
-    table["event"] = whole_if_possible((table["event"].to_numpy() * step).round(6))
+    table["event"] = whole_if_possible(event_time(table["event"].to_numpy() * step, 0))
     return table, pd.DataFrame([asdict(mean.interval()) | {"lone": mean.lone_rows[0]}])
 
 

@@ -16,6 +16,7 @@ from didml.data.prepare import prepare
 from didml.errors import DataError, Notes, check_choice, count, examples
 from didml.estimators.estimability import collinear_with
 from didml.estimators.fixed_effects import ENGINES, Regression, effect_groups, regress, regression_response
+from didml.events import event_time
 from didml.inference.calibration.shocks import find_shocks
 from didml.inference.estimates import Estimates
 from didml.options import Spec, suggests_arguments
@@ -37,7 +38,7 @@ def twfe(
     event_study: bool = False,
     engine: str = "pyfixest",
     sample: str = "pair",
-    anticipation: int = 0,
+    anticipation: float = 0,
     weights: str | None = None,
     cluster: str | None = None,
     level: float = 0.95,
@@ -101,7 +102,7 @@ def three_way_fe(
     event_study: bool = False,
     engine: str = "pyfixest",
     sample: str = "pair",
-    anticipation: int = 0,
+    anticipation: float = 0,
     weights: str | None = None,
     cluster: str | None = None,
     level: float = 0.95,
@@ -201,7 +202,7 @@ def _regressors(data: Dataset, spec: Spec, kind: str) -> tuple[Floats, Floats]:
     Collinearity removes the last indicators, so the cohorts' base periods come last, after the earliest leads.
     """
     cohort = data.cohort if data.eligible is None else np.where(data.eligible, data.cohort, np.inf)
-    event = (data.periods[data.period] - cohort[data.unit]).round(6)
+    event = event_time(data.periods[data.period], cohort[data.unit])
     if kind == "simple":
         event = np.where(event < -spec.anticipation, -np.inf, np.minimum(event, 0))
     events = np.unique(event[np.isfinite(event)])[::-1]

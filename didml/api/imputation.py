@@ -24,7 +24,7 @@ def imputation(
     cohort: str | None = None,
     treatment: str | None = None,
     sample: str = "pair",
-    anticipation: int = 0,
+    anticipation: float = 0,
     weights: str | None = None,
     cluster: str | None = None,
     level: float = 0.95,

@@ -25,7 +25,7 @@ def sun_abraham(
     cohort: str | None = None,
     treatment: str | None = None,
     sample: str = "pair",
-    anticipation: int = 0,
+    anticipation: float = 0,
     weights: str | None = None,
     cluster: str | None = None,
     level: float = 0.95,

@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from didml._types import Ints
+from didml._types import Floats, Ints
 from didml.api.describe import describe
 from didml.api.inference import choose_inference, note_model
-from didml.api.two_way import note_left_out
+from didml.api.two_way import ABSORBED_REMEDY, note_left_out
 from didml.data.dataset import Dataset
 from didml.data.prepare import prepare
 from didml.errors import DataError, Notes, check_choice, check_whole, count, examples
-from didml.estimators.switching import Histories, Switching, Totals
+from didml.estimators.estimability import collinear_with, name_terms
+from didml.estimators.switching import Histories, Switching, Totals, observed_periods
+from didml.events import event_time
 from didml.inference.calibration.shocks import find_shocks
 from didml.inference.deferred import Deferred, Held
 from didml.inference.estimates import Estimates, Sampling
@@ -25,6 +27,8 @@ from didml.results.switching import SwitchingFit, total_effect
 _SIGNS = {"both": (1, -1), "in": (1,), "out": (-1,)}
 _FEW_VALUES = 5
 _ROUNDING = 1e-13
+# The authors' standard errors get a warning, not a note, where they differ from the corrected ones by this factor.
+_NOTICEABLE = 1.2
 
 
 @suggests_arguments
@@ -56,11 +60,14 @@ def switching(
     its actual treatments against having kept the first one. Decreases count with a minus sign, and units stay in
     after switching back. Their effect l is event l - 1, and their placebo l is event -l - 1.
 
+    Periods without an outcome still date the switches, and count in event time. If `unit` is a group with several
+    people in each period, their rows are averaged, and each mean is weighted by its rows' total weight.
+
     Parameters
     ----------
     formula : str
         Covariates enter in levels. For each first treatment, their slopes come from a regression in first
-        differences on the units that have not yet changed.
+        differences on the units that have not yet changed. A switcher whose change they do not determine is left out.
     treatment, cohort : str
         Exactly one: each row's treatment, whose first value must be one that other units share; or the first period
         of a binary treatment that stays on.
@@ -76,6 +83,9 @@ def switching(
         A comparison uses the units seen in its periods, or only those seen in every period.
     weights : str, optional
         A comparison uses those of its last period.
+    inference : {"auto", "calibrated", "asymptotic"}
+        As in `att_gt`. With covariates, "asymptotic" gives the standard errors of the authors' programs, which can
+        be far too large. The other two allow for the slopes' sampling error by its influence function.
 
     The other parameters are those of `att_gt`.
 
@@ -93,23 +103,31 @@ def switching(
     """
     spec, notes = Spec.of("switching", locals()), Notes()
     _check_options(spec)
-    prepared = prepare(data, spec, notes, needs_comparison=False).without_rows()
-    panel = prepared.data
-    doses = 1.0 * (panel.periods[:, None] >= panel.cohort) if panel.treatment is None else panel.treatment
+    # A switch after the last outcome keeps a unit from being one that never changes.
+    options = {"needs_comparison": False, "keep_late_cohorts": treatment is not None, "average_people": True}
+    prepared = prepare(data, spec, notes, **options).without_rows()
+    panel, periods = prepared.data, prepared.data.clock.positions
+    doses = 1.0 * (periods[:, None] >= panel.cohort) if panel.treatment is None else panel.treatment
     histories = Histories.of(doses)
     _note_histories(panel, histories, spec, notes)
+    _note_periods(panel, notes)
     estimator = Switching(panel, histories, _events(panel, spec), _SIGNS[direction], control == "never")
     totals = estimator.totals()
-    rows = _choose_rows(estimator, totals, spec, notes)
-    chosen = choose_inference(panel, spec, notes)
-    _note_errors(estimator, totals, chosen.calibrated, notes)
+    rows = _choose_rows(estimator, totals, spec, prepared.losses, notes)
+    chosen = choose_inference(panel, replace(spec, weights=prepared.weights), notes)
+    _note_errors(estimator, totals, notes)
+    if inference == "asymptotic" and estimator.slopes:
+        _note_authors_errors(totals, chosen.sampling, notes)
+        totals = replace(totals, influence=totals.authors)
 
     events, divisor = estimator.events[rows], (totals.exposure if normalize else totals.mass)[rows]
     known = divisor > 0
     scale = sparse.csr_array((1 / divisor[known], (np.flatnonzero(known), rows[known])), (len(rows), len(totals.mass)))
     estimates = _sums(estimator, totals, chosen.sampling, notes).combine(scale)
     estimates = replace(estimates, values=np.where(known | (events == -1), estimates.values, np.nan))
-    status = np.select([events == -1, known], ["reference", "ok"], "no switchers with a comparison").tolist()
+    absorbed = estimator.undetermined_rows[rows]
+    reasons = ["reference", "ok", collinear_with(_confounders(estimator))]
+    status = np.select([events == -1, known, absorbed], reasons, "no switchers with a comparison").tolist()
     masses, doses = divisor * (events >= 0), totals.dose[rows] * (events >= 0)
     about = describe(prepared, spec, "De Chaisemartin and D'Haultfoeuille", chosen, _design(spec))
     facts = tuple(_switchers(histories, totals) if fact[0] == "Cohorts" else fact for fact in about.facts)
@@ -118,7 +136,7 @@ def switching(
         title="Event study",
         call=spec.call,
         notes=notes.publish(),
-        _about=replace(about, facts=facts, base_events=(-1.0,)),
+        _about=replace(about, facts=facts, base_events=(-1.0,), period_steps=tuple(np.unique(_steps(panel)).tolist())),
         _keys=aggregate_keys(panel, "event", events.astype(float)),
         _estimates=estimates,
         _extras=pd.DataFrame(
@@ -141,9 +159,10 @@ def _check_options(spec: Spec) -> None:
 
 def _events(data: Dataset, spec: Spec) -> Ints:
     """The event times that were asked for, as far as so many periods can have them."""
-    effects = min(spec.own["effects"] or len(data.periods), len(data.periods) - 1)
+    size = len(data.clock.positions)
+    effects = min(spec.own["effects"] or size, size - 1)
     placebos = effects if spec.own["placebos"] is None else spec.own["placebos"]
-    return np.arange(-1 - min(placebos, (len(data.periods) - 1) // 2), effects)
+    return np.arange(-1 - min(placebos, (size - 1) // 2), effects)
 
 
 def _note_histories(data: Dataset, histories: Histories, spec: Spec, notes: Notes) -> None:
@@ -156,25 +175,67 @@ def _note_histories(data: Dataset, histories: Histories, spec: Spec, notes: Note
             "Switchers are compared with units that start at the same treatment, and there are none. Round the "
             "treatment, or cut it into a few levels."
         )
+    period = observed_periods(data)[data.period]
     causes = {
         "in which it is unknown whether the unit's treatment has changed yet": histories.undated,
         "by which the unit's treatment has been both above and below its first value": histories.crossed,
     }
     for cause, periods in causes.items():
-        if periods.any() and len(units := data.unit[periods[data.period, data.unit]]):
+        if periods.any() and len(units := data.unit[periods[period, data.unit]]):
             notes.warn(f"Left out {count(len(units), 'row')} of {count(len(np.unique(units)), 'unit')} {cause}.")
     if data.treatment is not None and (filled := np.isnan(data.treatment) & ~histories.undated).any():
-        number = np.count_nonzero(filled[data.period, data.unit])
+        number = np.count_nonzero(filled[period, data.unit])
         if number:
             notes.warn(
                 f"In {count(number, 'row')} the treatment is missing. It was taken to be the unit's first value before "
                 "its first change, and the value that it changed to afterwards."
             )
-    if (np.diff(data.periods).round(6) != 1).any():
+
+
+def _steps(data: Dataset) -> Floats:
+    return event_time(data.clock.positions[1:], data.clock.positions[:-1])
+
+
+def _without_outcome(data: Dataset) -> str:
+    """A sentence on the periods in which nobody has an outcome, if there are any."""
+    empty = [data.clock.text(period) for period in np.setdiff1d(data.clock.positions, data.periods)]
+    listed = ", ".join(empty[:5]) + ", ..." * (len(empty) > 5)
+    return f"Nobody has an outcome in {count(len(empty), 'period')} ({listed})." if empty else ""
+
+
+def _note_periods(data: Dataset, notes: Notes) -> None:
+    if empty := _without_outcome(data):
+        notes.add(f"{empty} Those periods still date the switches, and count in event time.")
+    if (_steps(data) != 1).any():
         notes.add("Event time counts the observed periods, however far apart they are.")
 
 
-def _choose_rows(estimator: Switching, totals: Totals, spec: Spec, notes: Notes) -> Ints:
+def _confounders(estimator: Switching) -> list[str]:
+    return [estimator.data.covariate_names[column] for column in np.flatnonzero(estimator.confounders)]
+
+
+def _no_effect(estimator: Switching, spec: Spec, losses: str) -> DataError:
+    """The refusal when no effect has an estimate."""
+    if estimator.undetermined.any():
+        return DataError(
+            f"The switches are {collinear_with(_confounders(estimator))}, so their effect is not identified: the units "
+            f"that have not yet changed do not determine those slopes. {ABSORBED_REMEDY}"
+        )
+    histories, remedy = estimator.histories, "Add such units, or use fewer levels of treatment."
+    stays = (histories.step == 0) & ~histories.undated.all(axis=0)
+    if others := np.count_nonzero(stays & ~np.isin(histories.level, histories.level[histories.step != 0])):
+        losses += f" Units that keep another treatment, as the always treated do, cannot serve ({others:,} here)."
+    if empty := _without_outcome(estimator.data):
+        losses += f" {empty}"
+        remedy = "To measure across those periods, drop their rows, which also forgets the treatments in them."
+    waits = "never changes" if spec.control == "never" else "changes later or never"
+    return DataError(
+        f"No switcher has a comparison: that takes a unit which starts at the same treatment and {waits}, with both "
+        f"seen just before the switch and after it.{losses} {remedy}"
+    )
+
+
+def _choose_rows(estimator: Switching, totals: Totals, spec: Spec, losses: str, notes: Notes) -> Ints:
     """From the earliest placebo to the last effect that has an estimate."""
     events, direction = estimator.events, spec.own["direction"]
     found = events[totals.mass > 0]
@@ -183,13 +244,13 @@ def _choose_rows(estimator: Switching, totals: Totals, spec: Spec, notes: Notes)
         way = "rises" if direction == "in" else "falls"
         raise DataError(f"direction={direction!r} finds no unit whose treatment first {way}. Leave direction out.")
     if not (found >= 0).any():
-        waits = "never changes" if spec.control == "never" else "changes later or never"
-        raise DataError(
-            "No switcher has a comparison: that takes a unit which starts at the same treatment and "
-            f"{waits}, with both seen just before the switch and after it. Add such units, or use fewer levels of "
-            "treatment."
+        raise _no_effect(estimator, spec, losses)
+    if undetermined := np.count_nonzero(estimator.undetermined):
+        notes.warn(
+            f"Left {count(undetermined, 'unit')} out of some or all estimates: the units that have not yet changed do "
+            f"not determine what {name_terms(_confounders(estimator))} adds to their outcomes."
         )
-    if unused := np.count_nonzero(eligible & ~totals.used):
+    if unused := np.count_nonzero(eligible & ~totals.used & ~estimator.undetermined):
         notes.warn(
             f"{count(unused, 'switcher')} of {eligible.sum():,} enter no effect, for lack of an outcome around their "
             "first change or of a unit that started at the same treatment and has not yet changed."
@@ -201,14 +262,22 @@ def _choose_rows(estimator: Switching, totals: Totals, spec: Spec, notes: Notes)
     return np.flatnonzero((events >= -1 - allowed["placebos"]) & (events < allowed["effects"]))
 
 
-def _note_errors(estimator: Switching, totals: Totals, calibrated: bool, notes: Notes) -> None:
-    data = estimator.data
-    note_left_out([data.covariate_names[column] for column in np.flatnonzero(estimator.left_out)], notes)
-    if estimator.slopes.any(axis=1).sum() > 1 and not calibrated:
-        notes.add(
-            "As in the authors' programs, these standard errors overstate the error in the covariates' slopes when "
-            'units start at several treatments. inference="calibrated" does not.'
+def _note_authors_errors(totals: Totals, sampling: Sampling, notes: Notes) -> None:
+    authors, corrected = (
+        Estimates(totals.effect, rows, sampling).std_errors for rows in (totals.authors, totals.influence)
+    )
+    if len(ratios := (authors / corrected)[~np.isnan(authors / corrected)]):
+        (notes.warn if np.abs(np.log(ratios)).max() > np.log(_NOTICEABLE) else notes.add)(
+            "These are the standard errors of the authors' programs, which can overstate the error in the covariates' "
+            f"slopes. Here they are {ratios.min():.2f} to {ratios.max():.2f} times the corrected ones, which "
+            'didml.switching uses with inference="auto".'
         )
+
+
+def _note_errors(estimator: Switching, totals: Totals, notes: Notes) -> None:
+    data = estimator.data
+    left_out = np.any([slopes.left_out for slopes in estimator.slopes], axis=0)
+    note_left_out([data.covariate_names[column] for column in np.flatnonzero(left_out)], notes)
     rounding = _ROUNDING * max(data.outcome.max(), -data.outcome.min())
     still = (totals.mass > 0) & (np.ptp(totals.influence, axis=1) <= rounding)
     if still.any() and not data.never_changes():
@@ -226,9 +295,9 @@ def _sums(estimator: Switching, totals: Totals, sampling: Sampling, notes: Notes
     shocks = find_shocks(estimator.data, 0, sampling.seed, estimator.adjusted_outcome(), False, unit_effects=True)
     note_model(shocks, notes)
     # The authors' residual of a lone switcher holds its effect, which would widen the interval with the effect's
-    # size. Calibration starts from the plain residuals, and `influence()` still gives the authors'.
-    theirs = Deferred.of(Held(sparse.csr_array(totals.influence)))
-    return Estimates(totals.effect, sampling.cluster_sums(totals.plain), sampling, estimator.response(shocks), theirs)
+    # size. Calibration starts from the plain residuals, and `influence()` still gives the scaled ones.
+    scaled = Deferred.of(Held(sparse.csr_array(totals.influence)))
+    return Estimates(totals.effect, sampling.cluster_sums(totals.plain), sampling, estimator.response(shocks), scaled)
 
 
 def _design(spec: Spec) -> str:

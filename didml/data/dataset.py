@@ -38,7 +38,8 @@ class Dataset:
     paired
         Whether a cell holds each unit's change in outcome, rather than rows of two cross-sections.
     treatment
-        Only for `switching`: each unit's treatment, with one row for each period, and NaN where it is unknown.
+        Only for `switching`: each unit's treatment, or NaN where it is unknown. It has a row for each of the clock's
+        positions, even those in which nobody has an outcome.
     """
 
     clock: Clock

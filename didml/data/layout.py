@@ -15,7 +15,12 @@ from didml.data.time.scale import Scale
 from didml.data.treatment import first_change, first_treated, read_doses
 from didml.data.units import Units
 from didml.errors import DataError, Notes, count, examples
+from didml.events import check_anticipation
 from didml.options import Spec
+
+
+class SeveralRows(DataError):
+    """Most rows share their unit and period with others, as people within groups do and stray duplicates do not."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +59,8 @@ def read_layout(table: Table, spec: Spec, notes: Notes) -> Layout:
     size = len(table.frame)
     units = Units(*identify(column["unit"], notes, as_written=True)) if "unit" in column else Units.of_rows(size)
     period, clock = read_time(column["time"], notes)
+    if warning := check_anticipation(spec.anticipation, clock.positions):
+        notes.warn(warning)
     missing = {"unit": if_any(units.code < 0), "time": if_any(period < 0)}
     placed = np.ones(size, dtype=bool)
     for role, absent in missing.items():
@@ -77,7 +84,7 @@ def read_layout(table: Table, spec: Spec, notes: Notes) -> Layout:
         remedy = "Clusters must hold whole units: use, say, each unit's first cluster."
         cluster = units.constant(ranks, missing["cluster"], "cluster", spec.cluster, remedy)
     if "weights" in column:
-        weight = _read_weights(column["weights"])
+        weight = read_weights(column["weights"])
         missing["weights"] = if_any(~np.isfinite(weight))
     if "cohort" in column:
         remedy = "It must be the unit's first treated period in all its rows. For a 0/1 indicator, use treatment=."
@@ -137,10 +144,12 @@ def _check_duplicates(units: Units, period: Ints, clock: Clock, placed: Mask, sp
         )
         exact = 2**24 if units.ids.dtype == np.float32 else 2**53
         rounded = units.ids.dtype.kind == "f" and np.abs(units.ids).max() >= exact
-        remedy = "Keep one row for each. If they are different people, pass the column as cluster, not unit."
+        people = "pass the column as cluster, not unit, or " * (spec.estimator != "switching")
+        remedy = f"Keep one row for each. If they are different people, {people}average them by unit and period."
         if rounded:
             remedy = "The ids are too long for their floating-point type, which has merged them: read them as text."
-        raise DataError(
+        is_usual = not rounded and pd.Index(key).duplicated(keep=False).mean() > 1 / 2
+        raise (SeveralRows if is_usual else DataError)(
             f"unit={spec.unit!r} and time={spec.time!r} have duplicate rows in {count(len(repeated), 'unit-period')} "
             f"({shown}). {remedy}"
         )
@@ -151,7 +160,7 @@ def _cluster_ranks(column: pd.Series, notes: Notes) -> Ints:
     return spread(np.argsort(sort_order(names)).astype(index_type(len(names), np.int16)), codes, -1)
 
 
-def _read_weights(column: pd.Series) -> np.ndarray:
+def read_weights(column: pd.Series) -> np.ndarray:
     weight = column.to_numpy() if held_as_numbers(column) else to_numbers(column, "weights")
     if (negative := np.flatnonzero(weight < 0)).size:
         raise DataError(

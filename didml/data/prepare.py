@@ -13,7 +13,8 @@ from didml.data.dataset import Dataset
 from didml.data.formula.sides import Side
 from didml.data.formula.terms import MAX_COLUMNS, Encoder, as_one_term, parse_formula
 from didml.data.formula.wide import WIDEST, block_edges
-from didml.data.layout import Layout, read_layout
+from didml.data.group_means import group_means
+from didml.data.layout import Layout, SeveralRows, read_layout
 from didml.data.limits import check_memory
 from didml.data.ordering import Order
 from didml.data.selection import Selection
@@ -30,12 +31,21 @@ _MANY_ROWS, _WIDEST_AT_SCALE = 200_000, 16
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """`losses` holds sentences on what the selection of rows lost, for an error that may be due to it."""
+    """The checked data, with what they were made from.
+
+    Attributes
+    ----------
+    losses
+        Sentences on what the selection of rows lost, for an error that may be due to it.
+    weights
+        What the weights are called. Means of people have some even if the call names none.
+    """
 
     data: Dataset
     table: Table
     encoder: Encoder
     losses: str = ""
+    weights: str | None = None
 
     def without_rows(self) -> "Prepared":
         """With only the table's labels, so that the memory of a file's rows is free for the fit."""
@@ -51,6 +61,7 @@ def prepare(
     sparse: bool = False,
     needs_comparison: bool = True,
     keep_late_cohorts: bool = False,
+    average_people: bool = False,
 ) -> Prepared:
     """Check the table once and hold it as arrays.
 
@@ -64,6 +75,8 @@ def prepare(
         Whether the estimator compares with untreated units only, so that periods without any are useless.
     keep_late_cohorts
         Whether a cohort after the last period stays a cohort, as in Stata, or counts as never treated.
+    average_people
+        Whether a table with several rows for each unit and period is averaged, or refused.
     """
     needed = partial(wanted_columns, spec.formula, spec.columns)
     table = open_table(source, None if learned else needed)
@@ -74,7 +87,17 @@ def prepare(
         notes.add(text)
     left, right = parse_formula(spec.formula, table.names)
     _check_room(len(table.frame), len(right.variables), spec)
-    layout = read_layout(table, spec, notes)
+    try:
+        layout = read_layout(table, spec, notes)
+    except SeveralRows:
+        if not average_people:
+            raise
+        notes.warn(
+            f"unit={spec.unit!r} has several rows in a period. They were taken as people within groups: the "
+            f"{len(table.frame):,} rows were averaged by unit and period, and each mean has its rows' total weight."
+        )
+        table, spec = group_means(table, spec, notes)
+        layout, (left, right) = read_layout(table, spec, notes), parse_formula(spec.formula, table.names)
     outcomes = Side(as_one_term(left), table, layout, notes, is_outcome=True)
     # Cells read cross-sections a period at a time.
     covariates = Side(right, table, layout, notes, by_row=layout.units.single and not learned)
@@ -120,7 +143,7 @@ def prepare(
         unit_ids=ids.rename(spec.unit or "row"),
         estimated_cohorts=estimated,
         paired=spec.paired,
-        treatment=None if layout.doses is None else _doses(layout, layout.doses, selection, order),
+        treatment=None if layout.doses is None else _doses(layout, layout.doses, order),
         wide=wide,
         wide_edges=block_edges(wide),
     )
@@ -135,7 +158,7 @@ def prepare(
         )
     if data.never_changes():
         notes.warn(f"The outcome {data.outcome_name!r} never changes over time, so there is no effect to estimate.")
-    return Prepared(data, table, encoder, selection.losses)
+    return Prepared(data, table, encoder, selection.losses, spec.weights)
 
 
 def _renumbered(codes: Ints) -> Ints:
@@ -177,11 +200,11 @@ def _weights(selection: Selection, order: Order, spec: Spec, notes: Notes) -> tu
     return weight, fixed
 
 
-def _doses(layout: Layout, doses: Floats, selection: Selection, order: Order) -> Floats:
-    """The treatment by period and unit. A row that was dropped for another column still dates a switch."""
+def _doses(layout: Layout, doses: Floats, order: Order) -> Floats:
+    """The treatment by period and unit. Rows and periods that were dropped for another column still date a switch."""
     grid = np.full((len(layout.clock.positions), order.n_units), np.nan)
     for block in blocks(len(doses)):
         unit = order.unit_place[layout.units.code[block]]
         known = ~np.isnan(doses[block]) & (unit < order.n_units)
         grid[layout.period[block][known], unit[known]] = doses[block][known]
-    return grid if selection.observed.all() else grid[selection.observed]
+    return grid

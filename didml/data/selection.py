@@ -7,6 +7,7 @@ from didml.data.blocks import gather, index_type, tally
 from didml.data.layout import Layout, seen_once
 from didml.data.treatment import first_period
 from didml.errors import DataError, Notes, count
+from didml.events import shifted
 from didml.options import Spec
 
 _MANY_PERIODS = 50
@@ -174,7 +175,7 @@ class Selection:
                 f"{size * max(len(cohorts), 1):,} cells would be empty. Round time and cohort to periods that many "
                 "units share, such as years or months."
             )
-        if ((cohorts > first + self.spec.anticipation) & (cohorts <= last)).any():
+        if ((cohorts > shifted(first, self.spec.anticipation)) & (cohorts <= last)).any():
             return
         role = "cohort" if self.spec.cohort else "treatment"
         given = "nobody starts treatment"
@@ -188,7 +189,7 @@ class Selection:
         )
 
     def _recode_late_cohorts(self) -> None:
-        late = np.isfinite(self.cohorts) & (self.cohorts > self.periods[-1] + self.spec.anticipation)
+        late = np.isfinite(self.cohorts) & (self.cohorts > shifted(self.periods[-1], self.spec.anticipation))
         if number := self._sizes()[late].sum():
             self.notes.add(
                 f"Counted {count(number, self._noun())} first treated after the last period as never treated."
@@ -198,7 +199,7 @@ class Selection:
     def _drop_always_treated(self) -> None:
         # Dropping them can empty the first period, which leaves the next cohort without a base in turn.
         before = self._sizes()
-        while self._sizes()[early := self.cohorts <= self.periods[0] + self.spec.anticipation].any():
+        while self._sizes()[early := self.cohorts <= shifted(self.periods[0], self.spec.anticipation)].any():
             self._drop_units(self._units_of(early), None)
         if (dropped := before - self._sizes()).any():
             when = "in the first period" if self.spec.cohort else "in the first period in which they are seen"
@@ -222,7 +223,7 @@ class Selection:
                 f'control="never" needs never-treated units, and there are none.{self.losses} '
                 'Use control="notyet", which compares with cohorts that are treated later.'
             )
-        text, end = self.layout.clock.text, cohorts[-1] - self.spec.anticipation
+        text, end = self.layout.clock.text, shifted(cohorts[-1], -self.spec.anticipation)
         if len(cohorts) == 1 or np.count_nonzero(self.periods < end) < 2:
             raise DataError(
                 f"Every unit is treated by {text(cohorts[-1])}, and no two periods have a comparison group."
@@ -266,7 +267,7 @@ class Selection:
         if self.rows_per_period.sum() == self._sizes().sum() * len(self.periods) or self.spec.treatment is not None:
             return
         # For each cohort, the index of its first period that is no longer clean.
-        start = np.searchsorted(positions + self.spec.anticipation, self.cohorts).astype(layout.period.dtype)
+        start = np.searchsorted(shifted(positions, self.spec.anticipation), self.cohorts).astype(layout.period.dtype)
         first = (
             layout.period
             if layout.units.single

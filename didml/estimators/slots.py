@@ -13,6 +13,7 @@ from didml._types import Floats, Ints, Mask
 from didml.cells import Cell
 from didml.data.blocks import index_type
 from didml.data.dataset import Dataset
+from didml.events import event_time
 from didml.inference.calibration.response import indicators
 
 _BLOCK = 2**15
@@ -38,7 +39,7 @@ class Slots:
 
     @property
     def event(self) -> Floats:
-        return (self.data.periods[:, None] - self.cohorts).round(6).ravel()
+        return event_time(self.data.periods[:, None], self.cohorts).ravel()
 
     @cached_property
     def starts(self) -> Ints:
@@ -56,8 +57,8 @@ class Slots:
     def of(self, cells: Sequence[Cell]) -> Ints:
         return self.at([cell.cohort for cell in cells], [cell.time for cell in cells])
 
-    def untreated(self, anticipation: int) -> Mask:
-        return (self.data.periods[:, None] + anticipation < self.cohorts).ravel()
+    def untreated(self, anticipation: float) -> Mask:
+        return self.event < -anticipation
 
     def spread(self, values: Any) -> Any:
         """For each row, the value of its slot."""

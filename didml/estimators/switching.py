@@ -1,6 +1,7 @@
 """De Chaisemartin and D'Haultfoeuille's (2024) effects of a treatment that may rise, fall and switch back.
 
-Matrices have a row for each period and a column for each unit, with NaN where there is no value.
+Matrices have a row for each period and a column for each unit, with NaN where there is no value. Treatments have
+every period of the table, and outcomes only the dataset's periods, in which somebody has one.
 """
 
 from collections.abc import Iterator
@@ -14,11 +15,11 @@ from scipy import sparse
 from didml._types import Floats, Ints, Mask
 from didml.data.dataset import Dataset
 from didml.data.limits import check_memory
+from didml.estimators.estimability import NullSpace
+from didml.estimators.switching_slopes import Slopes, centred, count_clusters, small_sample_factor
 from didml.inference.calibration.response import Response, indicators
 from didml.inference.calibration.shocks import Shocks
-from didml.learners.linear import independent_columns
 
-_ROUNDING = 1e-24
 # A trend fitted to fewer clusters would take too much of their noise with it.
 _OWN_TREND = 8
 
@@ -86,6 +87,7 @@ class Contrast:
         The estimate that it enters, and which of `Histories.groups` it is in.
     base, time, end
         The outcomes' change runs from `base` to `time`. That is `end` for an effect, and its mirror for a placebo.
+        They index the dataset's periods.
     weight, signed
         Each unit's weight, and its coefficient in the estimate times the mass of all the estimate's switchers.
     """
@@ -116,8 +118,15 @@ class Totals:
         The switchers' weighted effects, and their weights.
     dose, exposure
         Their weighted distance from the baseline in the last period, and over all periods since F.
-    influence, plain
-        Each unit's influence on `effect`, as the authors estimate it; and with each side centred on its own mean alone.
+    influence
+        Each unit's influence on `effect`, with the authors' centring and small-sample factors.
+    authors
+        The same with their programs' term for the covariates' slopes, which is not the derivative. It grows with the
+        slopes themselves, and with the number of baselines.
+    plain
+        With each side centred on its own mean alone, and no such factors.
+    used
+        Which units enter some estimate as switchers.
     """
 
     effect: Floats
@@ -127,6 +136,7 @@ class Totals:
     n_switchers: Ints
     n_control: Ints
     influence: Floats
+    authors: Floats
     plain: Floats
     used: Mask
 
@@ -140,49 +150,69 @@ class Switching:
     ----------
     outcome
         Less the covariates' contribution, whose slopes are fitted for each baseline to the units yet to change.
-    left_out
-        For each covariate, the number of baselines at which it is constant or collinear.
+    slopes
+        Those fits, one for each of `Histories.groups`. There are none without covariates.
+    undetermined, undetermined_rows, confounders
+        After `totals`: the units left out of a contrast because the slopes do not determine what the covariates add
+        to their change; the estimates that lost any; and those covariates.
     """
 
     def __init__(self, data: Dataset, histories: Histories, events: Ints, signs: tuple[int, ...], never: bool) -> None:
         self.data, self.histories, self.events, self.signs, self.never = data, histories, events, signs, never
         width = 2 * len(data.covariate_names) + 8
         check_memory(width * histories.change.size, "Every unit in every period", "Use coarser periods.")
+        self.observed = observed_periods(data)
         self.outcome, self.weight = self._grid(data.outcome), self._grid(data.weights_of(slice(None)))
-        self.outcome[histories.undated | histories.crossed] = np.nan
+        self.outcome[(histories.undated | histories.crossed)[self.observed]] = np.nan
         self.covariates = self._grid(data.covariates_of(slice(None)))
-        self.left_out = np.zeros(len(self.covariates), dtype=np.int64)
-        self.slopes = np.zeros((len(histories.groups), len(self.covariates)))
-        self._errors = np.zeros((2, len(self.covariates), data.n_units))
-        if len(self.covariates):
-            masses = [self._fit_slopes(group, units) for group, units in enumerate(histories.groups)]
-            # The authors' programs scale a baseline's errors by the rows of all baselines, not by its own. That
-            # overstates them where there are several. `Totals.plain` has the exact ones.
-            for mass, units in zip(masses, histories.groups, strict=True):
-                self._errors[0][:, units] *= sum(masses) / (mass or 1)
+        self.undetermined = np.zeros(data.n_units, dtype=bool)
+        self.undetermined_rows = np.zeros(len(events), dtype=bool)
+        self.confounders = np.zeros(len(self.covariates), dtype=bool)
+        self.slopes: list[Slopes] = []
+        # How the covariates' contribution differs between solutions: by direction, period and place in the group.
+        self._ambiguity: dict[int, Floats] = {}
+        for group, units in enumerate(histories.groups if len(self.covariates) else []):
+            covariates, cluster = self.covariates[:, :, units], None if data.cluster is None else data.cluster[units]
+            waiting = self.observed[:, None] < histories.first[units]
+            slopes = Slopes.fit(self.outcome[:, units], covariates, self.weight[:, units], waiting, cluster)
+            self.slopes.append(slopes)
+            self.outcome[:, units] -= np.tensordot(slopes.values, covariates, 1)
+            if (directions := slopes.null_space.directions).size:
+                self._ambiguity[group] = np.tensordot(directions.T, covariates, 1)
+        self._place = np.zeros(data.n_units, dtype=np.intp)
+        for units in histories.groups:
+            self._place[units] = np.arange(len(units))
 
     def totals(self) -> Totals:
         histories, size = self.histories, len(self.events)
         sums, influence = np.zeros((5, size)), np.zeros((2, size, self.data.n_units))
-        imbalance = np.zeros((size, *self.slopes.shape))
+        imbalance = np.zeros((len(histories.groups), size, len(self.covariates)))
         entered = np.zeros((2, size, self.data.n_units), dtype=bool)
         for each in self._contrasts():
             switchers, weight = each.units[: each.n_switchers], each.weight[: each.n_switchers]
-            path = np.abs(histories.change[each.base + 1 : each.end + 1, switchers]) @ weight
+            path = (
+                np.abs(histories.change[self.observed[each.base] + 1 : self.observed[each.end] + 1, switchers]) @ weight
+            )
             added = each.signed @ each.change, weight.sum(), path[-1], path.sum(), len(switchers)
             sums[:, each.row] += np.array(added)
             entered[0, each.row, switchers] = entered[1, each.row, each.units[each.n_switchers :]] = True
             for total, residual in zip(influence[:, each.row], self._residuals(each), strict=True):
                 total[each.units] += each.signed * residual
             moved = self.covariates[:, each.time, each.units] - self.covariates[:, each.base, each.units]
-            imbalance[each.row, each.group] += moved @ each.signed
-        for group, units in enumerate(histories.groups if len(self.covariates) else []):
-            influence[:, :, units] -= imbalance[:, group] @ self._errors[:, :, units]
-        # Their programs also subtract the slopes themselves from each unit's influence on them.
-        influence[0] += np.einsum("rgp,gp->r", imbalance, self.slopes)[:, None] / self.data.n_units
+            imbalance[each.group, each.row] += moved @ each.signed
+        scaled, plain = influence
+        authors, all_rows = scaled.copy() if self.slopes else scaled, sum(slopes.mass for slopes in self.slopes)
+        for slopes, units, gaps in zip(self.slopes, histories.groups, imbalance, strict=False):
+            errors = gaps @ slopes.scaled_influence
+            scaled[:, units] -= errors
+            plain[:, units] -= gaps @ slopes.influence
+            # Their programs scale a baseline's errors by the rows of all baselines, not by its own, and subtract the
+            # slopes themselves from each unit's influence on them.
+            authors[:, units] -= errors * all_rows / (slopes.mass or 1)
+            authors += (gaps @ slopes.values)[:, None] / self.data.n_units
         effect, mass, dose, exposure, switchers = sums
         counts = switchers.astype(np.int64), entered[1].sum(axis=1)
-        return Totals(effect, mass, dose, exposure, *counts, influence[0], influence[1], entered[0].any(axis=0))
+        return Totals(effect, mass, dose, exposure, *counts, scaled, authors, plain, entered[0].any(axis=0))
 
     def response(self, shocks: Shocks) -> Response:
         """That of `Totals.effect` and `Totals.plain`, with the covariates' slopes taken as known."""
@@ -207,9 +237,9 @@ class Switching:
         """`outcome` for each row of the dataset, the unused ones included, and less its baseline's own trend."""
         data, histories = self.data, self.histories
         outcome = self._grid(data.outcome)
-        for slopes, units in zip(self.slopes, histories.groups, strict=True):
-            outcome[:, units] -= np.tensordot(slopes, self.covariates[:, :, units], 1)
-        waiting = np.arange(1, len(outcome))[:, None] < histories.first
+        for slopes, units in zip(self.slopes, histories.groups, strict=False):
+            outcome[:, units] -= np.tensordot(slopes.values, self.covariates[:, :, units], 1)
+        waiting = self.observed[1:, None] < histories.first
         for period, steps in enumerate(np.diff(outcome, axis=0) if len(histories.groups) > 1 else ()):
             units = np.flatnonzero(waiting[period] & ~np.isnan(steps))
             if len(units):
@@ -229,18 +259,20 @@ class Switching:
         return grid
 
     def _contrasts(self) -> Iterator[Contrast]:
-        first, step, size = self.histories.first, self.histories.step, len(self.outcome)
+        first, step, size = self.histories.first, self.histories.step, len(self.histories.change)
+        index = {period: at for at, period in enumerate(self.observed.tolist())}
         for group, units in enumerate(self.histories.groups):
             starts = np.searchsorted(first[units], np.arange(size + 1))
             for date in np.flatnonzero(np.diff(starts)).tolist():
                 cohort = units[starts[date] : starts[date + 1]]
                 for row, event in enumerate(self.events.tolist()):
                     end = date - 1 + abs(event + 1)
-                    if event == -1 or date + event < 0 or end >= size:
+                    if event == -1 or not {date - 1, date + event, end} <= index.keys():
                         continue
+                    periods = index[date - 1], index[date + event], index[end]
                     for sign in self.signs:
                         sides = cohort[sign * step[cohort] > 0], units[starts[size if self.never else end + 1] :]
-                        yield from self._contrast(row, group, date - 1, date + event, end, sign, *sides)
+                        yield from self._contrast(row, group, *periods, sign, *sides)
 
     def _contrast(
         self, row: int, group: int, base: int, time: int, end: int, sign: int, switchers: Ints, others: Ints
@@ -251,6 +283,11 @@ class Switching:
         units = np.concatenate([switchers, others])
         change = self.outcome[time].take(units) - self.outcome[base].take(units)
         seen = ~np.isnan(change + self.outcome[end].take(units))
+        if group in self._ambiguity and seen[len(switchers) :].any():
+            for period in dict.fromkeys((time, end)):
+                n_switchers = int(np.count_nonzero(seen[: len(switchers)]))
+                seen[seen] = determined = self._determined(group, base, period, units[seen], n_switchers)
+                self.undetermined_rows[row] |= not determined.all()
         size = np.count_nonzero(seen[: len(switchers)])
         if size and seen[len(switchers) :].any():
             units, change = units[seen], change[seen]
@@ -258,6 +295,20 @@ class Switching:
             signed = sign * weight
             signed[size:] *= -weight[:size].sum() / weight[size:].sum()
             yield Contrast(row, group, base, time, end, units, int(size), weight, signed, change)
+
+    def _determined(self, group: int, base: int, time: int, units: Ints, n_switchers: int) -> Mask:
+        """Whose change, against the comparison's, is the same whichever collinear covariates were dropped."""
+        ambiguity, place = self._ambiguity[group], self._place[units]
+        changes = ambiguity[:, time, place] - ambiguity[:, base, place]
+        # Comparison units share one value, the period effects', unless gaps kept their changes out of the fit.
+        typical = n_switchers + np.argsort(changes[0, n_switchers:])[(len(units) - n_switchers) // 2]
+        determined = NullSpace.unmoved(changes - changes[:, [typical]])
+        if (lost := units[~determined & ~self.undetermined[units]]).size:
+            pairs = np.append(lost, units[typical])
+            moved = (self.covariates[:, time, pairs] - self.covariates[:, base, pairs]).T
+            self.confounders |= self.slopes[group].null_space.confounders(moved[:-1] - moved[-1]).any(axis=0)
+            self.undetermined[lost] = True
+        return determined
 
     def _residuals(self, each: Contrast) -> tuple[Floats, Floats]:
         """The changes, centred as in `Totals.influence` and in `Totals.plain`."""
@@ -268,47 +319,18 @@ class Switching:
         steps, distinct = pd.factorize(self.histories.step[each.units[:size]])
         sets = np.concatenate([steps + 1, np.zeros(len(change) - size, dtype=np.intp)])
         counts = self._clusters(each.units, sets)
-        scaled = (plain if len(distinct) == 1 else _centred(change, weight, sets)) * _correction(counts)[sets]
+        scaled = (plain if len(distinct) == 1 else centred(change, weight, sets)) * small_sample_factor(counts)[sets]
         if (counts == 1).any():
             whole = np.zeros_like(sets)
-            pooled = _centred(change, weight, whole) * _correction(self._clusters(each.units, whole))
+            pooled = centred(change, weight, whole) * small_sample_factor(self._clusters(each.units, whole))
             scaled = np.where(counts[sets] == 1, pooled, scaled)
         return scaled, plain
 
     def _clusters(self, units: Ints, sets: Ints) -> Ints:
         """How many clusters each set has."""
-        if self.data.cluster is None:
-            return np.bincount(sets)
-        size = int(sets.max(initial=0)) + 1
-        return np.bincount(pd.unique(self.data.cluster[units] * np.int64(size) + sets) % size)
-
-    def _fit_slopes(self, group: int, units: Ints) -> float:
-        """Regress first differences on the covariates' and period effects, and return the weight of those rows."""
-        levels = np.concatenate([self.outcome[None][:, :, units], self.covariates[:, :, units]])
-        waiting = np.arange(1, len(self.outcome))[:, None] < self.histories.first[units]
-        steps = np.diff(levels, axis=1)
-        period, unit = np.nonzero(waiting & ~np.isnan(steps[0]))
-        weight = self.weight[period + 1, units[unit]]
-        steps = np.array([_centred(values[period, unit], weight, period) for values in steps])
-        gram = (steps[1:] * weight) @ steps[1:].T
-        varies = np.flatnonzero(np.diag(gram) > _ROUNDING * (np.square(levels[1:, period, unit]) @ weight))
-        kept, whitening = independent_columns(gram[np.ix_(varies, varies)])
-        self.left_out[np.setdiff1d(np.arange(len(gram)), varies[kept])] += 1
-        levers = whitening.T @ (whitening @ steps[1 + varies[kept]]) * weight
-        slopes = self.slopes[group, varies[kept]] = levers @ steps[0]
-        residual = steps[0] - slopes @ steps[1 + varies[kept]]
-        self.outcome[:, units] -= np.tensordot(self.slopes[group], levels[1:], 1)
-        scaled = residual * _correction(self._clusters(units[unit], period))[period]
-        for errors, values in zip(self._errors, (scaled, residual), strict=True):
-            for column, lever in zip(varies[kept], levers, strict=True):
-                errors[column, units] = np.bincount(unit, lever * values, len(units))
-        return float(weight.sum())
+        return count_clusters(None if self.data.cluster is None else self.data.cluster[units], sets)
 
 
-def _centred(values: Floats, weight: Floats, sets: Ints) -> Floats:
-    mass = np.bincount(sets, weight)
-    return values - (np.bincount(sets, weight * values) / np.where(mass > 0, mass, 1))[sets]
-
-
-def _correction(counts: Ints) -> Floats:
-    return np.sqrt(counts / np.maximum(counts - 1, 1))
+def observed_periods(data: Dataset) -> Ints:
+    """The place of each of the dataset's periods among all the table's, which the treatments have."""
+    return np.searchsorted(data.clock.positions, data.periods)

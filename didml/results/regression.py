@@ -6,7 +6,8 @@ import numpy as np
 
 from didml.data.dataset import Dataset
 from didml.errors import DataError, check_choice, examples
-from didml.inference.aggregate import KINDS, event_window
+from didml.events import event_window
+from didml.inference.aggregate import KINDS
 from didml.inference.pretest import PRETEST, pretest_events
 from didml.inference.wald import WaldTest
 from didml.results.base import method_call

@@ -6,7 +6,8 @@ import numpy as np
 
 from didml._types import Floats
 from didml.errors import DataError, check_choice, examples
-from didml.inference.aggregate import KINDS, event_window
+from didml.events import event_window
+from didml.inference.aggregate import KINDS
 from didml.inference.estimates import Estimates
 from didml.inference.pretest import pretest_events
 from didml.inference.wald import WaldTest

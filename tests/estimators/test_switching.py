@@ -129,3 +129,102 @@ def test_an_outcome_that_does_not_vary_is_named():
     with pytest.warns(didml.DidmlWarning, match="does not vary at event time -2, 0"):
         fit = didml.switching("y ~ 1", data.assign(d=(data["time"] > 4) & (data["unit"] < 60)), effects=1, **ROLES)
     assert fit.tidy()["std_error"].isna().all()
+
+
+def pulses():
+    """Treatments of one period, in 4 or 5, whose effect is 2 plus the event time."""
+    unit, time = np.divmod(np.arange(40 * 10), 10)
+    data = pd.DataFrame({"unit": unit, "time": time + 1, "start": np.array([99, 4, 5, 99])[unit % 4]})
+    event = data["time"] - data["start"]
+    return data.assign(d=event == 0, y=np.sin(unit) + time**2 + (2 + event) * (event >= 0))
+
+
+@pytest.mark.parametrize(
+    ("absent", "events"), [([2, 4, 6, 8, 10], [1, 3, 5]), ([4, 5, 6], [3, 4, 5, 6]), ([1, 5], [0, 1, 2, 3, 4, 5, 6])]
+)
+def test_periods_without_an_outcome_date_the_switches_and_count(absent, events):
+    data = pulses().assign(y=lambda frame: frame["y"].mask(frame["time"].isin(absent)))
+    stays_on = {"treatment": None, "cohort": "start"}
+    for roles in (ROLES, ROLES | stays_on):
+        table = didml.switching("y ~ 1", data, **roles).tidy().dropna(subset="estimate").query("event >= 0")
+        assert table["event"].tolist() == events
+        np.testing.assert_allclose(table["estimate"], 2 + table["event"])
+
+
+def test_an_empty_period_is_the_limit_of_a_nearly_empty_one():
+    data = doses().assign(y=lambda frame: frame["y"].mask(frame["time"].isin([1, 4, 7])))
+    # This unit shares its first treatment with nobody, so it only keeps the periods in the data.
+    bystander = doses().query("unit == 0").assign(unit=-1, d=9)
+    for control in ("notyet", "never"):
+        one, other = (
+            didml.switching("y ~ 1", table, normalize=True, control=control, **ROLES)
+            for table in (data, pd.concat([data, bystander]))
+        )
+        pd.testing.assert_frame_equal(one.tidy(), other.tidy())
+        assert one.overall.estimate == pytest.approx(other.overall.estimate)
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_people_are_averaged_after_the_formula_is_evaluated(weights):
+    groups, generator = doses(60).eval("d = d / 10"), np.random.default_rng(0)
+    people = groups.loc[groups.index.repeat(generator.integers(1, 5, len(groups)))]
+    people = people.assign(
+        y=np.exp(people["y"] + generator.normal(size=len(people))).mask(generator.random(len(people)) < 0.1),
+        sex=generator.choice(["f", "m"], len(people)),
+        w=generator.uniform(1, 3, len(people)) if weights else 1.0,
+    )
+    complete = people.dropna().assign(y=lambda frame: np.log(frame["y"]), male=lambda frame: frame["sex"] == "m")
+    sums = complete[["y", "male"]].mul(complete["w"], axis=0).assign(w=complete["w"]).groupby(level=0).sum()
+    means = groups.assign(y=sums["y"] / sums["w"], male=sums["male"] / sums["w"], w=sums["w"])
+    options = ROLES | {"cluster": "state", "effects": 3}
+    with pytest.warns(didml.DidmlWarning, match="people within groups"):
+        fit = didml.switching("log(y) ~ x + sex", people, weights=weights, **options)
+    pd.testing.assert_frame_equal(fit.tidy(), didml.switching("y ~ x + male", means, weights="w", **options).tidy())
+    with pytest.raises(didml.DataError, match="cluster='sex' differs between rows"):
+        didml.switching("y ~ 1", people, cluster="sex", **ROLES)
+
+
+def test_the_default_standard_error_ignores_shocks_that_the_covariates_remove():
+    data = doses(300).assign(
+        region=lambda frame: 1 * (frame.groupby("unit")["d"].transform("nunique") + frame["unit"] % 3 > 2)
+    )
+    shocked, formula = data.eval("y = y + 50 * region * time"), "y ~ C(region):C(time)"
+    plain, fit = (
+        didml.switching(formula, table, effects=2, **ROLES | {"inference": "auto"}) for table in (data, shocked)
+    )
+    pd.testing.assert_frame_equal(fit.tidy(), plain.tidy())
+    with pytest.warns(didml.DidmlWarning, match="authors' programs, which can overstate"):
+        authors = didml.switching(formula, shocked, effects=2, **ROLES)
+    assert authors.overall.std_error > 2 * fit.overall.std_error
+
+
+def test_the_default_influence_is_the_derivative_but_for_small_sample_factors():
+    unit, time = np.divmod(np.arange(2400 * 4), 4)
+    start, baseline, generator = np.array([9, 2, 3])[unit % 3], unit // 3 % 2, np.random.default_rng(0)
+    x = generator.normal(size=len(unit)) + 3 * time * (start < 9)
+    data = pd.DataFrame({"unit": unit, "time": time, "x": x, "d": baseline + (time >= start)})
+    data["y"] = data["d"] + 20 * x + generator.normal(size=len(unit))
+    options = ROLES | {"inference": "auto", "weights": "w"}
+    estimates = parts.estimates(didml.switching("y ~ x", data.assign(w=1), **options))
+    assert not estimates.calibrated
+    # The authors' variance holds the switchers' shares fixed, so the direction leaves their weights' totals alone.
+    direction = pd.Series(generator.normal(size=2400))
+    direction -= direction.groupby(direction.index % 6).transform("mean")
+    up, down = (
+        didml.switching("y ~ x", data.assign(w=1 + h * direction[unit].values), **options) for h in (1e-4, -1e-4)
+    )
+    slope = (up.tidy()["estimate"] - down.tidy()["estimate"]) / 2e-4
+    np.testing.assert_allclose(estimates.influence @ direction[estimates.sampling.unit_ids], slope, atol=3e-4)
+
+
+def test_stata_keeps_the_treatment_of_rows_without_a_weight_or_an_outcome():
+    data = doses().assign(w=lambda frame: frame["w"].mask(frame.index % 9 == 0))
+    found = didml.stata("did_multiplegt_dyn y unit time d, effects(2) weight(w) graph_off", data).table()
+    expected = didml.switching("y ~ 1", data, weights="w", effects=2, placebos=0, **ROLES).tidy().query("event >= 0")
+    np.testing.assert_allclose(found["b"][:2], expected["estimate"])
+    people = pd.concat([data, data.assign(y=np.nan).query("unit < 30"), data]).query("unit != 1")
+    again = didml.stata("did_multiplegt_dyn y unit time d, effects(2) weight(w) graph_off", people).table()
+    once = didml.stata("did_multiplegt_dyn y unit time d if unit != 1, effects(2) weight(w) graph_off", data).table()
+    np.testing.assert_allclose(again, once)
+    first_stage = didml.stata("did_multiplegt_dyn d unit time d, graph_off", doses(levels=2)).table()
+    assert first_stage.loc["Effect_1", "b"] == pytest.approx(1)

@@ -15,9 +15,12 @@ from didml.compat.stata.language.expressions import selected
 from didml.compat.stata.language.memory import Value
 from didml.compat.stata.language.syntax import Command, choice, integer, number, parse_options, unquote
 from didml.compat.stata.output import Output, sampling_lines
+from didml.data.group_means import group_means
+from didml.data.table import open_table
 from didml.errors import DataError, Notes
 from didml.inference.estimates import Estimates
 from didml.inference.wald import wald_test
+from didml.options import Spec
 from didml.results import parts
 
 OPTIONS = (
@@ -34,25 +37,28 @@ def did_multiplegt_dyn(command: Command, data: Dataset, settings: Settings, note
     """``did_multiplegt_dyn y group time treatment``, through `didml.switching`."""
     command.refuse("weights")
     options, names = parse_options(command.options, OPTIONS), data.varlist(command.body)
-    if len(set(names)) != 4:
+    # The outcome may be the treatment itself, which shows how the treatment goes on after its first change.
+    if len(names) != 4 or len(set(names[1:])) != 3 or names[0] in names[1:3]:
         raise DataError("did_multiplegt_dyn takes four variables: the outcome, the group, the time and the treatment.")
     outcome, unit, time, treatment = names
     controls = data.varlist(options.get("controls", ""))
     weights, cluster = (data.resolve(options[name]) if name in options else None for name in ("weight", "cluster"))
     used = {name: data.values(name) for name in (unit, cluster) if name}
-    used |= {name: data.numbers(name) for name in (time, *controls, weights) if name}
+    used |= {name: data.numbers(name) for name in (time, *controls)}
     rows = complete_rows(selected(command, data), used, notes)
-    table, remarks = pd.DataFrame(used | {name: data.numbers(name) for name in (outcome, treatment)})[rows], []
+    used |= {name: data.numbers(name) for name in (outcome, treatment)}
+    if weights and weights not in used:
+        # A row without a weight has none, but its treatment still dates the first switch.
+        used[weights] = np.nan_to_num(data.numbers(weights))
+    table, remarks, formula = pd.DataFrame(used)[rows], [], f"{outcome} ~ {' + '.join(controls) or 1}"
+    roles: dict[str, Any] = {"unit": unit, "time": time, "treatment": treatment, "weights": weights, "cluster": cluster}
     if table.duplicated([unit, time]).any():
-        table, weights = _by_cell(table, [unit, time], weights, cluster)
-        # A mean of equal treatments must not count as a change.
-        table[treatment] = table[treatment].round(10)
-        remarks.append(f"data: the means by {unit} and {time}, with their total weight in {weights!r}")
+        means, on_means = group_means(open_table(table), Spec("switching", formula, **roles), notes)
+        table, formula, roles["weights"] = means.frame, on_means.formula, on_means.weights
+        remarks.append(f"data: the means by {unit} and {time}, with their total weight in {on_means.weights!r}")
         notes.add(f"As in Stata, did_multiplegt_dyn works on the weighted means by {unit} and {time}.")
     if "save_results" in options:
         notes.add("save_results() writes no file here.")
-    formula = f"{outcome} ~ {' + '.join(controls) or 1}"
-    roles: dict[str, Any] = {"unit": unit, "time": time, "treatment": treatment, "weights": weights, "cluster": cluster}
     with holding_advice():
         fit = switching(formula, table, inference="asymptotic", **roles, **_arguments(options))
     events, every = parts.keys(fit)["event"].to_numpy(), parts.estimates(fit)
@@ -87,17 +93,6 @@ def _arguments(options: Mapping[str, str]) -> dict[str, Any]:
         "control": "never" if "only_never_switchers" in options else "notyet",
         "level": number("ci_level", options.get("ci_level", "95"), 10, 99.99) / 100,
     }
-
-
-def _by_cell(
-    table: pd.DataFrame, keys: list[str], weights: str | None, cluster: str | None
-) -> tuple[pd.DataFrame, str]:
-    """One row for each group and period, and the name of its weight."""
-    keys, name = list(dict.fromkeys([*keys, cluster or keys[0]])), weights or "(rows)"
-    weight = table[weights] if weights else pd.Series(1.0, table.index)
-    values, by = table.drop(columns=[*keys, name], errors="ignore"), [table[key] for key in keys]
-    means = values.mul(weight, axis=0).groupby(by).sum() / values.notna().mul(weight, axis=0).groupby(by).sum()
-    return means.assign(**{name: weight.groupby(by).sum()}).reset_index(), name
 
 
 def _tests(

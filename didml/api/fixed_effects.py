@@ -15,7 +15,14 @@ from didml.data.limits import check_memory
 from didml.data.prepare import prepare
 from didml.errors import DataError, Notes, check_choice, count, examples
 from didml.estimators.estimability import collinear_with
-from didml.estimators.fixed_effects import ENGINES, Regression, effect_groups, regress, regression_response
+from didml.estimators.fixed_effects import (
+    ENGINES,
+    Regression,
+    adjusted_outcome,
+    effect_groups,
+    regress,
+    regression_response,
+)
 from didml.events import event_time
 from didml.inference.calibration.shocks import find_shocks
 from didml.inference.estimates import Estimates
@@ -175,8 +182,7 @@ def _fit(source: Any, spec: Spec) -> RegressionFit:
     values = np.where(known, regression.coefficients[rows], np.nan)
     response = None
     if inference.calibrated:
-        slopes = null_space.closest_solution(regression.coefficients, each_event)[len(events) :]
-        outcome = data.outcome - slopes @ regressors[len(events) :]
+        outcome = adjusted_outcome(data, regression, null_space, regressors, effects)
         shocks = find_shocks(data, spec.anticipation, inference.sampling.seed, outcome, False, by_unit)
         note_model(shocks, notes)
         response = regression_response(shocks, regression, effects, regression.transform[rows] * known[:, None])

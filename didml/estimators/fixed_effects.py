@@ -133,6 +133,33 @@ def regress(data: Dataset, regressors: Floats, effects: Sequence[Ints], engine: 
     )
 
 
+def adjusted_outcome(
+    data: Dataset, regression: Regression, null_space: NullSpace, regressors: Floats, effects: Sequence[Ints]
+) -> Floats:
+    """The outcome less what the covariates, the last of the regressors, contribute to it.
+
+    Collinear covariates explain all that they can of the other coefficients, and of the cohort-by-period effects of a
+    triple difference. So it does not matter which of them were dropped.
+    """
+    first = len(regressors) - len(data.covariate_names)
+    contrasts, targets = np.eye(first, len(regressors)), np.zeros(first)
+    if data.eligible is not None and not regression.kept[first:].all():
+        weight = data.weights_of(slice(None))
+        finest, cohort_period, period = (_means(codes, weight) for codes in (effects[0], effects[1], data.period))
+        trends = []
+        for column in (data.outcome, *regressors):
+            within = column - (finest @ column)[effects[0]]
+            trends.append(cohort_period @ (within - (period @ within)[data.period]))
+        contrasts, targets = np.vstack([contrasts, np.transpose(trends[1:])]), np.append(targets, trends[0])
+    slopes = null_space.closest_solution(regression.coefficients, contrasts, targets)[first:]
+    return data.outcome - slopes @ regressors[first:]
+
+
+def _means(codes: Ints, weight: Floats) -> Any:
+    """The sparse matrix that takes each group's weighted mean."""
+    return indicators(codes, codes.max() + 1, weight / np.bincount(codes, weight)[codes]).T
+
+
 def regression_response(shocks: Shocks, regression: Regression, effects: Sequence[Ints], transform: Floats) -> Response:
     """The response of ``transform`` times the whitened coefficients. Their influence sums lose the fitted values."""
     data, size, periods = shocks.data, shocks.n_parts, shocks.noise.n_periods
@@ -169,7 +196,7 @@ def _transformed(matrix: Floats, columns: Floats, chosen: Ints | slice) -> Float
 
 def _absorb(columns: Floats, effects: Sequence[Ints], weight: Floats, engine: str) -> Floats:
     """Overwrite the columns with their residuals from the effects. Returns the scale that each was divided by."""
-    means = [indicators(codes, codes.max() + 1, weight / np.bincount(codes, weight)[codes]).T for codes in effects]
+    means = [_means(codes, weight) for codes in effects]
     # The engines' tolerances are absolute, so each column reaches them without its levels and with a variance of one.
     scale, varying = np.ones(len(columns)), []
     for at, column in enumerate(columns):

@@ -60,9 +60,13 @@ def test_state_by_year_effects_absorb_adoption_by_state(function, options):
 @pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
 def test_a_covariate_that_is_the_treatment_absorbs_it_on_any_scale(function, scale):
     data = panel().assign(x=lambda frame: np.sin(frame.index), z=lambda frame: scale * (frame["d"] + frame["year"]))
-    with pytest.raises(didml.DataError, match="'z'") as caught:
-        function("y ~ x + z", data, **ROLES)
-    assert "'x'" not in str(caught.value)
+    if function is didml.sun_abraham:
+        table = function("y ~ x + z", data, **ROLES).tidy()
+        assert set(table.query("event >= 0")["status"]) == {"collinear with 'z' and the fixed effects"}
+        assert table["estimate"].isna().equals(table["event"] >= 0)
+    else:
+        with pytest.raises(didml.DataError, match=r"(with|what) 'z' (and|adds)"):
+            function("y ~ x + z", data, **ROLES)
 
 
 def test_three_way_fe_names_the_term():

@@ -188,7 +188,7 @@ def test_the_default_standard_error_ignores_shocks_that_the_covariates_remove():
     data = doses(300).assign(
         region=lambda frame: 1 * (frame.groupby("unit")["d"].transform("nunique") + frame["unit"] % 3 > 2)
     )
-    shocked, formula = data.eval("y = y + 50 * region * time"), "y ~ C(region):C(time)"
+    shocked, formula = data.eval("y = y + 500 * region * time"), "y ~ C(region):C(time)"
     plain, fit = (
         didml.switching(formula, table, effects=2, **ROLES | {"inference": "auto"}) for table in (data, shocked)
     )

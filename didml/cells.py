@@ -1,6 +1,8 @@
 """Which (cohort, period) cells exist, with each one's base period and comparison cohorts."""
 
-from collections.abc import Sequence
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +17,23 @@ from didml.options import Spec
 
 MAX_CELLS = 100_000
 _COARSER = "Use coarser periods and cohorts (years for months, months for days), or a shorter window."
+# What to do about a cell with no estimate, by a pattern in its status.
+_REMEDIES = {
+    "too few .* for the covariates": (
+        "Every group that the treated are compared with needs more units than the models have coefficients (one for "
+        "each covariate column, and the intercept). Use fewer covariates, or penalised models: mldid, or ddd with "
+        'method="ml".'
+    ),
+    "separation": (
+        'A few covariates can separate a small cohort by chance. att_gt or ddd with method="reg" needs no propensity '
+        "score and works there, if the outcome model holds; so may fewer covariates."
+    ),
+    "no overlap": "Leave out or coarsen the covariates that set the treated apart, or the units that have no match.",
+    "(^|; )no (?!overlap).*units": (
+        "A cell needs units of each group in both its periods. Check the cohorts and the gaps in the data, or use "
+        "coarser periods."
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -116,3 +135,11 @@ def cell_sizes(data: Dataset, cell: Cell) -> tuple[int, int]:
     """How many treated units enter the cell, and how many others."""
     treated = count_in(data, cell, data.spans([cell.cohort], eligible=True))
     return treated, count_in(data, cell, data.spans([cell.cohort, *cell.comparison])) - treated
+
+
+def why_missing(status: Iterable[str]) -> str:
+    """The commonest reasons among these cells for having no estimate, each with its count, and then their remedies."""
+    missing = Counter(text for text in status if text not in ("ok", "reference"))
+    reasons = "; ".join(f"{reason} ({number})" for reason, number in missing.most_common(4))
+    remedies = [remedy for pattern, remedy in _REMEDIES.items() if any(re.search(pattern, text) for text in missing)]
+    return " ".join([f"{reasons}. See `status`.", *remedies])

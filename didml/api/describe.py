@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from didml.api.inference import Inference
-from didml.cells import base_events
+from didml.cells import base_events, why_missing
 from didml.data.dataset import Dataset
 from didml.data.prepare import Prepared
 from didml.errors import Notes, count, examples, plain
@@ -17,10 +17,6 @@ from didml.options import Spec
 from didml.results.base import About
 
 _EFFICIENT = "parallel trends in all periods before adoption too, as the efficient base uses every one of them"
-_SEPARATED = (
-    ' A few covariates can separate a small cohort by chance. att_gt or ddd with method="reg" needs no propensity '
-    "score and works there, if the outcome model holds; so may fewer covariates."
-)
 
 
 def describe(prepared: Prepared, spec: Spec, name: str, inference: Inference, design: str | None = None) -> About:
@@ -53,11 +49,8 @@ def describe(prepared: Prepared, spec: Spec, name: str, inference: Inference, de
 
 def note_cells(data: Dataset, results: Sequence[Scored], notes: Notes, trim: float = TRIM) -> None:
     """One note for each kind of event in the cells, with how many it touched."""
-    if missing := Counter(result.status for result in results if result.status != "ok"):
-        reasons = "; ".join(f"{reason} ({number})" for reason, number in missing.most_common(4))
-        hint = _SEPARATED if any(reason.startswith("separation") for reason in missing) else ""
-        lost = f"{count(missing.total(), 'cell')} of {len(results):,}"
-        notes.warn(f"No estimate for {lost}: {reasons}. See `status`.{hint}")
+    if missing := [result.status for result in results if result.status != "ok"]:
+        notes.warn(f"No estimate for {count(len(missing), 'cell')} of {len(results):,}: {why_missing(missing)}")
     if left_out := Counter(data.covariate_names[column] for result in results for column in result.left_out):
         listed = ", ".join(f"{name!r} in {count(number, 'cell')}" for name, number in left_out.most_common(8))
         more = f", and {len(left_out) - 8:,} more ({examples(list(left_out)[8:])})" if len(left_out) > 8 else ""

@@ -1,13 +1,16 @@
 """Averages of group-time effects (Callaway and Sant'Anna 2021, section 3)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
 
 from didml._types import Floats, Ints, Mask
-from didml.errors import DataError, check_choice, plain
+from didml.cells import why_missing
+from didml.errors import DataError, check_choice, count, plain
 from didml.events import balanced_window, event_time
 from didml.events import event_window as event_window
 from didml.inference.estimates import Estimates
@@ -71,19 +74,19 @@ def aggregate(
     min_event: float | None = None,
     max_event: float | None = None,
     balance: float | None = None,
+    status: Sequence[str] = (),
 ) -> Aggregation:
-    """Average the cells inside a window of event times by event time, cohort, period, or all together."""
+    """Average the cells inside a window of event times by event time, cohort, period, or all together.
+
+    `status` gives each cell's, for the message if none is left.
+    """
     check_choice("kind", kind, KINDS)
     event = cells.event
     chosen = _window(cells, min_event, max_event, balance) & ((event >= 0) | (kind == "event"))
-    n_missing = int((chosen & ~cells.known).sum())
-    chosen &= cells.known
+    missing = chosen & ~cells.known
+    n_missing, chosen = int(missing.sum()), chosen & cells.known
     if not (chosen & ~cells.reference).any():
-        raise DataError(
-            f"No estimated cell is left to aggregate: {n_missing} in the window are missing (see the status column), "
-            f"and event times run from {plain(float(event.min()))} to {plain(float(event.max()))}. "
-            "Widen min_event, max_event or balance, or simplify the formula."
-        )
+        raise DataError(f"No estimated cell is left to aggregate. {_why_empty(cells, missing, status)}")
     key = {"event": event, "cohort": cells.cohort, "calendar": cells.time, "simple": np.zeros(len(event))}[kind]
     keys = np.unique(key[chosen])
     sets = [chosen & (key == value) for value in keys]
@@ -103,3 +106,15 @@ def aggregate(
 def _window(cells: CellEffects, min_event: float | None, max_event: float | None, balance: float | None) -> Mask:
     chosen = event_window(cells.event, min_event, max_event)
     return chosen if balance is None else chosen & balanced_window(cells.time, cells.cohort, balance)
+
+
+def _why_empty(cells: CellEffects, missing: Mask, status: Sequence[str]) -> str:
+    """Either the window holds no cell, or those that it holds are `missing`."""
+    if not (cells.known & ~cells.reference).any():
+        which, missing = "The fit has no estimate for any cell", ~cells.known
+    elif missing.any():
+        which = f"There is no estimate for the {count(int(missing.sum()), 'cell')} that it would average"
+    else:
+        first, last = plain(float(cells.event.min())), plain(float(cells.event.max()))
+        return f"Event times run from {first} to {last}. Widen min_event, max_event or balance."
+    return f"{which}: {why_missing(compress(status, missing))}" if len(status) else f"{which}. See the fit's notes."

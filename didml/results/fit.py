@@ -89,7 +89,8 @@ class Fit(Result):
             Its `overall` is the plain mean over event times from 0 on, the mean over cohorts weighted by their
             size, or the plain mean over periods.
         """
-        averaged = aggregate(self._effects, kind, min_event, max_event, balance)
+        status = () if self._extras is None else self._extras.get("status", ())
+        averaged = aggregate(self._effects, kind, min_event, max_event, balance, list(status))
         notes = Notes()
         if averaged.n_missing:
             notes.warn(f"The aggregate goes on without {count(averaged.n_missing, 'cell')} with no estimate.")

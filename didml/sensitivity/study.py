@@ -17,6 +17,8 @@ Target = float | Mapping[float, float] | None
 _CLOSE = 1e-5
 # The smooth covariance may be singular, and this much of the estimated one mends that.
 _RIDGE = 0.01
+# A standard error below this share of the largest estimate is rounding error.
+_ROUNDING = 1e-11
 _NARROW = "Narrow the window with min_event and max_event"
 
 
@@ -86,10 +88,10 @@ class Study:
 
     def _check_covariance(self) -> None:
         errors = np.sqrt(np.diag(covariance := self.estimates.covariance()))
-        if (exact := ~(errors > 0)).any():
+        if (exact := ~(errors > _ROUNDING * np.abs(self.estimates.values).max())).any():
             raise DataError(
                 f"There is no standard error at event time {examples(self.events[exact].tolist(), 8)}, so the "
-                f"covariance matrix is singular. {_NARROW}."
+                f"covariance matrix is singular. {_NARROW}, or check that the outcome has noise in those periods."
             )
         if np.linalg.eigvalsh(covariance / np.outer(errors, errors))[0] < 1e-9:
             raise DataError(

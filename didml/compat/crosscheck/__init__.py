@@ -26,7 +26,8 @@ def crosscheck(fit: Result) -> CrossCheck:
     `att_gt` is checked against did, and `ddd` against triplediff; both against DRDID, cell by cell, where the
     package has no such option. `mldid` and ``ddd(method="ml")`` are compared with R's doubly robust estimates,
     `forest` with grf, and `twfe` and `three_way_fe` with ``lm`` and sandwich. A fit with a bootstrap or with
-    calibrated inference is compared by its asymptotic standard errors.
+    calibrated inference is compared by its asymptotic standard errors. A fit with ``base="efficient"`` is refused, as R
+    has no equal: check the same fit with the universal base.
 
     Parameters
     ----------
@@ -59,6 +60,11 @@ def crosscheck(fit: Result) -> CrossCheck:
 def check_with(fit: Result, source: Callable[[Question], Answer]) -> CrossCheck:
     """Cross-check against the answers of `source`, which is R or a recording of it."""
     method = _method_for(fit)
+    if parts.spec(fit).base == "efficient":
+        raise DataError(
+            'crosscheck() cannot check base="efficient": its weights are shrunk to keep the coverage in small cohorts, '
+            'which no R package does. Cross-check the same fit with base="universal", whose cells it is built from.'
+        )
     if np.isnan(asymptotic_errors(parts.estimates(fit))).all():
         raise DataError("The fit has no estimate with a standard error, so there is nothing to check. See its notes.")
     question = method.question(fit)

@@ -9,12 +9,16 @@ from scipy import special
 
 from didml._types import Floats
 from didml.api.event_study import event_study
-from didml.errors import DataError
+from didml.errors import DataError, examples
 from didml.results.sensitivity import Sensitivity
 
 # The method and the restriction, as HonestDiD names them.
 NAMES = {"magnitude": ("C-LF", "DeltaRM"), "smoothness": ("FLCI", "DeltaSD")}
 N_BOUNDS = 10
+_WITHOUT_REFERENCE = (
+    "Leave the reference period out of the coefficients and their covariance matrix, and do not count it among the "
+    "periods before or after."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +33,12 @@ class Coefficients:
     @classmethod
     def of(cls, values: Any, covariance: Any, n_before: int, n_after: int, weights: Any) -> "Coefficients":
         """Without `weights`, the target is the first period after the reference."""
-        values, covariance = numbers(values, "The coefficients").ravel(), numbers(covariance, "The covariances")
+        values = numbers(values, "The coefficients", _WITHOUT_REFERENCE).ravel()
+        covariance = numbers(covariance, "The covariances", _WITHOUT_REFERENCE)
         if len(values) != n_before + n_after or covariance.shape != (len(values),) * 2:
             raise DataError(
                 f"{n_before} periods before the reference and {n_after} after it do not fit {len(values)} coefficients "
-                f"with a covariance matrix of shape {covariance.shape}. Leave out the reference period."
+                f"with a covariance matrix of shape {covariance.shape}. {_WITHOUT_REFERENCE}"
             )
         weights = np.eye(n_after)[0] if weights is None else numbers(weights, "The weights in l_vec").ravel()
         if len(weights) != n_after:
@@ -51,21 +56,31 @@ class Coefficients:
         """The target's interval under parallel trends."""
         after = slice(self.n_before, None)
         error = np.sqrt(self.weights @ self.covariance[after, after] @ self.weights)
+        if not error:
+            self._check_no_reference()
         estimate, half = self.weights @ self.values[after], special.ndtri(0.5 + level / 2) * error
         return float(estimate - half), float(estimate + half)
 
+    def _check_no_reference(self) -> None:
+        if len(exact := np.flatnonzero(np.diag(self.covariance) == 0) + 1):
+            raise DataError(
+                f"Coefficient {examples(exact)} (counting from 1) has no variance, as a reference period's has. "
+                f"{_WITHOUT_REFERENCE}"
+            )
+
     def sensitivity(self, restriction: str, bounds: Floats, level: float) -> Sensitivity:
+        self._check_no_reference()
         events = [*range(-self.n_before - 1, -1), *range(len(self.weights))]
         study = event_study(pd.Series(self.values, events), self.covariance, level=level)
         return study.sensitivity(restriction, bounds.tolist(), dict(enumerate(self.weights.tolist())))
 
 
-def numbers(values: Any, what: str) -> Floats:
+def numbers(values: Any, what: str, remedy: str = "") -> Floats:
     """An array of finite numbers."""
     try:
         array = np.array(values, dtype=float)
     except (TypeError, ValueError):
         array = np.array(np.nan)
     if not array.size or not np.isfinite(array).all():
-        raise DataError(f"{what} must be numbers, and none may be missing.")
+        raise DataError(f"{what} must be numbers, and none may be missing. {remedy}".rstrip())
     return array

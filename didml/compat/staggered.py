@@ -11,7 +11,7 @@ from didml._types import Floats, Mask
 from didml.compat.asymptotic import advice_for
 from didml.compat.two_stage import codes_of
 from didml.data.prepare import prepare
-from didml.errors import DataError, Notes
+from didml.errors import DataError, Notes, count
 from didml.estimators import bacon
 from didml.options import Spec
 
@@ -66,7 +66,12 @@ def comparisons(
     """
     periods, period = np.unique(time, return_inverse=True)
     units = codes_of(unit)
-    if not len(time) == codes_of(units, period).max() + 1 == len(periods) * (units.max() + 1):
+    if repeated := len(time) - codes_of(units, period).max() - 1:
+        raise DataError(
+            f"the decomposition needs one row for each unit and period, and there are {count(repeated, 'duplicate')}. "
+            "Average the rows of each unit and period, or name the column that tells them apart as the unit."
+        )
+    if len(time) != len(periods) * (units.max() + 1):
         raise DataError("the decomposition needs a balanced panel with no missing values. Keep the complete units.")
     # Periods are even numbers, so that the always treated pass the checks as a cohort between the first two.
     cohort = first_treated(units, 2.0 * period + 2, treated)

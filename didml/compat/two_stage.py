@@ -13,13 +13,13 @@ from scipy import sparse
 from didml._types import Floats, Ints, Mask
 from didml.data.limits import check_memory
 from didml.errors import DataError, count
+from didml.estimators.estimability import NullSpace, typical_changes
 from didml.inference.calibration.response import indicators
 from didml.inference.estimates import Estimates, Sampling
 from didml.learners.linear import centre, cross_products, independent_columns
 
 _MOST_COLUMNS = 6_000
 _COLLINEAR = 1e-10
-_UNDETERMINED = 1e-5
 Coefficient = tuple[float, Floats]
 """An estimate, and each cluster's influence on it."""
 
@@ -40,11 +40,13 @@ class Design:
     Attributes
     ----------
     cluster, effects
-        Codes from `codes_of`. With no fixed effect, the model has a constant.
+        Codes from `codes_of`.
     controls
         The regressors whose coefficients can be reported.
     slopes
-        Regressors that have a coefficient for each level of one of the `effects`, beside its codes.
+        Regressors that have a coefficient for each level of a factor, beside its codes.
+    constant
+        Whether a model with no fixed effect has an intercept.
     """
 
     outcome: Floats
@@ -53,6 +55,11 @@ class Design:
     effects: Sequence[Ints]
     controls: Mapping[str, Floats] = field(default_factory=dict)
     slopes: Sequence[tuple[Ints, Floats]] = ()
+    constant: bool = True
+
+    @property
+    def spans_constant(self) -> bool:
+        return self.constant or bool(self.effects)
 
     @property
     def n_clusters(self) -> int:
@@ -84,18 +91,20 @@ class Regression:
         self.design, self.fitted, self._weight = design, fitted, design.weight * fitted
         absorbed, *others = sorted(design.effects, key=np.max, reverse=True) or [np.zeros(len(fitted), np.int64)]
         self._absorbed, self._columns = absorbed, _columns(design, others)
-        mass = np.bincount(absorbed, self._weight)
+        mass = np.bincount(absorbed, self._weight) * design.spans_constant
         self._per_mass = np.divide(1, mass, out=np.zeros(len(mass)), where=mass > 0)
         links = indicators(absorbed, len(mass), self._weight).T @ self._columns
         self._means = sparse.csr_array(links * self._per_mass[:, None])
         gram = (self._columns.T @ (self._columns * self._weight[:, None])).toarray()
-        self._kept, self._inverse = _inverse(gram - (links.T @ self._means).toarray(), np.diag(gram))
+        within = gram - (links.T @ self._means).toarray()
+        self._kept, self._inverse = _inverse(within, np.diag(gram))
+        self._space = NullSpace(within, self._inverse, np.ones(len(gram)))
         self.rank = int((mass > 0).sum()) + len(self._kept)
         self.residual = design.outcome - self._project(self._weight * design.outcome)
-        # An outcome that the model fits exactly is imputed exactly wherever the fit determines the row.
-        draw = np.random.default_rng(0).normal
-        probe = draw(size=len(mass))[absorbed] + self._columns @ draw(size=self._columns.shape[1])
-        self.imputable = np.abs(probe - self._project(self._weight * probe)) < _UNDETERMINED
+        directions = self._space.directions
+        self.imputable = self._space.unmoved(self._within(directions).T) & (
+            (mass > 0)[absorbed] | (not design.spans_constant)
+        )
 
     def by_cluster(self, values: Floats) -> Floats:
         return np.bincount(self.design.cluster, values, self.design.n_clusters)
@@ -104,11 +113,17 @@ class Regression:
         """Each cluster's influence, through the fit, on this weighted sum of residuals."""
         return -self.by_cluster(self._weight * self.residual * self._project(weights))
 
+    @property
+    def unidentified_controls(self) -> list[str]:
+        names, directions = list(self.design.controls), self._space.directions
+        known = self._space.unmoved(directions[len(directions) - len(names) :].T)
+        return [name for name, identified in zip(names, known, strict=True) if not identified]
+
     def outcome_weights(self, name: str) -> Floats | None:
-        """The weights on the outcomes that give a control's coefficient, or None if it is collinear."""
+        """The weights on the outcomes that give a control's coefficient, or None if the data do not identify it."""
         controls = self.design.controls
         place = self._columns.shape[1] - len(controls) + list(controls).index(name)
-        if place not in self._kept:
+        if not self._space.unmoved(self._space.directions[place]):
             return None
         return self._weight * self._within(self._inverse[place]) / _scale(controls[name])
 
@@ -144,12 +159,20 @@ def _scale(values: Floats) -> float:
     return float(values.std()) or 1.0
 
 
+def _standardised(values: Floats, centred: bool) -> Floats:
+    return (centre(values[None])[0] if centred else values) / _scale(values)
+
+
 def _columns(design: Design, effects: Sequence[Ints]) -> sparse.csr_array:
     """Indicators, slopes by level and then the controls, each on a scale near one."""
     size = len(design.outcome)
     blocks = [(codes, np.ones(size)) for codes in effects]
-    regressors = [*design.slopes, *((np.zeros(size, np.int64), values) for values in design.controls.values())]
-    blocks += [(codes, centre(values[None])[0] / _scale(values)) for codes, values in regressors]
+    # Centring leaves the model as it is only if it has an intercept for each of the slope's levels.
+    for codes, values in design.slopes:
+        nested = any(codes_of(effect, codes).max() == effect.max() for effect in design.effects)
+        blocks.append((codes, _standardised(values, nested)))
+    for values in design.controls.values():
+        blocks.append((np.zeros(size, np.int64), _standardised(values, design.spans_constant)))
     width = sum(int(codes.max()) + 1 for codes, _ in blocks)
     if width > _MOST_COLUMNS:
         raise DataError(
@@ -198,7 +221,10 @@ def with_leads(design: Design, untreated: Mask, leads: Mapping[str, Mask]) -> Re
 
 
 def second_stage(fit: Regression, regressors: Mapping[str, Floats]) -> list[Coefficient | None]:
-    """Gardner's regression of the imputable rows' residuals, with no constant and no small-sample factor."""
+    """Gardner's regression of the imputable rows' residuals, with no constant and no small-sample factor.
+
+    A coefficient that the data do not identify is None.
+    """
     matrix, weight = np.array(list(regressors.values())), fit.design.weight * fit.imputable
     gram = cross_products(matrix, weight)
     kept, inverse = _inverse(gram, np.zeros(len(gram)))
@@ -206,7 +232,10 @@ def second_stage(fit: Regression, regressors: Mapping[str, Floats]) -> list[Coef
         raise DataError("the second stage is zero in every row that can be imputed. Check its variables.")
     values = inverse @ (matrix @ (weight * fit.residual))
     errors, found = fit.residual - values @ matrix, {}
-    for place in kept.tolist():
+    sizes = np.array([typical_changes(column[:, None])[0] for column in matrix])
+    space = NullSpace(gram, inverse, sizes)
+    # In each regressor's own typical change, so that its units do not matter.
+    for place in np.flatnonzero(space.estimable(np.diag(sizes))).tolist():
         weights = weight * (inverse[place] @ matrix)
         found[place] = float(values[place]), fit.by_cluster(weights * errors) + fit.imputation_error(weights)
     return [found.get(place) for place in range(len(matrix))]

@@ -60,7 +60,7 @@ def _keywords(call: str, formula: str) -> str:
 
 
 def aggregate(
-    fit: Fit, kind: str, balance_e: int | None, min_e: float, max_e: float, na_rm: bool, cband: bool | None
+    fit: Fit, kind: str, balance_e: float | None, min_e: float, max_e: float, na_rm: bool, cband: bool | None
 ) -> Aggregated:
     if not na_rm and (missing := np.count_nonzero(~parts.effects(fit).known)):
         raise DataError(

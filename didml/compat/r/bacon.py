@@ -49,12 +49,13 @@ def bacon(formula: str, data: Any, id_var: str, time_var: str, quietly: bool = F
     1.0
     """
     left, right = split_formula(formula) if isinstance(formula, str) else (None, "")
-    if not left or not (terms := fixest.split_terms(right)):
+    model = fixest.Formula.of(left or "", "formula=", right)
+    if not left or not model.covariates or len(model.covariates[0]) > 1 or model.effects:
         raise DataError(f"formula={formula!r} must read 'outcome ~ treatment', with any covariates after those.")
-    notes, model = Notes(), fixest.Formula(left, " + ".join(terms[1:]) or "1", ())
-    sample = fixest.Sample.of(data).complete({terms[0]: "The formula", time_var: "time_var="}, notes)
-    sample, design = model.design(sample, None, id_var, notes)
-    time, treated = sample.numbers(time_var, "time_var="), sample.indicator(terms[0], "The formula")
+    notes, treatment = Notes(), model.covariates[0][0]
+    sample = fixest.Sample.of(data).complete([(treatment, "The formula"), (time_var, "time_var=")], notes)
+    sample, design = fixest.Formula(left, model.covariates[1:]).design(sample, None, id_var, notes)
+    time, treated = sample.numbers(time_var, "time_var="), sample.indicator(treatment, "The formula")
     found = staggered.comparisons(design.outcome, design.cluster, time, treated, design.controls, design.weight)
     notes.publish()
     within = found["kind"] == native.WITHIN

@@ -6,7 +6,7 @@ import numpy as np
 
 from didml.api.att_gt import att_gt as native_att_gt
 from didml.compat.asymptotic import holding_advice
-from didml.compat.r import arguments
+from didml.compat.r import arguments, departures
 from didml.compat.r.aggregation import aggregate, check_fit, with_inference
 from didml.compat.r.results import TYPES, Aggregated, GroupTime, as_in_r
 from didml.data.dataset import Dataset
@@ -31,7 +31,7 @@ def att_gt(
     panel: bool = True,
     allow_unbalanced_panel: bool = False,
     control_group: str = "nevertreated",
-    anticipation: int = 0,
+    anticipation: float = 0,
     weightsname: str | None = None,
     fix_weights: str | None = None,
     alp: float = 0.05,
@@ -53,6 +53,8 @@ def att_gt(
 
     Parameters
     ----------
+    gname : str
+        The first treated period, and 0 for the never treated. As in R, rows with a missing number are dropped.
     xformla : str, optional
         Text such as ``"~ x1 + x2"``.
     est_method : {"dr", "ipw", "reg"}
@@ -103,13 +105,20 @@ def att_gt(
         "n_jobs": arguments.jobs_of(pl, cores),
         "progress": True if print_details else "auto",
     }
+    notes = Notes()
+    data, source = departures.with_known_cohorts(data, gname, notes)
     preview = prepare(data, Spec("att_gt", formula, sample="stacked", **shared), Notes())
     # Like did, use the panel estimators on a panel that turns out to be balanced.
     sample = "pair" if not panel else "stacked" if allow_unbalanced_panel and not preview.data.balanced else "balanced"
     _check_fix_weights(fix_weights, preview.data, sample)
-    notes, source = Notes(), "data"
+    departures.note_zero_weights(data, weightsname, notes)
+    if not panel and idname is not None and shared["cluster"] == idname:
+        notes.warn(
+            f"These standard errors are clustered by {idname!r}. With panel=False, R ignores idname in clustervars."
+        )
     if control == "never" and np.inf not in preview.data.cohort_ranges:
-        data, source = _before_last_cohort(preview, tname, notes)
+        data, selection = _before_last_cohort(preview, tname, notes)
+        source += selection
     with holding_advice():
         fit = native_att_gt(formula, data, method=est_method, control=control, sample=sample, **shared)
     return as_in_r(fit, GroupTime, notes, source, _cband=cband)
@@ -137,7 +146,7 @@ def _before_last_cohort(preview: Prepared, tname: str, notes: Notes) -> tuple[An
     values = time.iloc[data.source_row].drop_duplicates().tolist()
     rows = table.frame[time.isin(values)]
     rows.attrs = {"labels": table.labels}
-    return rows, f"data[data[{time.name!r}].isin({values!r})]"
+    return rows, f".loc[lambda rows: rows[{time.name!r}].isin({values!r})]"
 
 
 @guarded
@@ -145,7 +154,7 @@ def _before_last_cohort(preview: Prepared, tname: str, notes: Notes) -> tuple[An
 def aggte(
     MP: Fit,
     type: str = "group",
-    balance_e: int | None = None,
+    balance_e: float | None = None,
     min_e: float = -np.inf,
     max_e: float = np.inf,
     na_rm: bool = False,

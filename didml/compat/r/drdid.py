@@ -7,7 +7,7 @@ import numpy as np
 from didml.api.att_gt import METHODS
 from didml.api.pipeline import fit_table
 from didml.compat.asymptotic import holding_advice
-from didml.compat.r import arguments
+from didml.compat.r import arguments, departures
 from didml.compat.r.results import TwoPeriods, as_in_r
 from didml.data.columns import to_indicator
 from didml.data.table import open_table
@@ -148,6 +148,7 @@ def _fit(method: str, **given: Any) -> TwoPeriods:
         raise DataError(f"trim_level={trim!r} is not supported: didml always trims at {TRIM}. Leave it out.")
     notes, native = Notes(), "ipw" if method == "abadie" else method
     rows, cohort, source = _with_cohort(given["data"], given["tname"], str(given["dname"]), notes)
+    departures.note_zero_weights(rows, given["weightsname"], notes)
     if method != native:
         notes.add("These are Abadie's weights. The native call normalises them, so its numbers differ.")
     spec = Spec(

@@ -1,7 +1,7 @@
 """The parts of fixest's formulas that did2s, didimputation and bacondecomp take."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from didml._types import Floats, Mask
+from didml.compat.r import fixest_columns
+from didml.compat.r.fixest_syntax import NAME, Indicators, Product, has_constant, products, split
 from didml.compat.two_stage import Design, codes_of, incomplete_second_stage
 from didml.data.columns import is_numeric
 from didml.data.formula.terms import as_one_term, encode, parse_formula
 from didml.data.table import Table, open_table
-from didml.errors import DataError, Notes, count, plain
+from didml.errors import DataError, Notes, count, examples
 
-_NAME = r"`[^`]+`|[\w.]+"
-_FACTOR = re.compile(rf"i\(\s*({_NAME})\s*(?:,\s*(ref|keep)\s*=\s*(.+))?\)")
-_SLOPE = re.compile(rf"({_NAME})\[({_NAME})\]")
-_CONSTANTS = {"TRUE": 1.0, "T": 1.0, "FALSE": 0.0, "F": 0.0}
+# Columns joined by ^, then any slopes: in [x, z] beside the effect itself, and in [[x]] without it.
+_EFFECT = re.compile(r"(?P<levels>[^\[]+|`[^`]+`)(?:\[(?P<alone>\[)?(?P<slopes>[^\[\]]+)\]\]?)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +33,13 @@ class Sample:
         table = open_table(data, lambda names: names)
         return cls(table, np.ones(len(table.frame), bool))
 
+    @property
+    def kept(self) -> Table:
+        return replace(self.table, frame=self.table.frame[self.rows])
+
     def column(self, name: Any, argument: str) -> pd.Series:
         if not isinstance(name, str):
-            raise DataError(f"{argument} takes the name of one column, not {type(name).__name__}.")
+            raise DataError(f"{argument} takes the name of one column, not {name!r:.60}.")
         return self.table.column(name.strip("`"), argument)[self.rows]
 
     def numbers(self, name: Any, argument: str) -> Floats:
@@ -50,10 +54,10 @@ class Sample:
             raise DataError(f"{argument} names {name!r}, which must be 0 or 1. didml.switching() takes doses.")
         return values == 1
 
-    def complete(self, names: Mapping[str, str], notes: Notes) -> "Sample":
+    def complete(self, names: Iterable[tuple[Any, str]], notes: Notes) -> "Sample":
         """Without the rows that lack any of these columns, each given with the argument that names it."""
         sample = self
-        for name, argument in names.items():
+        for name, argument in names:
             sample = sample.without(sample.column(name, argument).isna().to_numpy(), f"a missing {name!r}", notes)
         return sample
 
@@ -72,96 +76,119 @@ class Formula:
     """``outcome ~ covariates | effects``. An effect is a column, ``a^b``, or ``a[x]`` for slopes by level."""
 
     outcome: str
-    covariates: str
-    effects: tuple[str, ...]
+    covariates: tuple[Product, ...]
+    effects: tuple[str, ...] = ()
+    constant: bool = True
 
     @classmethod
-    def of(cls, outcome: str, argument: str, text: Any) -> "Formula":
+    def of(cls, outcome: str, argument: str, text: Any, constant: bool = True) -> "Formula":
+        """`constant` tells whether there is an intercept if the text does not say."""
         if not isinstance(text, str):
             raise DataError(f"{argument} must be text such as '~ x | unit + year', not {type(text).__name__}.")
-        covariates, _, effects = text.strip().removeprefix("~").partition("|")
-        terms = [re.sub(r"^i\(([^,()]+)\)$", r"C(\1)", term) for term in split_terms(covariates)]
-        return cls(outcome, " + ".join(terms) or "1", tuple(split_terms(effects)))
+        covariates, *effects = split(text.strip().removeprefix("~"), "|")[::2]
+        if len(effects) > 1 or len(split(text.strip().removeprefix("~"), "~")) > 1:
+            raise DataError(f"{argument}{text!r} must read '~ x | unit + year', with no outcome and no instruments.")
+        terms = [term for part in effects for term in split(part, "+")[::2] if term not in ("", "0", "1")]
+        return cls(outcome, tuple(products(covariates)), tuple(terms), has_constant(covariates, constant))
 
     @property
     def native(self) -> str:
-        return f"{self.outcome} ~ {self.covariates}"
+        """The nearest formula of the native estimators."""
+        return self._written(self.covariates)
+
+    def _written(self, terms: Iterable[Product]) -> str:
+        return f"{self.outcome} ~ {' + '.join(':'.join(map(_native_part, term)) for term in terms) or 1}"
 
     def design(self, sample: Sample, weights: str | None, cluster: str, notes: Notes) -> tuple[Sample, Design]:
         """The complete rows, and the model on them."""
-        left, right = parse_formula(self.native, sample.table.names)
-        used = [*left.variables, *right.variables, *re.findall(_NAME, " ".join(self.effects))]
-        given = {cluster: "The cluster"} | ({} if weights is None else {weights: "The weight"})
-        sample = sample.complete(dict.fromkeys(used, "The formula") | given, notes)
-        frame = sample.table.frame[sample.rows]
-        outcome = encode(as_one_term(left), left.inputs(frame, True))[0][0]
-        matrix, encoder = encode(right, right.inputs(frame, False))
-        weight = np.ones(len(frame)) if weights is None else sample.numbers(weights, "The weight")
-        kept = np.isfinite(outcome) & np.isfinite(matrix).all(axis=0) & np.isfinite(weight) & (weight != 0)
-        sample = sample.without(~kept, "an infinite value or no weight", notes)
-        effects, slopes = [], []
-        for term in self.effects:
-            slope = _SLOPE.fullmatch(term)
-            names = [slope[1]] if slope else re.split(r"\s*\^\s*", term)
-            effects.append(codes_of(*(sample.column(name, "A fixed effect").to_numpy() for name in names)))
-            slopes += [(effects[-1], sample.numbers(slope[2], "A varying slope"))] if slope else []
-        controls = dict(zip(encoder.names, matrix[:, kept], strict=True))
-        clusters = codes_of(sample.column(cluster, "The cluster").to_numpy())
-        return sample, Design(outcome[kept], weight[kept], clusters, effects, controls, slopes)
-
-
-def split_terms(text: str) -> list[str]:
-    """The terms of a sum, without those for the constant."""
-    terms, depth = [""], 0
-    for piece in re.findall(r"`[^`]*`|.", text, re.DOTALL):
-        depth += (piece in "([") - (piece in ")]")
-        terms[-1:] = [terms[-1], ""] if piece == "+" and not depth else [terms[-1] + piece]
-    return [term.strip() for term in terms if term.strip() not in ("", "0", "1", "-1")]
-
-
-def _second_stage_terms(text: Any) -> list[tuple[str, str | None, str]]:
-    """For each term its column, then "ref" or "keep" if it is ``i(column)``, and that argument's text."""
-    terms = split_terms(text.strip().removeprefix("~")) if isinstance(text, str) else []
-    if not terms or not all(re.fullmatch(_NAME, term) or _FACTOR.fullmatch(term) for term in terms):
-        raise DataError(
-            f"second_stage={text!r} must be a sum of columns and factors, such as '~ i(rel_year, ref = c(-1, Inf))'. "
-            "Make any other term a column first."
+        names, parsed = sample.table.names, [_effect(term) for term in self.effects]
+        # The native formulas make every term but those with i().
+        with_calls = [term for term in self.covariates if any(map(Indicators.of, term))]
+        left, right = parse_formula(self._written(term for term in self.covariates if term not in with_calls), names)
+        used = [*left.variables, *fixest_columns.variables(self.covariates, names)]
+        used += [name for levels, slopes, _ in parsed for name in (*levels, *slopes)]
+        given = [(cluster, "The cluster")] + ([] if weights is None else [(weights, "The weight")])
+        sample = sample.complete([(name, "The formula") for name in used] + given, notes)
+        table = sample.kept
+        outcome = encode(as_one_term(left), left.inputs(table.frame, True))[0][0]
+        # A factor's levels span the constant, and R takes a logical column for one.
+        main = [term[0] for term in self.covariates if len(term) == 1]
+        constant = self.constant or any(
+            fixest_columns.is_factor(table, part) or part in _logical(table) for part in main
         )
-    factors = [(_FACTOR.fullmatch(term), term) for term in terms]
-    return [(match[1], match[2] or "ref", match[3] or "") if match else (term, None, "") for match, term in factors]
+        matrix, encoder = encode(right, right.inputs(table.frame, False))
+        controls = dict(zip(encoder.names, matrix, strict=True))
+        controls |= fixest_columns.regressors(table, with_calls, constant or bool(self.effects), notes)
+        weight = np.ones(len(outcome)) if weights is None else sample.numbers(weights, "The weight")
+        slopes = [sample.numbers(name, "A varying slope") for _, listed, _ in parsed for name in listed]
+        kept = np.all([np.isfinite(values) for values in (outcome, weight, *controls.values(), *slopes)], axis=0)
+        kept &= weight != 0
+        sample = sample.without(~kept, "an infinite value or no weight", notes)
+        effects, varying = [], []
+        for levels, listed, alone in parsed:
+            codes = codes_of(*(sample.column(name, "A fixed effect").to_numpy() for name in levels))
+            effects += [] if alone else [codes]
+            varying += [(codes, sample.numbers(name, "A varying slope")) for name in listed]
+        controls = {name: values[kept] for name, values in controls.items()}
+        clusters = codes_of(sample.column(cluster, "The cluster").to_numpy())
+        return sample, Design(outcome[kept], weight[kept], clusters, effects, controls, varying, constant)
+
+    @property
+    def effect_names(self) -> list[str]:
+        """The term behind each of the design's `effects`."""
+        return ["^".join(levels).replace("`", "") for levels, _, alone in map(_effect, self.effects) if not alone]
 
 
-def second_stage_columns(sample: Sample, text: str, notes: Notes) -> dict[str, Floats]:
-    """The regressors under fixest's names."""
-    columns, terms = {}, _second_stage_terms(text)
-    known = np.all([sample.column(name, "second_stage").notna() for name, *_ in terms], axis=0)
+def _effect(term: str) -> tuple[list[str], list[str], bool]:
+    """The columns whose combinations are its levels, those with a slope for each, and whether it has slopes alone."""
+    if not (found := _EFFECT.fullmatch(term)):
+        raise DataError(f"{term!r} is no fixed effect. Write a column, a^b for combinations, or a[x] for slopes.")
+    levels = [re.sub(rf"^(?:as\.)?factor\(({NAME})\)$", r"\1", name) for name in split(found["levels"], "^")[::2]]
+    return levels, split(found["slopes"], ",")[::2] if found["slopes"] else [], bool(found["alone"])
+
+
+def _native_part(part: str) -> str:
+    if (call := Indicators.of(part)) is None:
+        return part
+    if call.second is None:
+        return f"C({call.first.column})"
+    return f"C({call.first.column}):" + (f"C({call.second.column})" if call.second_is_factor else call.second.column)
+
+
+def _logical(table: Table) -> list[str]:
+    return [name for name in table.names if pd.api.types.is_bool_dtype(table.frame[name].dtype)]
+
+
+def second_stage_columns(sample: Sample, text: Any, notes: Notes) -> dict[str, Floats]:
+    """The regressors under fixest's names, with zeros in the rows that lack a value."""
+    formula = Formula.of("", "second_stage=", text, constant=False)
+    if formula.effects or not formula.covariates:
+        raise DataError(
+            f"second_stage={text!r} must be a sum of terms without fixed effects, such as "
+            "'~ i(rel_year, ref = c(-1, Inf))' or '~ i(group, treated)'."
+        )
+    table = sample.kept
+    known = table.frame[fixest_columns.variables(formula.covariates, table.names)].notna().all(axis=1).to_numpy()
     if not known.all():
         notes.warn(incomplete_second_stage(int(np.sum(~known))))
-    for name, how, listed in terms:
-        if how is None:
-            columns[name] = np.where(known, sample.numbers(name, "second_stage"), 0)
-            continue
-        column, chosen = sample.column(name, "second_stage"), _values(listed)
-        for level in sorted(column.dropna().unique().tolist()):
-            if (level in chosen) == (how == "keep"):
-                label = str(level).upper() if isinstance(level, bool) else plain(level).replace("inf", "Inf")
-                columns[f"{name}::{label}"] = 1.0 * (column.isin([level]).to_numpy() & known)
-    if not columns or not all(np.isfinite(values).all() for values in columns.values()):
+    table = replace(table, frame=table.frame[known])
+    if logical := [part for term in formula.covariates for part in term if part in _logical(table)]:
+        (notes.add if formula.covariates == ((logical[0],),) else notes.warn)(
+            f"In the second stage, {examples(dict.fromkeys(logical))} counts as 0 or 1. R makes a logical column a "
+            "factor, with a term for FALSE too, which can change the other terms. To follow R, put it in factor()."
+        )
+    if not formula.constant and any(
+        fixest_columns.is_factor(table, part) for term in formula.covariates for part in term
+    ):
+        notes.add(
+            "With a factor outside i() in the second stage, R's standard errors can differ. These are those that it "
+            "gives for the same model written with i()."
+        )
+    found = {"(Intercept)": np.ones(known.sum())} if formula.constant else {}
+    found |= fixest_columns.regressors(table, formula.covariates, formula.constant, notes) if known.any() else {}
+    if not found or not all(np.isfinite(values).all() for values in found.values()):
         raise DataError(f"second_stage={text!r} gives no regressor, or one with infinite values. Check its columns.")
+    columns = {name: np.zeros(len(known)) for name in found}
+    for name, column in columns.items():
+        column[known] = found[name]
     return columns
-
-
-def _values(text: str) -> list[float | str]:
-    """What ``-1``, ``FALSE``, ``"a"``, ``-3:3`` or ``c()`` of these stands for."""
-    found: list[float | str] = []
-    for item in filter(None, map(str.strip, re.sub(r"^c\((.*)\)$", r"\1", text.strip()).split(","))):
-        if span := re.fullmatch(r"(-?\d{1,4})\s*:\s*(-?\d{1,4})", item):
-            first, last = sorted(map(int, span.groups()))
-            found += range(first, last + 1)
-        elif item[0] in "\"'":
-            found.append(item[1:-1])
-        elif item in _CONSTANTS or re.fullmatch(r"-?(Inf|\d+(\.\d*)?)", item):
-            found.append(_CONSTANTS[item] if item in _CONSTANTS else float(item))
-        else:
-            raise DataError(f"{item!r} cannot stand in i(). It takes a column, and ref= or keep= with plain values.")
-    return found

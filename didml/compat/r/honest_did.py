@@ -118,6 +118,8 @@ def createSensitivityResults_relativeMagnitudes(
     if bound != _PARALLEL:
         raise DataError(f"bound={bound!r} is not supported. Leave it out, or use createSensitivityResults.")
     study = _coefficients(betahat, sigma, numPrePeriods, numPostPeriods, l_vec)
+    if grid_lb is not None or grid_ub is not None:
+        warn("grid_lb and grid_ub are not used. R cuts its intervals off at them, so these may be wider.")
     bounds = np.linspace(0, 2, honest.N_BOUNDS) if Mbarvec is None else Mbarvec
     return _intervals(study, "magnitude", "Mbar", bounds, alpha)
 
@@ -185,6 +187,8 @@ def honest_did(es: Aggregated, e: int = 0, type: str = "smoothness", gridPoints:
     events, values, covariance, n_before = _event_study(es)
     if not np.isscalar(e) or e not in events[n_before:]:
         raise DataError(f"e={e!r} is no event time after the reference. Choose from {examples(events[n_before:], 30)}.")
+    if "l_vec" in options:
+        raise DataError("honest_did takes one event time as e=. For l_vec=, call createSensitivityResults.")
     study = values, covariance, n_before, len(events) - n_before
     weights = 1.0 * (events[n_before:] == e)
     robust = createSensitivityResults if type == "smoothness" else createSensitivityResults_relativeMagnitudes

@@ -6,16 +6,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from didml._types import Floats
+from didml._types import Floats, Mask
 from didml.compat import staggered, two_stage
 from didml.compat.r import arguments, fixest
 from didml.compat.r.named import Frame
 from didml.compat.two_stage import Coefficient, Design, Regression
+from didml.data.time.steps import denoise
 from didml.errors import DataError, Notes, count, examples, plain
+from didml.estimators.estimability import collinear_with, name_terms
+from didml.events import event_time, match_event
 from didml.inference.estimates import Estimates
 
-_COLUMNS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
+# Weights whose sum is this small a share of their size cancel but for rounding, and cannot be scaled to sum to one.
+_CANCELLED = 1e-10
+_ARBITRARY = "R drops some such terms and reports the others, whose numbers depend on which it dropped."
 
 
 @arguments.names_checked
@@ -37,7 +43,7 @@ def did_imputation(
     Parameters
     ----------
     gname : str
-        The first treated period: 0, missing or infinite for the never treated.
+        The first treated period: 0, missing or infinite for the never treated. As in R, so is a negative one.
     first_stage : str, optional
         Text such as ``"~ x | unit + year"``. By default, unit and period effects.
     wtr : str or list, optional
@@ -58,24 +64,28 @@ def did_imputation(
     >>> didml.r.did_imputation(data, "y", "cohort", "time", "unit", horizon=True, pretrends=[-1])["term"].tolist()
     ['-1', '0', '1', '2']
     """
-    notes, cluster = Notes(), idname if cluster_var is None else cluster_var
+    notes, cluster = Notes(), _one_cluster(idname if cluster_var is None else cluster_var)
+    sample = fixest.Sample.of(data).complete([(tname, "tname="), (idname, "idname=")], notes)
     model = f"0 | `{idname}` + `{tname}`" if first_stage is None else first_stage
     formula = fixest.Formula.of(arguments.outcome_of(yname), "first_stage=", model)
-    sample = fixest.Sample.of(data).complete({tname: "tname=", idname: "idname="}, notes)
     sample, design = formula.design(sample, wname, cluster, notes)
-    time, cohort = sample.numbers(tname, "tname="), sample.numbers(gname, "gname=")
-    cohort = np.where(cohort > 0, cohort, np.inf)
-    event = (time - cohort).round(6)
-    fit = _first_stage(design, event < 0, notes)
+    time, cohort = _timing(sample, tname, gname, notes)
+    event = event_time(time, cohort)
+    fit = _first_stage(formula, design, event < 0, notes)
+    _note_singletons(formula, fit, notes)
     found = {} if pretrends is None or pretrends is False else _pretrends(design, event, pretrends, notes)
     groups = two_stage.codes_of(cohort, time)
-    for name, chosen in _targets(sample, event, wtr, horizon).items():
-        if (weights := np.nan_to_num(chosen) * design.weight * (fit.imputable & ~fit.fitted)).sum() > 0:
+    for name, chosen in _targets(sample, event, wtr, horizon, notes).items():
+        weights = chosen * design.weight * (fit.imputable & ~fit.fitted)
+        if abs(weights.sum()) > _CANCELLED * np.abs(weights).sum():
             found[name] = two_stage.treated_sum(fit, weights / weights.sum(), groups, pools=False)
         else:
-            notes.warn(f"There is no estimate for the term {name!r}: none of its treated rows can be imputed.")
+            cause = "its weights sum to zero" if weights.any() else "none of its treated rows can be imputed"
+            notes.warn(f"There is no estimate for the term {name!r}: {cause}.")
     if not found:
-        raise DataError("No treated row can be imputed. Check gname=, horizon= and the fixed effects.")
+        raise DataError(
+            "No term has rows that can be imputed and weights with a sum other than zero. Check horizon= and wtr=."
+        )
     if np.ptp(design.weight):
         notes.warn("R's standard errors square the weights of the first stage. These follow the paper, and Stata.")
     given = {"cohort": gname, "weights": wname, "cluster": cluster}
@@ -88,28 +98,102 @@ def did_imputation(
     return table
 
 
-def _first_stage(design: Design, untreated: np.ndarray, notes: Notes) -> Regression:
+def _one_cluster(given: Any) -> str:
+    names = list(given) if isinstance(given, list | tuple) else [given]
+    if len(names) != 1:
+        raise DataError(
+            f"cluster_var={given!r} must name one column: there is no two-way clustering. If one is nested in the "
+            "other, name the coarser."
+        )
+    return names[0]
+
+
+def _timing(sample: fixest.Sample, tname: str, gname: str, notes: Notes) -> tuple[Floats, Floats]:
+    """Each row's period and cohort, which is infinite for those whom R takes to be never treated."""
+    time = denoise(sample.numbers(tname, "tname="), sample.column(tname, "tname="))
+    cohort = denoise(sample.numbers(gname, "gname="), sample.column(gname, "gname="), np.unique(time))
+    if len(doubtful := np.unique(cohort[(cohort < 0) | ((cohort == 0) & (time.min() <= 0))])):
+        notes.warn(
+            f"As in R, a cohort of 0 or below ({examples(doubtful)} in {gname!r}) counts as never treated. If those "
+            "units are treated from that period, the estimates are wrong: add a constant to time and cohort so that "
+            "both are positive. If not, code them as missing, as R's event study counts their rows at a negative code."
+        )
+    return time, np.where(cohort > 0, cohort, np.inf)
+
+
+def _first_stage(formula: fixest.Formula, design: Design, untreated: Mask, notes: Notes) -> Regression:
+    if untreated.all():
+        raise DataError("No row is treated. Check the treatment, or that the cohort is on the time column's scale.")
     fit = Regression(design, untreated)
-    if lost := np.count_nonzero(~fit.imputable):
-        notes.warn(f"Dropped {count(lost, 'treated row')} whose fixed effects no untreated row determines.")
+    if not (lost := ~fit.imputable).any():
+        return fit
+    effects = dict(zip(formula.effect_names, design.effects, strict=True))
+    causes = [
+        f"each level of {name!r} is seen once, as in repeated cross-sections, where the effect must be a group's"
+        if codes.max() + 1 == len(codes)
+        else f"their level of {name!r} has no untreated row"
+        for name, codes in effects.items()
+        if not np.bincount(codes, untreated)[codes].all()
+    ]
+    unseen = np.any([np.bincount(codes, untreated)[codes] == 0 for codes in design.effects], axis=0)
+    if (lost & ~unseen).any():
+        terms = name_terms(fit.unidentified_controls) or "the fixed effects and their slopes"
+        causes.append(f"the untreated rows do not identify {terms}, for which R would impute an arbitrary value")
+    if not (fit.imputable & ~untreated).any():
+        raise DataError(f"No treated row can be imputed: {'; '.join(causes)}. Use coarser fixed effects, or fewer.")
+    notes.warn(f"Dropped {count(lost.sum(), 'treated row')} that cannot be imputed: {'; '.join(causes)}.")
     return fit
 
 
+def _note_singletons(formula: fixest.Formula, fit: Regression, notes: Notes) -> None:
+    """fixest drops a row that is alone in a fixed effect, after which R cannot impute that level."""
+    for name, codes in zip(formula.effect_names, fit.design.effects, strict=True):
+        if rows := np.count_nonzero((np.bincount(codes, fit.fitted)[codes] == 1) & fit.imputable & ~fit.fitted):
+            notes.warn(
+                f"In {count(rows, 'treated row')}, the level of {name!r} has a single untreated row. They are imputed, "
+                "as in the paper and in Stata. R with fixest 0.14 drops them, so its numbers differ."
+            )
+
+
 def _event_times(argument: str, given: Any, observed: Floats) -> list[float]:
-    if given is True:
-        return np.unique(observed[np.isfinite(observed)]).tolist()
+    observed = np.unique(observed[np.isfinite(observed)])
+    if given is True or given is np.True_:
+        return observed.tolist()
     values = np.ravel(list(given) if np.iterable(given) else given)
     if values.dtype.kind not in "iuf":
         raise DataError(f"{argument}={given!r} must be True or event times, such as range(-5, 0).")
-    return np.unique(values).astype(float).tolist()
+    return sorted({match_event(argument, value, observed) for value in values.tolist()})
 
 
-def _targets(sample: fixest.Sample, event: Floats, wtr: Any, horizon: Any) -> dict[str, Floats]:
+def _targets(sample: fixest.Sample, event: Floats, wtr: Any, horizon: Any, notes: Notes) -> dict[str, Floats]:
     if wtr is not None:
-        return {name: sample.numbers(name, "wtr=") for name in ([wtr] if isinstance(wtr, str) else wtr)}
+        if horizon is not None:
+            notes.warn("As in R, horizon= is not used when wtr= is given.")
+        names = wtr if isinstance(wtr, list | tuple | pd.Index | np.ndarray) else [wtr]
+        return {name: _target_weights(sample, name, event, notes) for name in names}
+    if horizon is False:
+        notes.warn("horizon=False gives the overall effect. R reads it as event time 0: for that, write horizon=0.")
     if horizon is None or horizon is False:
         return {"treat": np.ones(len(event))}
-    return {plain(time): 1.0 * (event == time) for time in _event_times("horizon", horizon, event) if time >= 0}
+    times = _event_times("horizon", horizon, event)
+    if times == [1] and horizon is not True:
+        notes.warn("horizon=1 gives event time 1 alone. R reads it as TRUE: for every event time, write horizon=True.")
+    return {plain(time): 1.0 * (event == time) for time in times if time >= 0}
+
+
+def _target_weights(sample: fixest.Sample, name: str, event: Floats, notes: Notes) -> Floats:
+    weights = sample.numbers(name, "wtr=")
+    if np.isinf(weights).any():
+        raise DataError(f"wtr= names {name!r}, which has infinite values. Set them to zero.")
+    if missing := np.count_nonzero(np.isnan(weights)):
+        notes.warn(f"wtr={name!r} is missing in {count(missing, 'row')}, which get no weight. R gives no estimate.")
+    weights = np.nan_to_num(weights)
+    if weights[event < 0].any():
+        notes.warn(
+            f"wtr={name!r} is not zero in untreated rows. Here it is scaled to sum to one over the treated rows. R "
+            "scales it over all rows, so its estimate is no average of the effects."
+        )
+    return weights
 
 
 def _pretrends(design: Design, event: Floats, given: Any, notes: Notes) -> dict[str, Coefficient]:
@@ -117,11 +201,24 @@ def _pretrends(design: Design, event: Floats, given: Any, notes: Notes) -> dict[
     early, times = event < 0, _event_times("pretrends", given, event[event < 0])
     if absent := [time for time in times if time not in event[early]]:
         raise DataError(f"pretrends= names event times that no untreated row has: {examples(absent, 8)}.")
-    fit = two_stage.with_leads(design, early, {plain(time): event == time for time in times})
+    leads = {plain(time): event == time for time in times}
+    fit = two_stage.with_leads(design, early, leads)
+    # With a lead for every untreated row of the treated, one must be the base. R's is the last.
+    if (
+        leads
+        and times == _event_times("pretrends", True, event[early])
+        and set(leads) <= set(fit.unidentified_controls)
+    ):
+        notes.add(f"Event time {leads.popitem()[0]} is collinear with the fixed effects, and serves as the base.")
+        fit = two_stage.with_leads(design, early, leads)
     factor = fit.small_sample_factor(early, spent=1)
-    found = {plain(time): fit.coefficient(plain(time), factor) for time in times}
+    found = {name: fit.coefficient(name, factor) for name in leads}
     if collinear := [name for name, coefficient in found.items() if coefficient is None]:
-        notes.add(f"Event time {', '.join(collinear)} is collinear with the fixed effects, and serves as the base.")
+        cause = collinear_with(name for name in fit.unidentified_controls if name not in leads)
+        notes.warn(
+            f"There is no estimate at event time {', '.join(collinear)}: {cause}. "
+            f"{_ARBITRARY} Name fewer event times in pretrends=."
+        )
     return {name: coefficient for name, coefficient in found.items() if coefficient is not None}
 
 
@@ -173,9 +270,13 @@ class TwoStage:
         return pd.DataFrame(self.estimates.covariance(), list(self.names), list(self.names))
 
     def tidy(self) -> pd.DataFrame:
-        """One row for each coefficient, under broom's names. P-values and intervals are normal."""
-        columns = self.estimates.columns()
-        return Frame({"term": list(self.names)} | {name.replace("_", "."): columns[name] for name in _COLUMNS})
+        """One row for each coefficient, under broom's names. As in R, t has n - k degrees of freedom."""
+        values, errors, freedom = self.estimates.values, self.estimates.std_errors, max(self.nobs - len(self.names), 1)
+        table = Frame({"term": list(self.names), "estimate": values, "std.error": errors, "statistic": values / errors})
+        table["p.value"] = 2 * special.stdtr(freedom, -np.abs(values / errors))
+        half = special.stdtrit(freedom, 0.975) * errors
+        table["conf.low"], table["conf.high"] = values - half, values + half
+        return table
 
     def summary(self) -> str:
         """The table and the notes as text."""
@@ -205,9 +306,9 @@ def did2s(
     Parameters
     ----------
     first_stage : str
-        Text such as ``"~ 0 | unit + year"``.
+        Text such as ``"~ 0 | unit + year"``. As in R, neither stage has an intercept unless it is written as ``1``.
     second_stage : str
-        A sum of columns and factors, such as ``"~ i(rel_year, ref = c(-1, Inf))"``.
+        Columns, factors and their products, such as ``"~ i(rel_year, ref = c(-1, Inf))"`` or ``"~ i(group, treat)"``.
     bootstrap, return_bootstrap : bool
         True is refused. R offers it because its analytic standard errors are slow.
     n_bootstraps, verbose
@@ -228,15 +329,27 @@ def did2s(
     arguments.check_flags(bootstrap=bootstrap, return_bootstrap=return_bootstrap, verbose=verbose)
     if bootstrap or return_bootstrap:
         raise DataError("bootstrap=True is not supported. Leave it out: the analytic standard errors are fast here.")
-    notes, formula = Notes(), fixest.Formula.of(arguments.outcome_of(yname), "first_stage=", first_stage)
-    sample = fixest.Sample.of(data).complete({treatment: "treatment="}, notes)
+    notes, cluster_var = Notes(), _one_cluster(cluster_var)
+    formula = fixest.Formula.of(arguments.outcome_of(yname), "first_stage=", first_stage, constant=False)
+    sample = fixest.Sample.of(data).complete([(treatment, "treatment=")], notes)
     sample, design = formula.design(sample, weights, cluster_var, notes)
+    if not (design.spans_constant or design.controls or design.slopes):
+        raise DataError(f"first_stage={first_stage!r} has no term. Name the fixed effects: '~ 0 | unit + year'.")
+    if not design.spans_constant:
+        notes.add("As in R, the first stage has no intercept. For one, write '~ 1 + ...'.")
     treated = sample.indicator(treatment, "treatment=")
-    fit = _first_stage(design, ~treated, notes)
+    fit = _first_stage(formula, design, ~treated, notes)
     regressors = fixest.second_stage_columns(sample, second_stage, notes)
     found = dict(zip(regressors, two_stage.second_stage(fit, regressors), strict=True))
-    if left_out := [name for name, coefficient in found.items() if coefficient is None]:
-        notes.warn(f"Left out terms that are collinear, or have no row that can be imputed: {examples(left_out, 8)}.")
+    left_out = [name for name, coefficient in found.items() if coefficient is None]
+    empty = [name for name in left_out if not regressors[name][fit.imputable].any()]
+    if empty:
+        notes.warn(f"Left out terms that have no row that can be imputed: {examples(empty, 8)}.")
+    if collinear := [name for name in left_out if name not in empty]:
+        reason = f"the terms {examples(collinear, 8)} of the second stage, which are collinear. {_ARBITRARY}"
+        if len(left_out) == len(found):
+            raise DataError(f"The data do not identify {reason} Leave out a term, or name a level in ref=.")
+        notes.warn(f"Left out {reason}")
     plain_effects = [name for name in formula.effects if name in sample.table.names]
     timing = staggered.find_timing({name: sample.column(name, name).to_numpy() for name in plain_effects}, treated)
     given = {"treatment": treatment, "weights": weights, "cluster": cluster_var}

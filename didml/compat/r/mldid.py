@@ -71,7 +71,7 @@ def MLDID(
     if not tune_penalty:
         raise DataError("tune_penalty=False is not supported: the penalty is always tuned. Leave it out.")
     trend = arguments.translate("nu_model", nu_model, _MODELS)
-    notes = Notes()
+    notes = Notes(["These are not the R package's numbers: effects are averaged over the treated, as in didml.mldid."])
     changed = {"sigma_model": sigma_model != "rlearner", "delta_model": delta_model != "glm", "t_func": not t_func}
     if idle := [name for name, differs in changed.items() if differs]:
         notes.warn(

@@ -8,6 +8,7 @@ from scipy import special
 
 from didml._types import Floats
 from didml.compat.asymptotic import split_advice
+from didml.compat.r.departures import note_differences
 from didml.compat.r.named import Fields
 from didml.data.columns import sort_order
 from didml.data.formula.terms import split_formula
@@ -45,6 +46,7 @@ def as_in_r(fit: Fit, result_type: type[_F], notes: Notes, source: str = "data",
     spec, effects = parts.spec(fit), parts.effects(fit)
     call = fit.call.replace(f"{spec.formula!r}, data", f"{spec.formula!r}, {source}", 1)
     kept, advice = split_advice(fit.notes, call)
+    note_differences(fit, notes)
     if advice:
         notes.warn(advice)
     if spec.anticipation:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from didml.api.ddd import ddd as native_ddd
 from didml.compat.asymptotic import holding_advice
-from didml.compat.r import arguments
+from didml.compat.r import arguments, departures
 from didml.compat.r.aggregation import aggregate, check_fit, with_inference
 from didml.compat.r.results import Aggregated, GroupTime, TwoPeriods, as_in_r
 from didml.errors import DataError, Notes, check_choice
@@ -18,6 +18,8 @@ from didml.results.guard import guarded
 
 _TYPES = {"eventstudy": "event", "group": "cohort", "calendar": "calendar", "simple": "simple"}
 _DRAWS = 999
+# The largest that triplediff takes.
+_LARGEST_ALPHA = 0.1
 _ALL_UNITS = (
     "As in triplediff, cohorts are weighted by all their units. The fit's aggregate() weighs them by their "
     "eligible units, which gives the average effect on the treated."
@@ -90,6 +92,15 @@ def ddd(
     check_choice("est_method", est_method, arguments.METHODS)
     control = "nevertreated" if control_group is None else control_group
     unit = arguments.unit_of(idname, panel) or idname
+    notes, level = Notes(), arguments.level_of("alpha", alpha)
+    data, source = departures.with_known_cohorts(data, gname, notes)
+    departures.note_zero_weights(data, weightsname, notes)
+    if alpha > _LARGEST_ALPHA:
+        notes.warn(f"These intervals use alpha={alpha}. triplediff replaces any above {_LARGEST_ALPHA} by 0.05.")
+    if cluster is not None and not boot:
+        notes.add("These clustered standard errors are analytic. With cluster=, triplediff may switch to a bootstrap.")
+    if boot and not cband:
+        notes.add("These intervals are pointwise. With boot=True, triplediff turns cband on.")
     with holding_advice():
         fit = native_ddd(
             arguments.formula_of(yname, xformla),
@@ -104,15 +115,15 @@ def ddd(
             sample="pair" if unit is None else "balanced" if panel and not allow_unbalanced_panel else "stacked",
             weights=weightsname,
             cluster=arguments.cluster_of("cluster", cluster, unit),
-            level=arguments.level_of("alpha", alpha),
+            level=level,
             inference="asymptotic",
             bootstrap=arguments.draws_of("nboot", _DRAWS if nboot is None else nboot, boot),
             seed=seed,
             n_jobs=arguments.jobs_of(use_parallel, cores),
         )
     if len(parts.cells(fit)) == 1:
-        return as_in_r(fit, TwoPeriods, Notes())
-    return as_in_r(fit, GroupTime, Notes(), _cband=cband)
+        return as_in_r(fit, TwoPeriods, notes, source)
+    return as_in_r(fit, GroupTime, notes, source, _cband=cband)
 
 
 @guarded
@@ -121,7 +132,7 @@ def agg_ddd(
     ddd_obj: Fit,
     type: str = "eventstudy",
     cluster: str | None = None,
-    balance_e: int | None = None,
+    balance_e: float | None = None,
     min_e: float = -np.inf,
     max_e: float = np.inf,
     na_rm: bool = False,

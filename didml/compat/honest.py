@@ -16,7 +16,7 @@ from didml.results.sensitivity import Sensitivity
 NAMES = {"magnitude": ("C-LF", "DeltaRM"), "smoothness": ("FLCI", "DeltaSD")}
 N_BOUNDS = 10
 _WITHOUT_REFERENCE = (
-    "Leave the reference period out of the coefficients and their covariance matrix, and do not count it among the "
+    "Leave out the reference period, from the coefficients and their covariance matrix, and do not count it among the "
     "periods before or after."
 )
 

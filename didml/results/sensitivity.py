@@ -187,7 +187,7 @@ def sensitivity_of(result: "Result", restriction: str, bounds: Bounds, target: T
     shown = None if bounds is None else robust.bounds.tolist()
     call = method_call("sensitivity", restriction, bounds=shown, target=_plainly(target), term=term)
     return Sensitivity(
-        **result._origin(call, notes.publish()),
+        **_origin(result, call, notes),
         **described,
         kind="sensitivity",
         title=f"Sensitivity to parallel trends ({restriction})",
@@ -207,7 +207,7 @@ def power_of(result: "Result", power: float, target: Target, term: Any) -> Power
     if slope == 0:
         notes.warn(f"The pre-test fails {size:.0%} of the time with no trend at all, so the slope is 0. Raise power.")
     return Power(
-        **result._origin(method_call("power", float(power), target=_plainly(target), term=term), notes.publish()),
+        **_origin(result, method_call("power", float(power), target=_plainly(target), term=term), notes),
         **described,
         kind="power",
         title="Power of the pre-test",
@@ -218,6 +218,16 @@ def power_of(result: "Result", power: float, target: Target, term: Any) -> Power
         _reference=study.reference,
         _study=pd.DataFrame({"event": study.events, **study.estimates.columns(), "lone": study.estimates.lone_rows}),
     )
+
+
+def _origin(result: "Result", call: str, notes: Notes) -> dict[str, Any]:
+    """The fields that an analysis takes over from the result. Its heading names the base that it starts from."""
+    origin, about = result._origin(call, notes.publish()), result._about
+    if about.spec.base != "efficient":
+        return origin
+    facts = {heading: fact for heading, fact in about.facts if heading != "Assumes"}
+    facts["Design"] = facts["Design"].replace("efficient base", "universal base")
+    return origin | {"_about": replace(about, facts=tuple(facts.items()))}
 
 
 def _read(result: "Result", target: Target, term: Any, notes: Notes) -> tuple[Study, Floats, dict[str, Any]]:

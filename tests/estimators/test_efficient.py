@@ -121,6 +121,7 @@ def test_sensitivity_starts_from_the_universal_base_also_when_deferred_and_saved
     pd.testing.assert_frame_equal(study.sensitivity(bounds=[1]).tidy(), plain.sensitivity(bounds=[1]).tidy())
     assert study.power().slope == plain.power().slope
     assert 'base="universal"' in study.power().notes[-1]
+    assert "universal base; anticipation" in study.power().summary()
 
 
 def test_an_outcome_without_noise_keeps_its_estimates_and_has_no_sensitivity():

@@ -21,7 +21,14 @@ _NO = frozenset(
     {"no", "n", "false", "f", "off", "untreated", "not treated", "control", "comparison", "ineligible", "not eligible"}
 )
 _LONGEST_CYCLE = 1000
-_FORMATTED_NUMBER = "[-+\u2212(]?[$€£¥]? ?-?[0-9.,' \u00a0\u202f]*[0-9] ?[%$€£)]?"
+# A number with a currency, a percent sign, brackets, a sign in any place, an accountant's mark or a footnote's star.
+_SIGN, _CURRENCY = "[-\u2010-\u2015\u2212]", "[$€£¥₹₩₽]"
+_FORMATTED_NUMBER = (
+    f"(?:{_SIGN}|[+(])? ?{_CURRENCY}? ?{_SIGN}?[0-9.,' \u00a0\u202f]*[0-9]"
+    f"(?: ?(?:{_CURRENCY}|{_SIGN}|[%\u2030)*\u2020]|[cd]r))*"
+    # 65+ names a band and 3m a horizon, but with decimals they are numbers.
+    "|[-+]?[0-9]*[.,][0-9]+ ?(?:[+km]|bn)"
+)
 
 
 def is_numeric(column: pd.Series | pd.Index) -> bool:

@@ -1,8 +1,8 @@
 """Parquet files and folders, and Arrow's own files (Feather)."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -13,14 +13,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from didml.errors import examples
+from didml.errors import count, examples
 from didml.files import values
-from didml.files.packing import Content
+from didml.files.packing import DOCUMENT, PARQUET_MARK, Content
 from didml.files.request import Request
 
 OPTIONS: frozenset[str] = frozenset()
 
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+_SUFFIXES = (".parquet", ".parq", ".pq")
+# By convention, these begin the names of a writer's own records and of its unfinished work.
+_HIDDEN = (".", "_")
 _VALUES_AT_ONCE = 2**24
 
 
@@ -128,16 +131,20 @@ def _parts(path: Path, request: Request) -> dict[Path, dict[str, str | None]]:
     if (path / "_delta_log").exists():
         raise request.error("it is a Delta table, whose files include deleted rows. Export it as Parquet.")
     parts: dict[Path, dict[str, str | None]] = {}
-    for folder, subfolders, files in os.walk(path):
-        subfolders[:] = sorted(name for name in subfolders if "=" in name or not name.startswith((".", "_")))
-        pairs = [map(unquote, name.split("=", 1)) for name in Path(folder).relative_to(path).parts if "=" in name]
-        keys = {name: None if value == _NO_VALUE else value for name, value in pairs}
-        named = (Path(folder, name) for name in sorted(files) if not name.startswith((".", "_")))
-        parts |= {
-            file: keys
-            for file in named
-            if file.suffix.lower() in (".parquet", ".parq", ".pq") or (keys and not file.suffix)
-        }
+    others: list[str] = []
+    for file in _files_in(path, set()):
+        *folders, name = file.relative_to(path).parts
+        is_hidden = name.startswith(_HIDDEN) or any(at.startswith(_HIDDEN) and "=" not in at for at in folders)
+        if not is_hidden and (file.suffix.lower() in _SUFFIXES or _is_parquet(file)):
+            pairs = [map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder]
+            parts[file] = {key: None if value == _NO_VALUE else value for key, value in pairs}
+        elif not is_hidden or (file.suffix.lower() in _SUFFIXES and _is_parquet(file)):
+            others.append("/".join([*folders, name]))
+    if parts and others:
+        (request.notes.add if all(map(DOCUMENT.search, others)) else request.notes.warn)(
+            f"Left out {count(len(others), 'file')} in {request.path.name!r} ({examples(others, 8)}). Only Parquet "
+            "files are read, and none whose name or folder begins with '.' or '_'."
+        )
     if not parts:
         raise request.error("it is a folder with no Parquet files. Give the path of a file.")
     if len(parts) > 1:
@@ -145,21 +152,36 @@ def _parts(path: Path, request: Request) -> dict[Path, dict[str, str | None]]:
     return parts
 
 
+def _files_in(folder: Path, seen: set[Path]) -> Iterator[Path]:
+    """A folder's files and then its subfolders', in order. Links are followed, but to no folder twice."""
+    if folder.resolve() not in seen:
+        seen.add(folder.resolve())
+        for entry in sorted(folder.iterdir(), key=lambda entry: (entry.is_dir(), entry.name)):
+            yield from _files_in(entry, seen) if entry.is_dir() else [entry]
+
+
+def _is_parquet(path: Path) -> bool:
+    """Hive's parts have no suffix, and pandas suggests .parquet.gzip, so the first bytes decide."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(PARQUET_MARK)) == PARQUET_MARK
+
+
 def _tidied(names: list[str]) -> list[str | None]:
     return [None if name.startswith("__index_level_") else name.strip() for name in names]
 
 
 def _key(column: pa.ChunkedArray, name: str, part: _Part, request: Request) -> pd.Series:
-    """Folders' names are text: typed as in a CSV, unless pandas noted that they were text."""
+    """Folders' names are text: typed as in a CSV, unless pandas noted that they were text. NA is a value there."""
     noted: dict[str, Any] = next((item for item in part.pandas.get("columns", ()) if item["name"] == name), {})
     coded = column.combine_chunks().dictionary_encode(null_encoding="encode")
     texts, dtype = coded.dictionary, str(noted.get("numpy_type"))
-    if noted.get("pandas_type") == "unicode" or dtype in ("str", "string"):
-        typed = texts.to_pandas()
-    else:
-        typed = values.typed(
-            pc.replace_substring_regex(texts.fill_null(""), r"(:\d\d)\.0+$", r"\1"), name, {"."}, request
-        )
+    typed = texts.to_pandas()
+    if noted.get("pandas_type") != "unicode" and dtype not in ("str", "string"):
+        cells = pc.replace_substring_regex(texts.fill_null(""), r"(:\d\d)\.0+$", r"\1")
+        parsed = values.typed(cells, name, {"."}, replace(request, options=replace(request.options, missing=())))
+        typed = typed if pd.api.types.infer_dtype(parsed) == "string" else parsed
     return typed.take(coded.indices.to_numpy()).reset_index(drop=True)
 
 

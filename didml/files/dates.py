@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from didml.files.request import Request
 
 _STATA_DAYS_BEFORE_1970 = 3653
+_DAY_IN_MILLISECONDS = 86_400_000
 _NOT_A_TIME = np.iinfo(np.int64).min
 _LAST_DAY = 2_932_896  # 31 December 9999
 _YEAR_FIRST = r"^\d{4}[-/.]\d\d?[-/.]\d\d?([ T]\d\d:\d\d:\d\d)?$"
@@ -29,7 +30,9 @@ def from_stata(counts: pd.Series, unit: str) -> pd.Series | None:
     Stata's years have exactly 52 weeks, so its weeks are not evenly spaced on the calendar.
     """
     if unit in "cC":
-        return from_days(counts / 86_400_000 - _STATA_DAYS_BEFORE_1970)
+        since_1970 = counts.astype(np.float64).round() - _STATA_DAYS_BEFORE_1970 * _DAY_IN_MILLISECONDS
+        ticks = _ordinals(since_1970.where(since_1970.abs() <= _LAST_DAY * _DAY_IN_MILLISECONDS)).view("datetime64[ms]")
+        return pd.Series(ticks if (since_1970.dropna() % 1000).any() else ticks.astype("datetime64[s]"))
     if unit == "w" or (counts.dropna() % 1 != 0).any():
         return None
     if unit == "d":

@@ -36,7 +36,7 @@ def read(content: Content) -> pd.DataFrame:
     header, rows = _start(data, sep, request)
     body = _regular_body(data, sep, header, request)
     if body is None:
-        body = grid.transpose(_checked(rows, header, request), len(header.cells))
+        body = grid.stripped(grid.transpose(_checked(rows, header, request), len(header.cells)))
     del data, rows
     # Spreadsheets that write decimal commas do not separate cells with commas or spaces.
     return grid.build(header, body, request, usual_mark="." if sep in ", " else None)
@@ -52,19 +52,20 @@ def _load(content: Content, limit: int = -1) -> tuple[bytes, str]:
 
 def _start(data: bytes, sep: str, request: Request) -> tuple[Header, Iterator[Row]]:
     """The header, and every row below it."""
-    rows = _rows(data, sep, request)
+    rows = checked_quotes(layout.numbered(separator.split(data, sep), request), sep, request)
     header = layout.find_header(rows, request)
     if _has_row_names(header):
         header = dataclasses.replace(header, cells=["", *header.cells])
     return header, itertools.chain(header.sample, rows)
 
 
-def _rows(data: bytes, sep: str, request: Request) -> Iterator[Row]:
-    number, quoted = 0, b'"' in data
+def checked_quotes(rows: Iterator[Row], sep: str, request: Request) -> Iterator[Row]:
+    """The rows, refusing one whose quotation mark stays open."""
+    number = 0
     try:
-        for number, cells in layout.numbered(separator.split(data, sep), request):
+        for number, cells in rows:
             # A cell may hold a line break, but one with a whole row inside has swallowed its neighbours.
-            if quoted and "\n" in "".join(cells) and any(_swallowed(cell, sep, len(cells)) for cell in cells):
+            if "\n" in "".join(cells) and any(_swallowed(cell, sep, len(cells)) for cell in cells):
                 raise request.error(f"row {number} {_OPEN_QUOTE}")
             yield number, cells
     except csv.Error as error:
@@ -85,20 +86,25 @@ def _has_row_names(header: Header) -> bool:
 
 
 def _regular_body(data: bytes, sep: str, header: Header, request: Request) -> grid.Body | None:
-    """The cells by Arrow's fast parser, or None unless each line below the header is one full row."""
+    """The stripped cells by Arrow's fast parser, or None if the file needs the slow one."""
     if sep == " " or not sep.isascii() or request.options.skip_rows or (b'"' in data and b' "' in data[: 1 << 16]):
         return None
     width = len(header.cells)
     if request.columns is not None and None not in header.names:
         # The first column shows footnotes and totals; only whole rows can confirm them.
         wanted = {0, *request.select(header.names).values()}
-        body = _parse(data, sep, header, sorted(wanted))
-        if body is None or not layout.stray_rows(body, header):
+        body = parse_full_rows(data, sep, header, sorted(wanted))
+        if body is None:
+            return None
+        ends_in_data = any(cells[-1].as_py() for position, cells in grid.stripped(body).items() if position)
+        if ends_in_data and not layout.stray_rows(body, header):
             return body
-    return _parse(data, sep, header, list(range(width)))
+    body = parse_full_rows(data, sep, header, list(range(width)))
+    return body and grid.stripped(body)
 
 
-def _parse(data: bytes, sep: str, header: Header, positions: list[int]) -> grid.Body | None:
+def parse_full_rows(data: bytes, sep: str, header: Header, positions: list[int]) -> grid.Body | None:
+    """The cells at these positions as they are written, or None unless each line below the header is one full row."""
     start, end = 0, len(data)
     for _ in range(header.number):
         start = data.find(b"\n", start) + 1
@@ -121,9 +127,7 @@ def _parse(data: bytes, sep: str, header: Header, positions: list[int]) -> grid.
         return None
     if table.num_rows != data.count(b"\n", start, end) + 1:
         return None
-    columns = dict(zip(positions, table.columns, strict=True))
-    del table
-    return {position: grid.strip(columns.pop(position)) for position in positions}
+    return dict(zip(positions, table.columns, strict=True))
 
 
 def _checked(rows: Iterator[Row], header: Header, request: Request) -> Iterator[Row]:
@@ -131,7 +135,7 @@ def _checked(rows: Iterator[Row], header: Header, request: Request) -> Iterator[
     width = len(header.cells)
     named = max(position for position, cell in enumerate(header.cells, 1) if cell)
     numeric = any(_has_number(cells) for _, cells in header.sample)
-    short = []
+    short, in_footnotes = [], False
     for number, cells in rows:
         # Among rows of numbers, a row of words alone is a footnote and may have any length.
         if len(cells) > width and "".join(cells[width:]).strip() and (_has_number(cells) or not numeric):
@@ -139,7 +143,9 @@ def _checked(rows: Iterator[Row], header: Header, request: Request) -> Iterator[
                 f"row {number} has {len(cells)} cells, but the header in row {header.number} has {width}. "
                 f"Put quotes round text that holds the separator, or pass sep=, header_row= or skip_rows=[{number}]."
             )
-        if len(cells) < named and (_has_number(cells) or not numeric) and not layout.FOOTNOTE.match(cells[0]):
+        in_footnotes = len(cells) == 1 and numeric and (in_footnotes or not _has_number(cells))
+        is_short = len(cells) < named and not in_footnotes and (_has_number(cells) or not numeric)
+        if is_short and not layout.FOOTNOTE.match(cells[0]):
             short.append(number)
         yield number, cells
     if short:

@@ -33,13 +33,13 @@ def read(content: Content) -> pd.DataFrame:
         header = layout.find_header(rows, request)
         below = [*header.sample, *rows]
     header = _widened(header, below)
-    frame = grid.build(header, grid.transpose(below, len(header.cells)), request)
+    frame = grid.build(header, grid.stripped(grid.transpose(below, len(header.cells))), request)
     for name in frame:
         if frame[name].dtype.kind == "O":
             frame[name] = frame[name].str.replace(r"^-?\d+e-0\d{3}$", lambda found: repr(float(found[0])), regex=True)
     empty = {name for name in frame if frame[name].isna().all()}
     if empty:
-        _check_formulas(title, header, empty, content)
+        check_formulas(title, header, empty, content)
     return frame
 
 
@@ -77,7 +77,7 @@ def _widened(header: Header, rows: list[Row]) -> Header:
     return dataclasses.replace(header, cells=header.cells + [""] * extra)
 
 
-def _check_formulas(title: str, header: Header, empty: set[str], content: Content) -> None:
+def check_formulas(title: str, header: Header, empty: set[str], content: Content) -> None:
     """A workbook written by a program holds formulas without results, which read as empty cells."""
     first = header.sample[0]
     with open_sheets(content, results=False) as sheets:

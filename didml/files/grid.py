@@ -25,12 +25,19 @@ def transpose(rows: Iterable[Row], width: int) -> Body:
     while batch := [cells if len(cells) >= width else cells + padding for _, cells in itertools.islice(remaining, 500)]:
         for column, cells in zip(chunks, zip(*batch, strict=False), strict=False):
             column.append(pa.array(cells, pa.string()))
-    return {position: strip(pa.chunked_array(column, pa.string())) for position, column in enumerate(chunks)}
+    return {position: pa.chunked_array(column, pa.string()) for position, column in enumerate(chunks)}
 
 
 def strip(cells: pa.Array) -> pa.Array:
     """The cells without the spaces round them."""
     return pc.utf8_trim_whitespace(cells)
+
+
+def stripped(body: Body) -> Body:
+    """The same body with its cells stripped, a column at a time to spare memory."""
+    for position in body:
+        body[position] = strip(body[position])
+    return body
 
 
 def build(header: Header, body: Body, request: Request, usual_mark: str | None = None) -> pd.DataFrame:

@@ -23,10 +23,16 @@ _LOADERS: dict[str, Any] = {
 }
 # The display formats that mark a date, with the counts in a day and the days from their origin to 1970.
 _SPSS_DATES = [(r"([AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR)\d", 86_400, 141_428)]
-_SAS_DATES = [
-    (r"DATETIME|DATEAMPM|MDYAMPM|NLDATM|DT[DMWY]|[BE]8601D[NTXZ]|IS8601D[NTZ]", 86_400, 3653),
-    (r"DATE|DDMMYY|MMDDYY|MMYY|MONYY|YYM|YYQ|YEAR|WEEKDAT|WORDDAT|JULIAN|NLDATE|EURDFD[DE]|([BE]|IS)8601DA", 1, 3653),
-]
+# Only whole names count in SAS, where users name formats of their own, such as YEARFMT.
+_SAS_DATETIME = (
+    "DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|EURDFDT|[BE]8601(D[NTXZ]|LX)|IS8601D[NTZ]|"
+    "NLDATM(AP|DT|L|M|MD[LMS]?|MN|S|TM|TZ|W|WN|WZ|Y[MQ][LMS]?|YR|YW|Z)?"
+)
+_SAS_DATE = (
+    "DATE|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|(MMYY|YYMM|YYQR?)[CDNPS]?|MONYY|YYMON|YYQZ|YEAR|(WEEK|WORD)DAT[EX]|JULIAN|"
+    "NLDATE(L|M|MD[LMS]?|MN|S|W|WN|Y[MQ][LMS]?|YR|YW)?|EURDF(DD|DE|MY|WDX|WKX)|([BE]|IS)8601DA"
+)
+_SAS_DATES = [(rf"({_SAS_DATETIME})[\d.]*$", 86_400, 3653), (rf"({_SAS_DATE})[\d.]*$", 1, 3653)]
 _DATES = {".dta": [], ".sav": _SPSS_DATES, ".zsav": _SPSS_DATES, ".sas7bdat": _SAS_DATES, ".xpt": _SAS_DATES}
 # The readers convert text with iconv, which spells some of Python's encodings in its own way.
 _ICONV = {"iso8859-": "iso-8859-", "utf-8-sig": "utf-8", "mac-roman": "macintosh", "mac-": "mac", "euc_": "euc-"}
@@ -35,14 +41,14 @@ _ICONV = {"iso8859-": "iso-8859-", "utf-8-sig": "utf-8", "mac-roman": "macintosh
 def names(content: Content) -> list[str]:
     """The variable names, from the file's header."""
     with content.on_disk() as path:
-        return list(_load(path, content, metadataonly=True)[1].column_names)
+        return list(load(path, content, metadataonly=True)[1].column_names)
 
 
 def read(content: Content) -> pd.DataFrame:
     """The requested variables, with every kind of missing value as NaN."""
     with content.on_disk() as path:
-        chosen = list(content.request.select(_load(path, content, metadataonly=True)[1].column_names))
-        raw, meta = _load(path, content, usecols=chosen, disable_datetime_conversion=True)
+        chosen = list(content.request.select(load(path, content, metadataonly=True)[1].column_names))
+        raw, meta = load(path, content, usecols=chosen, disable_datetime_conversion=True)
     formats = {name: meta.original_variable_types.get(name) or "" for name in chosen}
     frame = pd.DataFrame(
         {name: _column(raw[name], meta.readstat_variable_types[name], formats[name], content) for name in chosen}
@@ -51,12 +57,13 @@ def read(content: Content) -> pd.DataFrame:
     frame.attrs = {
         "labels": {name: labels[name] for name in chosen if labels.get(name)},
         "value_labels": {name: _codes(codes[name], frame[name]) for name in chosen if name in codes},
-        "formats": {name: f"%t{unit}" for name in chosen if (unit := _time_unit(formats[name]))},
+        "formats": {name: f"%t{unit}" for name in chosen if (unit := time_unit(formats[name]))},
     }
     return frame
 
 
-def _load(path: Path, content: Content, **settings: Any) -> tuple[pd.DataFrame, Any]:
+def load(path: Path, content: Content, **settings: Any) -> tuple[pd.DataFrame, Any]:
+    """pyreadstat's table and metadata."""
     if (encoding := content.request.options.encoding) is not None:
         encoding = re.sub("|".join(_ICONV), lambda found: _ICONV[found[0]], codecs.lookup(encoding).name).upper()
     try:
@@ -67,15 +74,21 @@ def _load(path: Path, content: Content, **settings: Any) -> tuple[pd.DataFrame, 
         raise
 
 
-def _column(values: pd.Series, storage: str, display: str, content: Content) -> pd.Series:
+def with_missing(values: pd.Series, storage: str) -> pd.Series:
+    """The column with NaN for every kind of missing value."""
     if storage == "string":
         return values.mask(values == "")
-    if values.dtype == object:
-        values = values.astype(np.float64)
+    return values.astype(np.float64) if values.dtype == object else values
+
+
+def _column(values: pd.Series, storage: str, display: str, content: Content) -> pd.Series:
+    values = with_missing(values, storage)
+    if storage == "string":
+        return values
     for pattern, per_day, before_1970 in _DATES[content.suffix]:
         if re.match(pattern, display.upper()):
             return from_days(values / per_day - before_1970)
-    unit = _time_unit(display)
+    unit = time_unit(display)
     if unit is None or unit == "y":
         return values
     dates = from_stata(values, unit)
@@ -87,14 +100,17 @@ def _column(values: pd.Series, storage: str, display: str, content: Content) -> 
     return dates
 
 
-def _time_unit(display: str) -> str | None:
+def time_unit(display: str) -> str | None:
+    """The letter that names the unit in one of Stata's time formats."""
     found = re.match(r"%-?(?:t([cCdwmqhy])|(d))", display)
     return found and (found[1] or found[2])
 
 
 def _codes(labels: dict[Any, str], values: pd.Series) -> dict[Any, str]:
-    if pd.api.types.is_string_dtype(values.dtype):
-        return dict(labels)
-    # Labels of .a to .z arrive under letters, and no value carries those codes any more.
+    return dict(labels) if pd.api.types.is_string_dtype(values.dtype) else numeric_codes(labels)
+
+
+def numeric_codes(labels: dict[Any, str]) -> dict[Any, str]:
+    """Value labels without those of .a to .z, which arrive under letters and which no value carries any more."""
     numeric = {code: text for code, text in labels.items() if not isinstance(code, str) and np.isfinite(code)}
     return {int(code) if code == int(code) else float(code): text for code, text in numeric.items()}

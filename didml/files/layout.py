@@ -16,7 +16,8 @@ from didml.files.request import Request
 from didml.files.values import MISSING_NUMBER
 
 HEAD_ROWS = 200
-_TAIL_ROWS = 50
+# A wrapped footnote may leave a year or a page number alone on a line, but not on many lines running.
+_BARE_NUMBER_LINES = 3
 FOOTNOTE = re.compile(r"[*#\u2020\u00a9]|(sources?|notes?|quelle|fuente|fonte)\b|\(?\d+ (rows|records)", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[].*[^\d.,].*[)\]]")
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|insgesamt|totale|totaal):?", re.IGNORECASE)
@@ -117,13 +118,44 @@ def stray_rows(body: dict[int, pa.Array], header: Header) -> dict[str, list[int]
     kept = np.flatnonzero(~(blank | repeated))
     strays = {"blank": np.flatnonzero(blank).tolist(), "repeated header": np.flatnonzero(repeated).tolist()}
     units = kept[:1].tolist() if len(kept) > 1 and _holds_units(body, int(kept[0])) else []
-    strays |= {"units": units, "footnote": [], "total": []}
-    for place in kept[:0:-1][:_TAIL_ROWS]:
-        kind = _closing_kind(body, int(place))
-        if kind is None:
-            break
-        strays[kind].append(int(place))
+    strays |= {"units": units, **_closing_rows(body, kept[:0:-1])}
+    strays["total"] = sorted({*strays["total"], *_marked_totals(body, kept, strays["footnote"])})
     return {kind: places for kind, places in strays.items() if places}
+
+
+def _closing_rows(body: dict[int, pa.Array], upwards: np.ndarray) -> dict[str, list[int]]:
+    """The footnotes and totals below the last row of data, however many there are."""
+    found: dict[str, list[int]] = {"footnote": [], "total": []}
+    first_rows = functools.cache(lambda position: pc.index_in(body[position], body[position]))
+    # A footnote's line may be a bare number, which is data unless there is a footnote above it.
+    undecided: list[int] = []
+    for place in map(int, upwards):
+        filled = _filled_cells(body, place)
+        position, label = next(iter(filled.items()))
+        if len(filled) == 1 < len(body) and not _is_word(label) and len(undecided) < _BARE_NUMBER_LINES:
+            undecided.append(place)
+            continue
+        kind = _closing_kind(body, filled)
+        if kind is None or (undecided and (kind == "total" or " " not in label)):
+            break
+        # A label that a row of data shares names a unit. Rules such as "---" repeat among footnotes alone.
+        if (first := first_rows(position)[place].as_py()) != place and len(_filled_cells(body, first)) > 1:
+            break
+        found[kind] += [*undecided, place]
+        undecided = []
+    return found
+
+
+def _marked_totals(body: dict[int, pa.Array], kept: np.ndarray, footnotes: list[int]) -> list[int]:
+    """Subtotals among the data, where a first column is there only to mark them, as in CDC WONDER's exports."""
+    column = next(iter(body.values()))
+    if not len(kept) or len(body) < 2 or column[int(kept[0])].as_py():
+        return []
+    marked = np.flatnonzero(pc.not_equal(column, "").to_numpy(zero_copy_only=False))
+    marked = np.setdiff1d(np.intersect1d(marked, kept), footnotes)
+    if not all(map(_TOTAL.fullmatch, pc.unique(column.take(marked)).to_pylist())):
+        return []
+    return marked.tolist()
 
 
 def _rows_equal(body: dict[int, pa.Array], cells: list[str]) -> np.ndarray:
@@ -136,19 +168,21 @@ def _holds_units(body: dict[int, pa.Array], place: int) -> bool:
     return all(cell == "-" or _UNIT.fullmatch(cell) for cell in cells if cell)
 
 
-def _closing_kind(body: dict[int, pa.Array], place: int) -> str | None:
-    filled = [(column, cell) for column in body.values() if (cell := column[place].as_py())]
-    column, label = filled[0]
-    # A label that other rows share names a unit.
-    if not _is_word(label) or pc.sum(pc.equal(column, label)).as_py() > 1:
+def _filled_cells(body: dict[int, pa.Array], place: int) -> dict[int, str]:
+    return {position: cell for position, column in body.items() if (cell := column[place].as_py())}
+
+
+def _closing_kind(body: dict[int, pa.Array], filled: dict[int, str]) -> str | None:
+    position, label = next(iter(filled.items()))
+    if not _is_word(label):
         return None
     if _TOTAL.fullmatch(label):
         return "total"
-    out_of_place = is_number(column[0].as_py())
+    out_of_place = is_number(body[position][0].as_py())
     if len(filled) == 1 < len(body) and (len(body) > 2 or out_of_place or " " in label):
         return "footnote"
-    sparse = len(filled) < len(body) or not any(is_number(cell) for _, cell in filled)
-    prose = out_of_place and not any(is_number(cell) for _, cell in filled) and len(filled) < len(body)
+    sparse = len(filled) < len(body) or not any(map(is_number, filled.values()))
+    prose = out_of_place and not any(map(is_number, filled.values())) and len(filled) < len(body)
     return "footnote" if prose or (sparse and FOOTNOTE.match(label)) else None
 
 

@@ -16,6 +16,7 @@ from didml.errors import examples
 from didml.files.request import Request
 
 PACKED = (".gz", ".bz2", ".xz", ".zip")
+PARQUET_MARK = b"PAR1"
 _OPENERS: dict[bytes, Callable[..., Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh\d1AY&SY": bz2.open,
@@ -27,9 +28,7 @@ _BLOCK = 1 << 24
 # Python either lacks zip's other methods or cannot stop them at the limit.
 _METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 _HIDDEN = re.compile(r"(^|/)(\.[^./]|~\$|__MACOSX|$)")
-_DOCUMENT = re.compile(
-    r"(?<![a-z])(read.?me|manifest|licen[cs]e|code.?book|citation|changelog|metadata)", re.IGNORECASE
-)
+DOCUMENT = re.compile(r"(?<![a-z])(read.?me|manifest|licen[cs]e|code.?book|citation|changelog|metadata)", re.IGNORECASE)
 _PART = re.compile(r"(.*/)?([^/]+=[^/]*/[^/]+|part[-._]?\d[^/]*)\.parquet", re.IGNORECASE)
 
 
@@ -108,7 +107,8 @@ def tables_in(request: Request, suffixes: Collection[str]) -> tuple[str, ...]:
     """The member of a zip archive that holds its table, or the members that are the parts of one."""
     with zipfile.ZipFile(request.path) as archive:
         files = {item.filename: item for item in archive.infolist() if not _HIDDEN.search(item.filename)}
-    members = _choose(list(files), request, suffixes)
+        unnamed = [name for name in files if inner_suffix(name) not in suffixes and _is_parquet(archive, files[name])]
+    members = _choose(list(files), request, suffixes, unnamed)
     if any(files[name].flag_bits & 1 for name in members):
         raise request.error("it has a password. Unpack it, and give the path of the table.")
     if any(files[name].compress_type not in _METHODS for name in members):
@@ -117,17 +117,27 @@ def tables_in(request: Request, suffixes: Collection[str]) -> tuple[str, ...]:
     return members
 
 
-def _choose(names: list[str], request: Request, suffixes: Collection[str]) -> tuple[str, ...]:
+def _is_parquet(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bool:
+    if member.flag_bits & 1 or member.compress_type not in _METHODS or member.filename.endswith("_metadata"):
+        return False
+    with archive.open(member) as file:
+        return file.read(len(PARQUET_MARK)) == PARQUET_MARK
+
+
+def _choose(names: list[str], request: Request, suffixes: Collection[str], unnamed: list[str]) -> tuple[str, ...]:
+    """`unnamed` are Parquet files without that suffix, which may be further parts of a table."""
     known = {*suffixes, ""} if len(names) == 1 else suffixes
     tables = [name for name in names if inner_suffix(name) in known and not name.lower().endswith(".zip")]
     if not tables:
         raise request.error(f"it holds no table{', only ' if names else ''}{examples(names, 8)}.")
     if request.options.member is not None:
         return (request.choose("member", tables),)
-    tables = [name for name in tables if not _DOCUMENT.search(PurePosixPath(name).name)] or tables
-    if len(tables) > 1 and all(map(_PART.fullmatch, tables)):
-        return tuple(tables)
+    tables = [name for name in tables if not DOCUMENT.search(PurePosixPath(name).name)] or tables
+    if len(tables) + len(unnamed) > 1 and len(names) > 1 and all(map(_PART.fullmatch, tables)):
+        return (*tables, *unnamed)
     member = request.choose("member", tables)
-    if len(names) > 1:
+    if len(names) > 1 and unnamed:
+        request.notes.warn(f"Read only {member!r}. If {examples(unnamed)} are parts of it, unpack them into a folder.")
+    elif len(names) > 1:
         request.notes.add(f"Read {member!r}, the one table in {request.path.name!r}.")
     return (member,)

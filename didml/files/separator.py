@@ -14,10 +14,10 @@ from didml.files.numerals import is_number
 _DECLARED = re.compile(rb'"?sep=([^\r\n])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
 
 
-def split(data: bytes, sep: str) -> Iterator[list[str]]:
-    """The cells of each row."""
+def split(data: bytes, sep: str, trim: bool = True) -> Iterator[list[str]]:
+    """The cells of each row. To `trim` is to pass over the spaces that follow a separator."""
     lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
-    return csv.reader(map(str.strip, lines) if sep == " " else lines, delimiter=sep, skipinitialspace=True)
+    return csv.reader(map(str.strip, lines) if sep == " " and trim else lines, delimiter=sep, skipinitialspace=trim)
 
 
 def take_declared(data: bytes) -> tuple[bytes, str | None]:
@@ -46,7 +46,9 @@ def _score(data: bytes, sep: str) -> tuple[bool, int, int]:
         rows = []
     if not rows:
         return False, 0, 0
-    width, agreeing = max(Counter(map(len, rows)).items(), key=lambda item: item[::-1])
     numbers = [sum(is_number(cell.strip()) for cell in row) for row in rows]
+    # Footnotes may outnumber the rows of a short table.
+    end = max((place for place, found in enumerate(numbers, 1) if found > 1), default=len(rows))
+    width, agreeing = max(Counter(map(len, rows[: max(end, 2)])).items(), key=lambda item: item[::-1])
     named = any(len(row) >= max(width - 1, 2) and not found for row, found in zip(rows, numbers, strict=True))
     return width > 1 and named, sum(numbers), agreeing * (width > 1)

@@ -11,10 +11,18 @@ from didml.files import dates, numerals
 from didml.files.request import Request
 
 _MISSING = ("NA", "N/A", "n/a", "#N/A", "#NV", "#NULL!", "<NA>", "NaN", "nan", "NULL", "\\N", ".")
+# What a formula that fails leaves in its cell, in English, German, French and Spanish.
+SPREADSHEET_ERRORS = frozenset(
+    {"#N/A", "#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!", "#CALC!", "#FIELD!", "#ERROR!"}
+    | {"#GETTING_DATA", "#BLOCKED!", "#CONNECT!", "#BUSY!", "#UNKNOWN!", "#PYTHON!"}
+    | {"#NV", "#WERT!", "#BEZUG!", "#ZAHL!", "#VALEUR!", "#NOM?", "#NOMBRE!", "#NUL!"}
+    | {"#N/D", "#¡DIV/0!", "#¡VALOR!", "#¡REF!", "#¿NOMBRE?", "#¡NUM!", "#¡NULO!"}
+)
 # Among words, each of these could be a category.
 MISSING_NUMBER = frozenset(
     {*_MISSING, "na", "n.a.", "null", "None", "..", "...", "\u2026", ":", "._", "-", "\u2013", "\u2014"}
     | {f".{letter}" for letter in string.ascii_lowercase}
+    | SPREADSHEET_ERRORS
 )
 
 
@@ -25,7 +33,10 @@ def typed(cells: pa.Array, name: str, marks: set[str], request: Request) -> pd.S
     """
     given = request.options.missing
     gaps = MISSING_NUMBER if given is None else {str(text) for text in given}
-    present = _without(cells, gaps)
+    present = _without(cells, gaps | SPREADSHEET_ERRORS)
+    if present.null_count:
+        errors = pa.array(SPREADSHEET_ERRORS - {*(_MISSING if given is None else gaps)})
+        note_errors(cells.filter(pc.is_in(cells, errors)).to_pylist(), name, request)
     if present.null_count == len(present):
         return present.cast(pa.float64()).to_pandas()
     series = _numbers(present, name, marks, request)
@@ -36,6 +47,15 @@ def typed(cells: pa.Array, name: str, marks: set[str], request: Request) -> pd.S
     if series is None:
         series = (present if given is not None else _words(cells, name, request)).to_pandas()
     return series
+
+
+def note_errors(errors: list[str], name: str, request: Request) -> None:
+    """Warn of the cells in which a spreadsheet's formula failed."""
+    if errors:
+        request.notes.warn(
+            f"Column {name!r} has a spreadsheet's error ({examples(dict.fromkeys(errors))}) in "
+            f"{count(len(errors), 'cell')}, read as missing."
+        )
 
 
 def _without(cells: pa.Array, gaps: set[str] | frozenset[str]) -> pa.Array:
@@ -62,7 +82,7 @@ def _booleans(cells: pa.Array) -> pd.Series | None:
 
 def _words(cells: pa.Array, name: str, request: Request) -> pa.Array:
     found = cells.filter(pc.is_in(cells, pa.array(_MISSING)))
-    words = _without(cells, set(_MISSING))
+    words = _without(cells, SPREADSHEET_ERRORS | set(_MISSING))
     if len(found):
         # Among two-letter codes, NA may be Namibia or North America.
         codes = "NA" in found.unique().to_pylist() and pc.all(pc.match_substring_regex(words, "^[A-Z]{2}$")).as_py()

@@ -302,8 +302,8 @@ def test_a_workbook_as_people_keep_it(tmp_path, write, suffix):
 
 
 def test_a_workbook_column_with_stray_text_stays_text(tmp_path):
-    path = workbook(tmp_path / "data.xlsx", wages=[["id", "y"], [1, 1.25], [2, "#DIV/0!"], [3, -0.5]])
-    assert read(path).y.tolist() == ["1.25", "#DIV/0!", "-0.5"]
+    path = workbook(tmp_path / "data.xlsx", wages=[["id", "y"], [1, 1.25], [2, "withheld"], [3, -0.5]])
+    assert read(path).y.tolist() == ["1.25", "withheld", "-0.5"]
 
 
 def test_workbook_ambiguities(tmp_path):

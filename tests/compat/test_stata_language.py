@@ -151,7 +151,7 @@ def test_varlists(varlist, names):
     ],
 )
 def test_factor_notation(varlist, names):
-    data = Dataset(pd.DataFrame({"a": [1, 2, 3] * 2, "b": [0, 1] * 3, "x": np.arange(1.0, 7)}))
+    data = Dataset({"a": np.tile([1.0, 2, 3], 2), "b": np.tile([0.0, 1], 3), "x": np.arange(1.0, 7)})
     assert list(columns(parse_terms(varlist, data), data, np.ones(6, bool))) == names.split()
 
 

@@ -4,12 +4,9 @@ import os
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from didml.compat.stata.interpreter import Interpreter
 from didml.compat.stata.result import DoFileError, StataResult
-from didml.data.table import open_table
-from didml.errors import DataError, examples
+from didml.errors import DataError
 
 __all__ = ["DoFileError", "StataResult", "run_do_file", "stata"]
 
@@ -49,13 +46,8 @@ def stata(commands: str, data: Any = None) -> StataResult:
     """
     if not isinstance(commands, str):
         raise DataError(f"commands must be the text of a do-file, not {type(commands).__name__}.")
-    frame = pd.DataFrame() if data is None else open_table(data).frame
-    if not frame.columns.is_unique:
-        raise DataError(
-            f"Several columns are named {examples(frame.columns[frame.columns.duplicated()])}. Rename them."
-        )
     try:
-        return Interpreter(frame).run(commands)
+        return Interpreter(data).run(commands)
     except DoFileError as error:
         if not error.result.outputs:
             raise
@@ -84,4 +76,4 @@ def run_do_file(path: str | os.PathLike[str]) -> StataResult:
     except UnicodeDecodeError:
         # Stata 13 and earlier saved in the system's code page.
         text = raw.decode("cp1252", errors="replace")
-    return Interpreter(pd.DataFrame(), path.parent).run(text)
+    return Interpreter(folder=path.parent).run(text)

@@ -9,16 +9,16 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote as unescape
 
-import pandas as pd
-
+from didml.compat.stata import loading
 from didml.compat.stata.estimation.estat import Estimation
 from didml.compat.stata.language.dataset import CapturableError, Dataset
 from didml.compat.stata.language.memory import Unknown
-from didml.compat.stata.language.syntax import NAME, QUOTED, Command, choice, parse_command, parse_options, unquote
+from didml.compat.stata.language.syntax import QUOTED, Command, choice, parse_command, parse_options, unquote
 from didml.compat.stata.preparation import variables
 from didml.compat.stata.session import Session, empty
 from didml.errors import DataError
-from didml.files import read
+from didml.files import literal
+from didml.report.output import atomic_path
 
 _FILE = re.compile(rf"(?:([^\"]*?|.*?\s)\busing\s*)?({QUOTED}|[^\s,\"]+)\s*(?:,(.*))?")
 _CASES: dict[str, Callable[[str], str]] = {"lower": str.lower, "upper": str.upper, "preserve": str}
@@ -75,13 +75,18 @@ def system_values(folder: Path) -> dict[str, Any]:
 def use(session: Session, text: str, address: str = "") -> None:
     """``use [varlist] [if] [in] [using] file``. ``webuse`` puts its `address` before the name."""
     before, name, options = file_in(text)
-    parse_options(options, "clear NOLabel")
+    labelled = "nolabel" not in parse_options(options, "clear NOLabel")
     session.source = find(session, name if "://" in name else address + name, ".dta")
     held = session.files.get(session.source)
     if isinstance(held, Estimation):
         session.data, session.rif = empty(session.memory), held
         return
-    data, subset = held if isinstance(held, Dataset) else _read(session, session.source), parse_command(before)
+    data = (
+        held
+        if isinstance(held, Dataset)
+        else loading.used(_on_disk(session, session.source), session.memory, session.notes)
+    )
+    data, subset = data if labelled else replace(data, value_labels={}), parse_command(before)
     if subset.condition is not None or subset.rows is not None:
         data = variables.keep(replace(subset, body=""), data)
     session.data, session.rif = variables.keep(Command(subset.body), data) if subset.body else data, None
@@ -98,7 +103,10 @@ def import_delimited(session: Session, text: str) -> None:
     sep = {"comma": ",", "tab": "\t", r"\t": "\t"}.get(given, given) or None
     encoding = unquote(options.get("encoding", "")) or None
     case = choice("case", options.get("case", "lower") or "preserve", _CASES)
-    _adopt(session, _read(session, find(session, name, ".csv"), sep=sep, encoding=encoding), case)
+    path, named = _on_disk(session, find(session, name, ".csv")), bool(options.keys() & {"varnames", "names"})
+    table = literal.read_text(path, sep, encoding, named)
+    fractional = "double" if options.keys() & {"asdouble", "double"} else session.memory.default_type
+    session.data, session.rif = loading.imported(table, _CASES[case], fractional, session.memory, session.notes), None
 
 
 def import_excel(session: Session, text: str) -> None:
@@ -107,36 +115,17 @@ def import_excel(session: Session, text: str) -> None:
     options = parse_options(written, "clear FIRSTrow SHeet() case()")
     if before.strip() or "firstrow" not in options:
         raise DataError("import excel reads whole sheets whose first row holds the names. Add the option firstrow.")
-    data = _read(session, find(session, name, ".xlsx"), sheet=unquote(options.get("sheet", "")) or None)
-    _adopt(session, data, choice("case", options.get("case", "preserve"), _CASES))
+    case = choice("case", options.get("case", "preserve"), _CASES)
+    path = _on_disk(session, find(session, name, ".xlsx"))
+    table = literal.read_sheet(path, unquote(options.get("sheet", "")) or None)
+    session.data, session.rif = loading.imported(table, _CASES[case], "double", session.memory, session.notes), None
 
 
-def _read(session: Session, path: Path, **options: Any) -> Dataset:
+def _on_disk(session: Session, path: Path) -> Path:
+    """The path of a file to read, unless a skipped line would have written it."""
     if isinstance(held := session.files.get(path), Unknown):
         raise held.error(f"file {path.name}")
-    frame = read(path, **options)
-    for note in frame.attrs.get("notes", ()):
-        session.notes.add(note)
-    return dataset_of(frame, session, from_file=True)
-
-
-def dataset_of(frame: pd.DataFrame, session: Session, from_file: bool) -> Dataset:
-    """A table as the data in memory. Its attributes stay behind, as pandas would copy them at every step."""
-    labels, frame = dict(frame.attrs.get("labels", {})), frame.copy(deep=False)
-    frame.attrs = {}
-    return Dataset(frame, from_file, memory=session.memory, labels=labels)
-
-
-def _adopt(session: Session, data: Dataset, case: str) -> None:
-    """Take in a table under Stata's names: without other characters, or else ``v`` and the column's number."""
-    names: dict[str, None] = {}
-    for place, heading in enumerate(data.names, 1):
-        name = re.sub(r"\W", "", _CASES[case](heading))[:32]
-        name = name if re.fullmatch(NAME, name) and name not in names else f"v{place}"
-        while name in names:
-            name += "_"
-        names[name] = None
-    session.data, session.rif = replace(data, frame=data.frame.set_axis(list(names), axis=1)), None
+    return path
 
 
 def save(session: Session, text: str) -> None:
@@ -150,14 +139,15 @@ def save(session: Session, text: str) -> None:
 
 
 def write(session: Session, name: str, contents: bytes, replaces: bool) -> None:
-    """Write a graph or a table. A folder that is missing costs the file, and not the rest of the run."""
+    """Write a graph or a table, whole or not at all. A missing folder costs the file, and not the rest of the run."""
     path = path_of(session, name)
-    try:
-        with path.open("wb" if replaces else "xb") as file:
-            file.write(contents)
-    except FileExistsError:
-        raise CapturableError(f"file {name} already exists. Add the option replace.", 602) from None
-    except FileNotFoundError:
+    if not os.path.exists(path.parent):
         session.notes.warn(f"The folder {path.parent} does not exist, so nothing was written there.")
-    except (OSError, ValueError) as error:
-        raise DataError(f"file {name} cannot be written: {error}") from None
+        return
+    if os.path.lexists(path) and not replaces:
+        raise CapturableError(f"file {name} already exists. Add the option replace.", 602)
+    try:
+        with atomic_path(path) as temporary:
+            temporary.write_bytes(contents)
+    except DataError as error:
+        raise DataError(f"file {name} cannot be written: {str(error).partition(f'{str(path)!r}: ')[2]}") from None

@@ -9,7 +9,7 @@ import pandas as pd
 from didml._types import Floats
 from didml.compat import honest
 from didml.compat.stata import graphs
-from didml.compat.stata.language.syntax import Command, choice, integer, number, numlist, parse_command
+from didml.compat.stata.language.syntax import Command, choice, integer, number, numlist, parse_command, unquote
 from didml.compat.stata.matrices import matrix_of
 from didml.compat.stata.output import Output, detail_lines
 from didml.compat.stata.session import Session
@@ -17,9 +17,10 @@ from didml.errors import DataError, examples
 from didml.results.sensitivity import Sensitivity
 
 _OWN = (
-    "NUMPREperiods PREperiodindex POSTperiodindex delta b Vcov omit l_vec Mvec alpha method coefplot cached type "
-    "grid_lb grid_ub gridpoints MATAsave parallel"
+    "NUMPREperiods PREperiodindices POSTperiodindices delta b Vcov omit l_vec Mvec alpha method coefplot cached "
+    "type grid_lb grid_ub gridpoints MATAsave parallel"
 )
+_OVERRIDE_CACHED = {"b", "l_vec", "alpha", "mvec", "method", "preperiodindices", "postperiodindices"}
 _MOST_BOUNDS = 500
 _RESTRICTIONS = {"rm": "magnitude", "sd": "smoothness"}
 
@@ -29,8 +30,12 @@ def honestdid(session: Session, text: str) -> list[Output]:
     command = parse_command(text)
     if command != Command("", options=command.options):
         raise DataError("honestdid takes only options, as in: honestdid, pre(1/3) post(4/6).")
-    written = command.options.replace("gridPoints", "gridpoints")
+    # The help file has preperiodindex() where the command has preperiodindices().
+    written = re.sub(r"(?<=periodind)ex?\b", "ices", command.options.replace("gridPoints", "gridpoints"))
     options = graphs.known_options(written, f"{_OWN} {graphs.DRAWN}", session.notes)
+    if "cached" in options and (changed := sorted(options.keys() & _OVERRIDE_CACHED)):
+        session.notes.warn(f"As in Stata, honestdid ignores cached beside {changed[0]}(), and computes anew.")
+        del options["cached"]
     if "cached" not in options:
         session.sensitivity = _analyse(session, options)
     if session.sensitivity is None:
@@ -44,7 +49,7 @@ def honestdid(session: Session, text: str) -> list[Output]:
 def _analyse(session: Session, options: Mapping[str, str]) -> tuple[Sensitivity, Output]:
     restriction = _RESTRICTIONS[choice("delta", options.get("delta", "rm"), _RESTRICTIONS)]
     method, delta = honest.NAMES[restriction]
-    choice("method", options.get("method", method), (method,))
+    choice("method", unquote(options.get("method", method)).upper(), (method,))
     if "type" in options:
         session.notes.warn("honestdid ignores type(), as in Stata. What chooses the restriction is delta(rm) or (sd).")
     alpha = number("alpha", options.get("alpha", ".05"), 1e-6, 0.5)
@@ -74,9 +79,9 @@ def _study(session: Session, options: Mapping[str, str]) -> tuple[honest.Coeffic
     if "numpreperiods" in options:
         size = integer("numpre", options["numpreperiods"], 1, len(places) - 1)
         before, after = places[:size], places[size:]
-    elif options.keys() >= {"preperiodindex", "postperiodindex"}:
+    elif options.keys() >= {"preperiodindices", "postperiodindices"}:
         before, after = (
-            places[_positions(options[name], len(places))] for name in ("preperiodindex", "postperiodindex")
+            places[_positions(options[name], len(places))] for name in ("preperiodindices", "postperiodindices")
         )
     else:
         raise DataError("honestdid needs numpre(), or both pre() and post().")

@@ -5,10 +5,9 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-import pandas as pd
-
-from didml.compat.stata import commands, files, postestimation
+from didml.compat.stata import commands, files, loading, postestimation
 from didml.compat.stata.catalogue import SKIPPED, Effect, by_spelling, look_up
 from didml.compat.stata.language.blocks import Line, Node, parse, parse_line
 from didml.compat.stata.language.dataset import CapturableError
@@ -36,10 +35,11 @@ class _Leave(Exception):
 class Interpreter:
     """Runs one do-file on `data`. `folder` is where files are looked for after the working directory."""
 
-    def __init__(self, data: pd.DataFrame, folder: Path | None = None) -> None:
+    def __init__(self, data: Any = None, folder: Path | None = None) -> None:
         notes, folders = Notes(), (Path(),) if folder is None else (Path(), folder)
         self._session = session = Session(empty(Memory()), folders, notes, Macros(notes))
-        session.data = files.dataset_of(data, session, from_file=False)
+        if data is not None:
+            session.data = loading.given(data, session.memory, notes)
         session.memory.returned["c"] = files.system_values(Path())
         self._steps: list[Step] = []
         self._skipped: dict[int, Line] = {}
@@ -69,7 +69,7 @@ class Interpreter:
             session.notes.warn(several * (len(advice) > 1) + advice[0])
         stored = {name: posted.output for name, posted in session.stored.items() if not isinstance(posted, Unknown)}
         texts = {number: line.text for number, line in skipped.items()}
-        frame = session.data.frame.copy()
+        frame = session.data.to_frame()
         return StataResult(tuple(self._steps), tuple(session.plots), session.notes.publish(), frame, stored, texts)
 
     def _run_all(self, nodes: Sequence[Node], quiet: bool) -> None:

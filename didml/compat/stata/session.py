@@ -4,8 +4,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import pandas as pd
-
 from didml.compat.stata.estimation.estat import Estimation
 from didml.compat.stata.estimation.model import Settings
 from didml.compat.stata.language.dataset import Dataset
@@ -86,4 +84,4 @@ class Session:
 
 def empty(memory: Memory) -> Dataset:
     """No data."""
-    return Dataset(pd.DataFrame(), memory=memory)
+    return Dataset(memory=memory)

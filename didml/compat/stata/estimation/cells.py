@@ -9,6 +9,7 @@ from scipy import sparse
 from didml.cells import Cell, check_size, units_in
 from didml.data.dataset import Dataset
 from didml.errors import DataError, Notes, examples, plain
+from didml.events import shifted
 
 
 @dataclass(frozen=True)
@@ -24,15 +25,15 @@ class Design:
 def plan(data: Dataset, design: Design, notes: Notes) -> list[Cell]:
     """The cells whose two periods are both observed, by cohort and then period."""
     check_size(data, len(data.estimated_cohorts) * len(data.periods))
-    index = {round(period, 9): at for at, period in enumerate(data.periods.tolist())}
+    index = {period: at for at, period in enumerate(data.periods.tolist())}
     cells = []
     for cohort in data.estimated_cohorts.tolist():
         for time, at in index.items():
-            base = index.get(round((time if time < cohort and design.gaps == "short" else cohort) - design.step, 9))
+            base = index.get(float(shifted(time if time < cohort and design.gaps == "short" else cohort, -design.step)))
             if base is not None and base != at:
                 cells.append(Cell(cohort, at, base, _comparison(data, design, cohort, time)))
     baseless = [
-        g for g in data.estimated_cohorts.tolist() if g <= max(index) and round(g - design.step, 9) not in index
+        g for g in data.estimated_cohorts.tolist() if g <= max(index) and float(shifted(g, -design.step)) not in index
     ]
     if baseless or has_gaps(data, design):
         lost = f" These cohorts therefore have no post-period cells: {examples(baseless, 8)}." if baseless else ""

@@ -22,11 +22,12 @@ from didml.compat.stata.estimation.model import (
     trimming,
 )
 from didml.compat.stata.language.dataset import Dataset
-from didml.compat.stata.language.syntax import Command, choice, parse_options
+from didml.compat.stata.language.syntax import Command, choice, parse_options, written_options
 from didml.compat.stata.output import Output, sampling_lines
 from didml.data.prepare import prepare
 from didml.errors import DataError, Notes, count, examples
 from didml.estimators.parametric import Parametric
+from didml.events import event_time, shifted
 from didml.inference.aggregate import CellEffects
 from didml.results import parts
 from didml.results.fit import Fit
@@ -35,11 +36,15 @@ OPTIONS = (
     f"{SHARED_OPTIONS} Gvar() notyet long long2 asinr method() pointwise agg() from() saverif() replace "
     f"never tvar() {' '.join(METHODS)}"
 )
+_IGNORED = "csdid 1.82 ignores the option {}, and so does didml. What has that effect is {}."
 
 
 def csdid(command: Command, data: Dataset, settings: Settings, notes: Notes) -> tuple[Estimation, Output]:
     """Estimate the cells. Returns what ``estat`` works from, and the table to print."""
     options = parse_options(command.options, OPTIONS)
+    for word, argument in written_options(command.options):
+        if argument and word != "cluster" and "cluster".startswith(word):
+            notes.warn(_IGNORED.format(f"{word}({options.pop('cluster')})", f"cluster({argument})"))
     _warn_of_ignored(options, notes)
     kind = choice("agg", options.get("agg", "attgt"), AGGREGATIONS)
     model = read_model(command, options, "gvar", data, settings, notes)
@@ -74,7 +79,7 @@ def _warn_of_ignored(options: Mapping[str, str], notes: Notes) -> None:
     if "never" in options and "notyet" in options:
         meant["never"] = "leaving out notyet"
     for written, option in meant.items():
-        notes.warn(f"csdid 1.82 ignores the option {written}, and so does didml. What has that effect is {option}.")
+        notes.warn(_IGNORED.format(written, option))
 
 
 def _estimate(model: Model, options: Mapping[str, str], method: str, notes: Notes) -> Estimation:
@@ -89,7 +94,9 @@ def _estimate(model: Model, options: Mapping[str, str], method: str, notes: Note
     if notyet and "notyet" not in options:
         notes.warn("Nobody is never treated, so the not yet treated are the controls, as in Stata.")
     gaps = next((name for name in ("long", "long2") if name in options), "short")
-    design = cells.Design(notyet, "asinr" in options, gaps, float(np.diff(data.periods).min().round(9)))
+    design = cells.Design(
+        notyet, "asinr" in options, gaps, float(event_time(data.periods[1:], data.periods[:-1]).min())
+    )
     native = {"control": "notyet" if notyet else "never", "base": "varying" if gaps == "short" else "universal"}
     estimator = METHODS[method].estimator(trimming(options, 1.0))
     spec = replace(spec, control=native["control"])
@@ -112,7 +119,7 @@ def _effects(fit: Fit, design: cells.Design) -> CellEffects:
         return effects
     before, estimates = effects.event < 0, effects.estimates
     flipped = estimates.combine(sparse.diags_array(np.where(before, -1.0, 1.0)))
-    return replace(effects, estimates=flipped, time=effects.time + before * design.step)
+    return replace(effects, estimates=flipped, time=np.where(before, shifted(effects.time, design.step), effects.time))
 
 
 def _differences(fit: Fit, design: cells.Design, estimator: Parametric, late: bool) -> tuple[str, ...]:

@@ -1,19 +1,24 @@
 """The did2s command."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from didml._types import Floats, Mask
 from didml.compat import staggered, two_stage
 from didml.compat.stata.estimation.model import Settings, complete_rows, read_weights, selection_remarks
-from didml.compat.stata.language.dataset import Dataset, is_missing
+from didml.compat.stata.language.dataset import Dataset, Values, is_missing
 from didml.compat.stata.language.expressions import selected
 from didml.compat.stata.language.factors import Term, columns, formula_term, parse_terms, reported_columns
 from didml.compat.stata.language.syntax import Command, parse_options, required
 from didml.compat.stata.output import Output, sampling_lines
 from didml.compat.two_stage import Design, Regression, codes_of
+from didml.data.limits import check_memory
 from didml.errors import DataError, Notes, count
 
 OPTIONS = "first_stage() second_stage() TREATment() cluster() unit()"
+# Demeaning a variable that is constant within units leaves errors below this share of its size.
+_ROUNDING = 1e-12
 
 
 def did2s(command: Command, data: Dataset, settings: Settings, notes: Notes) -> Output:
@@ -36,6 +41,12 @@ def did2s(command: Command, data: Dataset, settings: Settings, notes: Notes) -> 
         notes.warn("did2s has no fixed effect in first_stage(). As in Stata, a variable without i. is one slope.")
     codes = [codes_of(*(used[name] for name in effect)) for effect in effects]
     design = Design(used[outcome], weight[rows], codes_of(used[cluster]), codes, columns(slopes, data, rows))
+    if "unit" in options and not _same_as_unit_effects(design):
+        design, rows, used = _demeaned(design, rows, used, treatment, notes)
+        notes.warn(
+            "As in Stata, unit() removes each unit's unweighted mean, and takes it as known. With these weights or "
+            f"clusters that differs from unit effects, for which write i.{options['unit']} in first_stage()."
+        )
     fit = Regression(design, used[treatment] == 0)
     if lost := np.count_nonzero(~fit.imputable):
         notes.warn(
@@ -55,6 +66,44 @@ def did2s(command: Command, data: Dataset, settings: Settings, notes: Notes) -> 
     return Output(
         "did2s", header, call, tuple(regressors), estimates, outcome=outcome, observations=size, advice=advice
     )
+
+
+def _same_as_unit_effects(design: Design) -> bool:
+    """Whether weights and clusters are constant within the units, which are the last of the effects."""
+    unit = design.effects[-1]
+    return bool(codes_of(unit, design.weight, design.cluster).max() == unit.max())
+
+
+def _demeaned(
+    design: Design, rows: Mask, used: dict[str, Values], treatment: str, notes: Notes
+) -> tuple[Design, Mask, dict[str, Values]]:
+    """The first stage under ``unit()``, without a constant, and the `rows` and variables that are left in it.
+
+    Every column loses its plain mean over the unit's untreated rows. A unit that has none is dropped.
+    """
+    (*effects, unit), untreated = design.effects, used[treatment] == 0
+    sizes = np.bincount(unit, untreated)[unit]
+    if not (kept := sizes > 0).any():
+        raise DataError(f"there are no untreated rows to fit the model on. Check {treatment}.")
+    if not kept.all():
+        notes.warn(f"As in Stata, did2s dropped {count(np.sum(~kept), 'row')} of units that are never untreated.")
+    width = sum(int(codes.max()) + 1 for codes in effects) + len(design.controls)
+    check_memory(6 * width * len(unit), "The first stage under unit()", "Put the unit in first_stage(), with i.")
+
+    def within(values: Floats | Mask) -> Floats:
+        return (values - np.bincount(unit, values * untreated)[unit] / np.maximum(sizes, 1))[kept]
+
+    controls = {name: within(values) for name, values in design.controls.items()}
+    for place, codes in enumerate(effects):
+        controls |= {f"{level}.{place}": within(codes == level) for level in range(1, int(codes.max()) + 1)}
+    sources = {name: np.abs(values).max() for name, values in design.controls.items()}
+    controls = {
+        name: values for name, values in controls.items() if np.abs(values).max() > _ROUNDING * sources.get(name, 1)
+    }
+    left = rows.copy()
+    left[rows] = kept
+    design = Design(within(design.outcome), design.weight[kept], codes_of(design.cluster[kept]), [], controls)
+    return replace(design, constant=False), left, {name: values[kept] for name, values in used.items()}
 
 
 def _is_effect(term: Term) -> bool:

@@ -12,7 +12,8 @@ from didml.compat.stata.estimation.model import BOOTSTRAP_REMARK, INFERENCE_OPTI
 from didml.compat.stata.language.syntax import Command, integer, parse_options
 from didml.compat.stata.output import Output, sampling_lines
 from didml.errors import DataError, Notes, plain, suggestion
-from didml.inference.aggregate import Aggregation, CellEffects, aggregate, event_window
+from didml.events import event_window
+from didml.inference.aggregate import Aggregation, CellEffects, aggregate
 from didml.inference.estimates import Estimates
 from didml.inference.wald import wald_test
 from didml.results import parts

@@ -18,6 +18,7 @@ from didml.compat.stata.output import Output, sampling_lines
 from didml.compat.two_stage import Coefficient, Design, Regression, codes_of
 from didml.data.limits import check_memory
 from didml.errors import DataError, Notes, count, examples, plain
+from didml.events import event_time
 from didml.inference.estimates import Estimates
 from didml.inference.wald import wald_test
 
@@ -107,7 +108,9 @@ def _read(
     )
     step = data.panel.delta if data.panel and data.panel.time == time else 1
     step = integer("delta", options.get("delta", "0"), 0) or step
-    event = (used[time] - data.on_scale_of(cohort, time)[rows] + integer("shift", options.get("shift", "0"))) / step
+    event = (
+        event_time(used[time], data.on_scale_of(cohort, time)[rows]) + integer("shift", options.get("shift", "0"))
+    ) / step
     if np.nan_to_num(event % 1).any():
         raise CapturableError(f"some rows lie a fraction of a period from {cohort}. Check {time}, or set delta().", 198)
     return _Sample(data, rows, design, np.nan_to_num(event, nan=-np.inf))

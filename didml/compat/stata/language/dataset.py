@@ -2,24 +2,26 @@
 
 import fnmatch
 import re
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from didml._types import Floats, Ints, Mask
+from didml.compat.stata.language.dates import DateScale, holds_dates, rescaled, stata_dates
 from didml.compat.stata.language.memory import Memory, Unknown
+from didml.compat.stata.language.storage import text_type
 from didml.compat.stata.language.syntax import NAME
 from didml.errors import DataError, examples, suggestion
 
 Values = NDArray
 """Floats with NaN for missing, or an object array of text with "" for missing."""
 
+_T = TypeVar("_T")
 _STORAGE = {"float32": "float", "int8": "byte", "int16": "int", "int32": "long", "bool": "byte", "boolean": "byte"}
-_MONTHS = {"ty": 12, "tq": 3, "tm": 1}
 
 
 class CapturableError(DataError):
@@ -43,11 +45,13 @@ class Panel:
 class Dataset:
     """A table that commands replace and never change.
 
-    A datetime in a .dta file is a daily date. One in the user's table may be any date that pandas
-    has converted, so its frequency is inferred.
-
     Attributes
     ----------
+    columns
+        Each variable as it was loaded, or the values that a command gave it. A DataFrame is formed only at the end,
+        as adding a column to one costs more with every column.
+    types, scales
+        Storage types that the columns' own do not tell, and the scales of the variables that are dates.
     labels, value_labels
         Variable labels by variable, and the codes of each named value label.
     unmade
@@ -56,9 +60,9 @@ class Dataset:
         Under ``by``, each row's group. Groups are runs of rows, numbered from 0.
     """
 
-    frame: pd.DataFrame
-    from_file: bool = False
+    columns: Mapping[str, pd.Series | Values] = field(default_factory=dict)
     types: Mapping[str, str] = field(default_factory=dict)
+    scales: Mapping[str, DateScale] = field(default_factory=dict)
     memory: Memory = field(default_factory=Memory)
     labels: Mapping[str, str] = field(default_factory=dict)
     value_labels: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
@@ -67,20 +71,31 @@ class Dataset:
     groups: Ints | None = None
 
     def __len__(self) -> int:
-        return len(self.frame)
+        return next((len(self.columns[name]) for name in self.columns), 0)
 
     @property
     def names(self) -> list[str]:
         """The variables in their order."""
-        return list(self.frame.columns)
+        return list(self.columns)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A copy of the variables."""
+        return pd.DataFrame(dict(self.columns), copy=True).set_axis(pd.Index(self.names, dtype=object), axis=1)
+
+    def knows(self, word: str) -> bool:
+        """Whether `word` names a variable, or abbreviates just one."""
+        return word in self.columns or word in self.unmade or len(self._abbreviated(word)) == 1
+
+    def _abbreviated(self, word: str) -> list[str]:
+        return [name for name in self.columns if name.startswith(word)] if word and self.memory.abbreviates else []
 
     def resolve(self, word: str) -> str:
         """The variable that `word` names or abbreviates."""
-        if word in self.frame:
+        if word in self.columns:
             return word
         if word in self.unmade:
             raise self.unmade[word].error(f"variable {word}")
-        matches = [name for name in self.names if word and self.memory.abbreviates and name.startswith(word)]
+        matches = self._abbreviated(word)
         if len(matches) > 1:
             raise CapturableError(f"{word} is an ambiguous abbreviation of {examples(matches)}.")
         if not matches:
@@ -111,9 +126,12 @@ class Dataset:
 
     def values(self, name: str) -> Values:
         """A variable's numbers or text."""
-        column = self._column(name)
-        if unit := self.date_unit(name):
-            return stata_dates(column, unit)
+        column = self.columns[name]
+        if isinstance(column, np.ndarray):
+            return column.copy() if is_text(column) else np.where(np.isfinite(column), column, np.nan)
+        column = decoded(column)
+        if name in self.scales and holds_dates(column):
+            return stata_dates(column, self.scales[name].unit)
         kind = pd.api.types.infer_dtype(column, skipna=True)
         if kind in ("floating", "integer", "mixed-integer-float", "boolean", "decimal", "empty"):
             numbers = column.astype("Float64" if column.dtype != object else object).to_numpy(float, na_value=np.nan)
@@ -133,36 +151,31 @@ class Dataset:
         return values
 
     def date_unit(self, name: str) -> str | None:
-        """Stata's format (``ty``, ``tq``, ``tm`` or ``td``) for a variable that holds dates."""
-        column = self._column(name)
-        if isinstance(column.dtype, pd.PeriodDtype):
-            unit = {"Y": "ty", "A": "ty", "Q": "tq", "M": "tm", "D": "td"}.get(column.array.freqstr.split("-")[0])
-            if unit is None:
-                raise DataError(f"variable {name} holds periods that are not years, quarters, months or days.")
-            return unit
-        if pd.api.types.infer_dtype(column, skipna=True) not in ("datetime64", "datetime", "date"):
-            return None
-        dates = pd.DatetimeIndex(column.dropna())
-        if not self.from_file and ((dates.day == 1).all() or dates.is_month_end.all()):
-            return next(unit for unit, months in _MONTHS.items() if len(set(dates.month % months)) <= 1)
-        return "td"
+        """Stata's format, such as ``tq``, for a variable that was loaded as dates and has not been changed."""
+        return self.scales[name].unit if name in self.scales and isinstance(self.columns[name], pd.Series) else None
 
     def on_scale_of(self, name: str, time: str) -> Floats:
         """A variable's numbers; if it and `time` both hold dates, at the frequency of `time`."""
-        unit = self.date_unit(time)
-        return stata_dates(self._column(name), unit) if unit and self.date_unit(name) else self.numbers(name)
+        scale, target, column = self.scales.get(name), self.scales.get(time), self.columns[name]
+        if scale is None or target is None or scale.unit == target.unit:
+            return self.numbers(name)
+        if scale.source == target.source == "stata" and not (self.date_unit(name) and self.date_unit(time)):
+            return self.numbers(name)
+        if isinstance(column, pd.Series):
+            return stata_dates(decoded(column), target.unit)
+        return rescaled(self.numbers(name), scale, target.unit)
 
     def storage(self, name: str) -> str:
         """Stata's storage type, which decides how ``replace`` rounds."""
-        if name not in self.types and is_text(self.values(name)):
-            return "strL"
-        return self.types.get(name) or _STORAGE.get(str(self.frame[name].dtype).lower(), "double")
+        if is_text(values := self.values(name)):
+            return text_type(values, self.types.get(name, "str"))
+        return self.types.get(name) or _STORAGE.get(str(self.columns[name].dtype).lower(), "double")
 
     def new_name(self, name: str) -> str:
         """Check that `name` can be given to a new variable."""
         if not re.fullmatch(NAME, name) or name in ("_n", "_N", "_pi", "_all", "if", "in"):
             raise DataError(f"{name!r} is not a valid variable name.")
-        if name in self.names:
+        if name in self.columns:
             raise CapturableError(f"variable {name} is already defined.", 110)
         return name
 
@@ -181,25 +194,41 @@ class Dataset:
         sizes = np.bincount(self.groups)
         return (np.cumsum(sizes) - sizes)[self.groups], sizes[self.groups]
 
-    def with_variable(self, name: str, values: Values, storage: str) -> "Dataset":
+    def with_variable(self, name: str, values: Values, storage: str, scale: DateScale | None = None) -> "Dataset":
         """A copy in which one variable is added or replaced."""
-        frame = self.frame.copy(deep=False)
-        with warnings.catch_warnings():
-            # A do-file adds its variables one at a time.
-            warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
-            frame[name] = values
-        return replace(self, frame=frame, types={**self.types, name: storage})
+        scales = {other: kept for other, kept in self.scales.items() if other != name}
+        scales |= {name: scale} if scale else {}
+        columns = {**self.columns, name: values if is_text(values) else values.astype(float, copy=False)}
+        return replace(self, columns=columns, types={**self.types, name: storage}, scales=scales)
 
-    def with_frame(self, frame: pd.DataFrame) -> "Dataset":
-        """A copy that holds other rows or fewer variables."""
-        types = {name: storage for name, storage in self.types.items() if name in frame}
-        return replace(self, frame=frame.reset_index(drop=True), types=types)
+    def with_rows(self, rows: Mask | Ints) -> "Dataset":
+        """A copy that holds these rows, in this order."""
+        columns = {
+            name: column[rows] if isinstance(column, np.ndarray) else column.iloc[rows].reset_index(drop=True)
+            for name, column in self.columns.items()
+        }
+        return replace(self, columns=columns)
 
-    def _column(self, name: str) -> pd.Series:
-        column = self.frame[name]
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            return column.astype(object).infer_objects()
-        return column
+    def with_names(self, names: Iterable[str]) -> "Dataset":
+        """A copy that holds these variables, in this order."""
+        return self.renamed({name: name for name in names})
+
+    def renamed(self, names: Mapping[str, str]) -> "Dataset":
+        """A copy that holds the variables among the keys, under their new names."""
+
+        def moved(held: Mapping[str, _T]) -> dict[str, _T]:
+            return {new: held[old] for old, new in names.items() if old in held}
+
+        if panel := self.panel:
+            unit, time = (name and names.get(name, name) for name in (panel.unit, panel.time))
+            panel = Panel(unit, time, panel.delta)
+        data = replace(self, columns=moved(self.columns), types=moved(self.types), scales=moved(self.scales))
+        return replace(data, labels=moved(self.labels), panel=panel)
+
+
+def decoded(column: pd.Series) -> pd.Series:
+    """A column with its categories written out."""
+    return column.astype(object).infer_objects() if isinstance(column.dtype, pd.CategoricalDtype) else column
 
 
 def is_text(values: Values) -> bool:
@@ -210,14 +239,3 @@ def is_text(values: Values) -> bool:
 def is_missing(values: Values) -> Mask:
     """Where a number is missing or a text is empty."""
     return values == "" if is_text(values) else np.isnan(values)
-
-
-def stata_dates(column: pd.Series, unit: str) -> Floats:
-    """Dates as Stata counts them: years, or quarters, months or days since the start of 1960."""
-    if isinstance(column.dtype, pd.PeriodDtype):
-        column = column.dt.to_timestamp()
-    dates = pd.DatetimeIndex(column).tz_localize(None)
-    if unit == "td":
-        return ((dates - pd.Timestamp("1960-01-01")) / pd.Timedelta(days=1)).to_numpy(float)
-    years, months = dates.year.to_numpy(float), dates.month.to_numpy(float)
-    return years if unit == "ty" else ((years - 1960) * 12 + months - 1) // _MONTHS[unit]

@@ -1,7 +1,9 @@
 """Evaluate Stata expressions and the ``if`` and ``in`` clauses. No text ever reaches Python's own parser."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -9,8 +11,20 @@ import pandas as pd
 
 from didml._types import Floats, Ints, Mask
 from didml.compat.stata.language.dataset import CapturableError, Dataset, Values, is_text
-from didml.compat.stata.language.functions import DATE_UNITS, FUNCTIONS, call, date_literal, numeric, operate
+from didml.compat.stata.language.dates import DateScale, common_scale, rescaled
+from didml.compat.stata.language.functions import (
+    COMPARES_FROM,
+    COMPARISONS,
+    DATE_UNITS,
+    FUNCTIONS,
+    GIVES_DATES,
+    call,
+    date_literal,
+    numeric,
+    operate,
+)
 from didml.compat.stata.language.memory import Unsupported, Value
+from didml.compat.stata.language.operands import Operand, Replacing
 from didml.compat.stata.language.syntax import NAME, NUMBER, QUOTED, Command, unquote
 from didml.errors import DataError, suggestion
 
@@ -29,26 +43,29 @@ _LEVELS = (("|",), ("&",), ("==", "!=", "~=", "<", "<=", ">", ">="), ("+", "-"),
 _DEEPEST = 40
 
 
-@dataclass
-class Replacing:
-    """A variable that ``replace`` is changing. It works down the rows, so each sees the `new` values above it.
-
-    `looks_up` records whether an expression read any of those.
-    """
-
-    name: str
-    new: Values
-    looks_up: bool = False
-
-
-def evaluate(text: str, data: Dataset, rows: Mask | None = None, replacing: Replacing | None = None) -> Values:
+def evaluate(text: str, data: Dataset, rows: Mask | None = None) -> Values:
     """An expression's value in every row. A running ``sum()`` adds only the selected `rows`."""
-    return np.broadcast_to(_Evaluator(text, data, rows, replacing).run(), len(data)).copy()
+    return dated(text, data, rows)[0]
+
+
+def dated(text: str, data: Dataset, rows: Mask | None = None) -> tuple[Values, DateScale | None]:
+    """As `evaluate`, with the scale of the values if they are dates."""
+    found = _Evaluator(text, data, None if rows is None else Operand(rows), None).run()
+    return np.broadcast_to(found.values, len(data)).copy(), found.scale
+
+
+def replacement(command: Command, text: str, data: Dataset, replacing: Replacing) -> tuple[Operand, Operand]:
+    """Whether ``replace`` changes each row, and to what."""
+    inside = Operand(selected(replace(command, condition=None), data))
+    if command.condition is not None:
+        condition = _Evaluator(command.condition, data, None, replacing).run()
+        inside = _apply(replacing, lambda rows, values: rows & (numeric(values) != 0), inside, condition)
+    return inside, _Evaluator(text, data, inside, replacing).run()
 
 
 def constant(text: str, data: Dataset) -> float | str:
     """An expression's value where one is needed. As in Stata, a variable stands for its first row."""
-    values = _Evaluator(text, data, None, None).run()
+    values = _Evaluator(text, data, None, None).run().values
     if is_text(values):
         return str(values[0]) if len(values) else ""
     return float(values[0]) if len(values) else np.nan
@@ -71,11 +88,11 @@ def check_functions(text: str) -> None:
             raise DataError(f"the function {name}() is not supported. {suggestion(name, FUNCTIONS)}")
 
 
-def selected(command: Command, data: Dataset, replacing: Replacing | None = None) -> Mask:
+def selected(command: Command, data: Dataset) -> Mask:
     """The rows that a command's ``if`` and ``in`` select."""
     rows = np.ones(len(data), bool)
     if command.condition is not None:
-        rows &= numeric(evaluate(command.condition, data, None, replacing)) != 0
+        rows &= numeric(evaluate(command.condition, data)) != 0
     if command.rows is not None:
         if data.groups is not None:
             raise DataError("in cannot be combined with by.")
@@ -94,17 +111,33 @@ def _row_number(text: str, size: int) -> int:
     return int(text) if int(text) >= 0 else size + 1 + int(text)
 
 
+def _apply(replacing: Replacing | None, function: Callable[..., Values], *operands: Operand) -> Operand:
+    """A function of operands: now, or in each pass of ``replace`` if one of them is pending."""
+    if replacing is not None and any(operand.pending for operand in operands):
+        return replacing.later(lambda rows: function(*(operand.at(rows) for operand in operands)))
+    return Operand(function(*(operand.values for operand in operands)))
+
+
+def _is_indicator(operand: Operand) -> bool:
+    return not operand.pending and bool(np.isin(np.nan_to_num(operand.values), (0, 1)).all())
+
+
+def _running_sum(terms: Floats, groups: Ints | None) -> Floats:
+    return terms.cumsum() if groups is None else pd.Series(terms).groupby(groups).cumsum().to_numpy()
+
+
 class _Evaluator:
     """Recursive descent that computes as it reads."""
 
-    def __init__(self, text: str, data: Dataset, rows: Mask | None, replacing: Replacing | None) -> None:
+    def __init__(self, text: str, data: Dataset, rows: Operand | None, replacing: Replacing | None) -> None:
         self._text, self._data, self._rows, self._replacing = text.strip(), data, rows, replacing
+        self._apply = partial(_apply, replacing)
         self._tokens = ["", *reversed([match[0] for match in _TOKEN.finditer(text)])]
         self._depth = 0
         self._written_units: set[str] = set()
         self._date_variables: dict[str, str] = {}
 
-    def run(self) -> Values:
+    def run(self) -> Operand:
         check_functions(self._text)
         with np.errstate(all="ignore"):
             value = self._binary(0)
@@ -127,99 +160,143 @@ class _Evaluator:
         problem = f"has an unexpected {token!r}" if token else "is incomplete"
         return DataError(f"the expression {self._text!r} {problem}.{hint}")
 
-    def _binary(self, level: int) -> Values:
+    def _binary(self, level: int) -> Operand:
         if level == len(_LEVELS):
             return self._signed(powers=True)
         value = self._binary(level + 1)
         while operator := self._take(*_LEVELS[level]):
-            value = operate(operator, value, self._binary(level + 1))
+            value = self._operate(operator, value, self._binary(level + 1))
         return value
 
-    def _signed(self, powers: bool) -> Values:
+    def _operate(self, operator: str, left: Operand, right: Operand) -> Operand:
+        """A date stays one if a number is added or taken away, or if it is multiplied by an indicator."""
+        if operator in COMPARISONS or operator == "-":
+            (left, right), _ = self._on_one_scale([left, right])
+        result = self._apply(partial(operate, operator), left, right)
+        date, other = (left, right) if left.scale or operator == "-" else (right, left)
+        if date.scale and not other.scale and (operator in "+-" or (operator == "*" and _is_indicator(other))):
+            result.scale = date.scale
+        return result
+
+    def _on_one_scale(self, operands: Sequence[Operand]) -> tuple[list[Operand], DateScale | None]:
+        common, found = common_scale((operand.scale for operand in operands), repr(self._text)), []
+        for operand in operands:
+            if common and operand.scale and operand.scale.unit != common.unit:
+                found.append(self._apply(partial(rescaled, scale=operand.scale, unit=common.unit), operand))
+                found[-1].scale = common
+            else:
+                found.append(operand)
+        return found, common
+
+    def _signed(self, powers: bool) -> Operand:
         """Stata has -2^2 = -4 and 2^-1 = 0.5, and reads 2^3^2 from the left."""
         signs = list(iter(lambda: self._take("-", "+"), ""))
         value = self._negated()
         while powers and self._take("^"):
-            value = operate("^", value, self._signed(powers=False))
-        return numeric(value) * (-1) ** signs.count("-") if signs else value
+            value = self._operate("^", value, self._signed(powers=False))
+        return self._apply(lambda values: numeric(values) * (-1) ** signs.count("-"), value) if signs else value
 
-    def _negated(self) -> Values:
+    def _negated(self) -> Operand:
         self._depth += 1
         if self._depth > _DEEPEST:
             raise DataError(f"the expression is nested more than {_DEEPEST} deep.")
-        value = (numeric(self._signed(powers=False)) == 0).astype(float) if self._take("!", "~") else self._atom()
+        if self._take("!", "~"):
+            value = self._apply(lambda values: (numeric(values) == 0).astype(float), self._signed(powers=False))
+        else:
+            value = self._atom()
         self._depth -= 1
         return value
 
-    def _atom(self) -> Values:
+    def _atom(self) -> Operand:
         token = self._tokens.pop()
         if token == "(":
             value = self._binary(0)
             self._expect(")")
             return value
         if re.fullmatch(QUOTED, token):
-            return np.array([unquote(token)], object)
+            return Operand(np.array([unquote(token)], object))
         if stored := re.fullmatch(_STORED, token):
             return self._stored(self._result(stored[1], stored[2]))
         if coefficient := re.fullmatch(_COEFFICIENT, token):
-            return np.array([self._coefficient(coefficient[1], unquote(coefficient[2]))])
+            return Operand(np.array([self._coefficient(coefficient[1], unquote(coefficient[2]))]))
+        if date := re.fullmatch(_DATE, token):
+            self._written_units.add(date[1])
+            return Operand(np.array([date_literal(date[1], date[2].strip())]), DateScale(date[1]))
         if re.fullmatch(NAME, token):
             return self._call(token) if self._take("(") else self._name(token)
         if re.fullmatch(rf"([LFDSlfds][0-9]*\.?)+\.{NAME}", token):
             operators, _, word = token.rpartition(".")
             return self._shifted(operators.upper(), self._variable(word))
-        return np.array([self._number(token)])
+        return Operand(np.array([self._number(token)]))
 
     def _number(self, token: str) -> float:
         if token == ".":
             return np.nan
         if re.fullmatch(NUMBER, token):
             return float(token) if np.isfinite(float(token)) else np.nan
-        if date := re.fullmatch(_DATE, token):
-            self._written_units.add(date[1])
-            return date_literal(date[1], date[2].strip())
         if "." in token:
             raise Unsupported(f"{token} is not supported: expressions hold no factors or extended missing values.")
         raise self._unexpected(token)
 
-    def _arguments(self, closer: str) -> list[Values]:
+    def _arguments(self, closer: str) -> list[Operand]:
         arguments = [self._binary(0)]
         while self._take(","):
             arguments.append(self._binary(0))
         self._expect(closer)
         return arguments
 
-    def _call(self, name: str) -> Values:
+    def _call(self, name: str) -> Operand:
         arguments = self._arguments(")")
-        if name in FUNCTIONS:
-            self._written_units.update(DATE_UNITS.get(name, ()))
-            return call(name, arguments)
-        if name != "sum" or len(arguments) != 1:
-            raise DataError(f"{name}() cannot take {len(arguments)} arguments.")
-        data = self._data
-        terms = np.nan_to_num(numeric(arguments[0])) * (np.ones(len(data)) if self._rows is None else self._rows)
-        return terms.cumsum() if data.groups is None else pd.Series(terms).groupby(data.groups).cumsum().to_numpy()
+        if name not in FUNCTIONS:
+            if name != "sum" or len(arguments) != 1:
+                raise DataError(f"{name}() cannot take {len(arguments)} arguments.")
+            return self._sum(arguments[0])
+        self._written_units.update(DATE_UNITS.get(name, ()))
+        scale = DateScale(GIVES_DATES[name]) if name in GIVES_DATES else None
+        if (first := COMPARES_FROM.get(name)) is not None:
+            arguments[first:], scale = self._on_one_scale(arguments[first:])
+        result = self._apply(lambda *values: call(name, list(values)), *arguments)
+        result.scale = None if name in ("inlist", "inrange") else scale
+        return result
 
-    def _name(self, word: str) -> Values:
+    def _sum(self, argument: Operand) -> Operand:
+        groups, totals = self._data.groups, np.zeros(len(self._data))
+        inside = self._rows or Operand(np.ones(len(totals)))
+        terms = self._apply(lambda values, rows: np.nan_to_num(numeric(values)) * rows, argument, inside)
+        if self._replacing is None or not terms.pending:
+            return Operand(_running_sum(terms.values, groups))
+
+        def carried_on(rows: slice) -> Floats:
+            added = terms.at(rows) + np.zeros(rows.stop - rows.start)
+            if rows.start and (groups is None or groups[rows.start - 1] == groups[rows.start]):
+                added[0] += totals[rows.start - 1]
+            totals[rows] = _running_sum(added, None if groups is None else groups[rows])
+            return totals[rows]
+
+        return self._replacing.later(carried_on)
+
+    def _name(self, word: str) -> Operand:
         data = self._data
         if word == "_pi":
-            return np.array([np.pi])
+            return Operand(np.array([np.pi]))
         if word in ("_n", "_N"):
             first, size = data.bounds()
-            return np.arange(1.0, len(data) + 1) - first if word == "_n" else size.astype(float)
-        if word in data.memory.named and self._two_subscripts_follow():
+            return Operand(np.arange(1.0, len(data) + 1) - first if word == "_n" else size.astype(float))
+        if word in data.memory.named and (self._two_subscripts_follow() or not data.knows(word)):
             return self._stored(data.memory.value(word))
-        try:
-            name = self._variable(word)
-        except CapturableError:
-            if word not in data.memory.named:
-                raise
-            return self._stored(data.memory.value(word))
+        name = self._variable(word)
         if not self._take("["):
-            return data.values(name)
-        place, (first, size) = np.trunc(numeric(self._binary(0))), data.bounds()
+            return Operand(data.values(name), data.scales.get(name))
+
+        def row_of(subscript: Values, first: Ints, size: Ints) -> Ints:
+            place = np.trunc(numeric(subscript))
+            return np.where((place >= 1) & (place <= size), first + place - 1, -1).astype(np.int64)
+
+        rows = self._apply(row_of, self._binary(0), *map(Operand, data.bounds()))
         self._expect("]")
-        return self._rows_of(name, np.where((place >= 1) & (place <= size), first + place - 1, -1).astype(np.int64))
+        result = self._rows_of(name, rows)
+        result.scale = data.scales.get(name)
+        return result
 
     def _two_subscripts_follow(self) -> bool:
         """Only a matrix takes two, so ``b[1,2]`` is none of the variables that ``b`` names or abbreviates."""
@@ -236,17 +313,20 @@ class _Evaluator:
             self._date_variables[name] = unit
         return name
 
-    def _rows_of(self, name: str, rows: Ints) -> Values:
+    def _rows_of(self, name: str, sources: Operand) -> Operand:
         """A variable's values in other rows, where row -1 is missing."""
-        old = self._data.values(name)
-        values = np.append(old, np.array([""], object) if is_text(old) else np.nan)[rows]
-        if self._replacing is None or self._replacing.name != name or not len(old):
-            return values
-        above = (rows >= 0) & (rows < np.arange(len(old)))
-        self._replacing.looks_up |= bool(above.any())
-        return np.where(above, self._replacing.new[rows], values)
+        values, replacing = self._data.values(name), self._replacing
+        old, places = np.append(values, np.array([""], object) if is_text(values) else np.nan), np.arange(len(values))
 
-    def _shifted(self, operators: str, name: str) -> Floats:
+        def is_above(rows: slice) -> Mask:
+            return (sources.at(rows) >= 0) & (sources.at(rows) < places[rows])
+
+        if replacing is None or replacing.name != name or not (sources.pending or is_above(slice(None)).any()):
+            return self._apply(old.__getitem__, sources)
+        new = replacing.new
+        return replacing.later(lambda rows: np.where(is_above(rows), new[sources.at(rows)], old[sources.at(rows)]))
+
+    def _shifted(self, operators: str, name: str) -> Operand:
         """Lags, leads and differences by the time that ``xtset`` declared, so that a gap gives a missing value."""
         data, panel = self._data, self._data.panel
         if panel is None or panel.time is None:
@@ -261,15 +341,21 @@ class _Evaluator:
                 if len(weights) > _DEEPEST:
                     raise DataError(f"{operators}. takes too many differences.")
         unit, time = data.ranks([panel.unit] if panel.unit else []), data.numbers(data.resolve(panel.time))
-        dated = np.flatnonzero(~np.isnan(time))
-        index = pd.MultiIndex.from_arrays([unit[dated], time[dated]])
+        timed = np.flatnonzero(~np.isnan(time))
+        index = pd.MultiIndex.from_arrays([unit[timed], time[timed]])
         if not index.is_unique:
             raise CapturableError("there are repeated time values within a panel.", 451)
-        total = np.zeros(len(data))
-        for lag, weight in weights.items():
+        terms = []
+        for lag in weights:
             found = index.get_indexer(pd.MultiIndex.from_arrays([unit, time - lag * panel.delta]))
-            total += weight * numeric(self._rows_of(name, np.append(dated, -1)[found]))
-        return total
+            terms.append(self._rows_of(name, Operand(np.append(timed, -1)[found])))
+
+        def combined(*values: Values) -> Floats:
+            return np.sum([weight * numeric(term) for weight, term in zip(weights.values(), values, strict=True)], 0)
+
+        result = self._apply(combined, *terms)
+        result.scale = data.scales.get(name) if len(terms) == 1 else None
+        return result
 
     def _result(self, kind: str, name: str) -> Value:
         if kind == "c" and name in ("N", "k"):
@@ -280,17 +366,21 @@ class _Evaluator:
             return float(matrix.shape[kind == "colsof"])
         return self._data.memory.value(name) if kind == "scalar" else self._data.memory.result(kind, name)
 
-    def _stored(self, value: Value) -> Values:
+    def _stored(self, value: Value) -> Operand:
         if not isinstance(value, pd.DataFrame):
-            return np.array([value], object if isinstance(value, str) else float)
+            return Operand(np.array([value], object if isinstance(value, str) else float))
         self._expect("[")
-        places = self._arguments("]")
-        if len(places) != 2 or any(map(is_text, places)):
-            raise Unsupported("a matrix takes a row's and a column's number, as in A[1,2].")
-        row, column = (
-            np.where((at >= 1) & (at <= size), at - 1, -1) for at, size in zip(places, value.shape, strict=True)
-        )
-        return np.pad(value.to_numpy(float), (0, 1), constant_values=np.nan)[row.astype(int), column.astype(int)]
+        padded = np.pad(value.to_numpy(float), (0, 1), constant_values=np.nan)
+
+        def element(*places: Values) -> Floats:
+            if len(places) != 2 or any(map(is_text, places)):
+                raise Unsupported("a matrix takes a row's and a column's number, as in A[1,2].")
+            row, column = (
+                np.where((at >= 1) & (at <= size), at - 1, -1) for at, size in zip(places, value.shape, strict=True)
+            )
+            return padded[row.astype(int), column.astype(int)]
+
+        return self._apply(element, *self._arguments("]"))
 
     def _coefficient(self, kind: str, name: str) -> float:
         matrix = self._data.memory.result("e", "b" if kind == "_b" else "V")

@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,15 @@ import pandas as pd
 from scipy import special
 
 from didml._types import Floats, Mask
-from didml.compat.stata.language.dataset import Values, is_missing, is_text, stata_dates
+from didml.compat.stata.language.dataset import Values, is_missing, is_text
+from didml.compat.stata.language.dates import datetimes, first_day, stata_dates
 from didml.compat.stata.language.memory import Unsupported
+from didml.compat.stata.language.storage import LONGEST_TEXT
 from didml.compat.stata.language.syntax import NUMBER
 from didml.errors import DataError
 
 _ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
-_COMPARISONS = {
+COMPARISONS = {
     "==": np.equal,
     "!=": np.not_equal,
     "~=": np.not_equal,
@@ -27,7 +29,6 @@ _COMPARISONS = {
     ">=": np.greater_equal,
 }
 _MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_LONGEST_TEXT = 2045
 _MISMATCH = (
     "type mismatch: text stands where a number is needed, or the reverse. "
     "If the text is a value label, load the file with use or didml.read, which keep the codes."
@@ -50,7 +51,7 @@ def same_type(*values: Values) -> bool:
 
 def operate(operator: str, left: Values, right: Values) -> Values:
     """Apply a binary operator."""
-    if operator in _COMPARISONS:
+    if operator in COMPARISONS:
         return _compare(operator, left, right).astype(float)
     if operator == "+" and same_type(left, right):
         return _each(str.__add__, "s")(left, right)
@@ -97,7 +98,7 @@ def _finite(values: Floats) -> Floats:
 def _compare(operator: str, left: Values, right: Values) -> Mask:
     if not same_type(left, right):
         left, right = (np.where(np.isnan(side), np.inf, side) for side in (left, right))
-    return _COMPARISONS[operator](left, right).astype(bool)
+    return COMPARISONS[operator](left, right).astype(bool)
 
 
 def _missing(*values: Values) -> Mask:
@@ -131,27 +132,14 @@ def _periods(per_year: int) -> Callable[[Floats, Floats], Floats]:
     return since_1960
 
 
-def _dates(days: Floats) -> pd.Series:
-    """Stata's daily dates as pandas' own."""
-    known = np.abs(days) < 3e6
-    dates = np.datetime64("1960-01-01") + np.floor(np.where(known, days, 0)).astype("timedelta64[D]")
-    return pd.Series(dates.astype("datetime64[s]")).where(known)
-
-
-def _first_day(months: Floats) -> Floats:
-    known = np.abs(months) < 1e5
-    first = np.datetime64("1960-01") + np.floor(np.where(known, months, 0)).astype("timedelta64[M]")
-    return np.where(known, (first.astype("datetime64[D]") - np.datetime64("1960-01-01")).astype(float), np.nan)
-
-
 def _mdy(month: Floats, day: Floats, year: Floats) -> Floats:
     months = _periods(12)(year, month)
-    days = _first_day(months) + day - 1
-    return np.where((day >= 1) & (days < _first_day(months + 1)), days, np.nan)
+    days = first_day(months) + day - 1
+    return np.where((day >= 1) & (days < first_day(months + 1)), days, np.nan)
 
 
 def _date(text: Values, mask: Values) -> Floats:
-    """Dates with a four-digit year, in the mask's order. The file reader may have converted them already."""
+    """Dates with a four-digit year, in the mask's order. pandas may have converted them already."""
     if not is_text(mask) or not len(mask) or sorted(order := mask[0]) != ["D", "M", "Y"]:
         raise Unsupported('date() takes the masks "YMD", "MDY" and "DMY".')
     if not is_text(text):
@@ -171,8 +159,8 @@ def _each(function: Callable[..., Any], gives: str) -> Callable[..., Values]:
     """A function of single values over arrays. It `gives` text ("s") or numbers ("n")."""
 
     def checked(*values: Any) -> Any:
-        if isinstance(result := function(*values), str) and len(result) > _LONGEST_TEXT:
-            raise Unsupported(f"the text would be longer than {_LONGEST_TEXT:,} characters.")
+        if isinstance(result := function(*values), str) and len(result) > LONGEST_TEXT:
+            raise Unsupported(f"the text would be longer than {LONGEST_TEXT:,} characters.")
         return result
 
     return lambda *arrays: np.frompyfunc(checked, len(arrays), 1)(*arrays).astype(object if gives == "s" else float)
@@ -181,6 +169,18 @@ def _each(function: Callable[..., Any], gives: str) -> Callable[..., Values]:
 def real(text: str) -> float:
     """The number that a text spells, or else missing."""
     return float(text) if re.fullmatch(rf"\s*[-+]?{NUMBER}\s*", text) else np.nan
+
+
+def in_general_format(value: float, width: int) -> str:
+    """A number in Stata's format ``%width.0g``, which keeps a place for the sign and one for the point."""
+    if np.isnan(value) or value == 0:
+        return "0" if value == 0 else "."
+    digits, size = width - 2, abs(value)
+    # Below 0.00001, the exponential form shows more digits.
+    if size < 1e-5 or round(size) >= 10**digits:
+        return f"{value:.{width - 7 - (not 1e-99 <= size < 1e100)}e}"
+    text = f"{value:.{digits - len(str(int(size)).lstrip('0'))}f}"
+    return re.sub(r"^(-?)0\.", r"\1.", text.rstrip("0").rstrip(".") if "." in text else text)
 
 
 def _substr(text: str, start: float, size: float) -> str:
@@ -208,7 +208,7 @@ _ON_TEXT: dict[str, tuple[Callable[..., Any], str, str]] = {
     "length": (lambda text: len(text.encode(errors="replace")), "s", "n"),
     "lower": (_ascii(bytes.lower), "s", "s"),
     "real": (real, "s", "n"),
-    "string": (lambda value: "." if np.isnan(value) else re.sub(r"^(-?)0\.", r"\1.", f"{value:.10g}"), "n", "s"),
+    "string": (partial(in_general_format, width=9), "n", "s"),
     "strpos": (lambda text, part: text.encode(errors="replace").find(part.encode(errors="replace")) + 1, "ss", "n"),
     "subinstr": (_subinstr, "sssn", "s"),
     "substr": (_substr, "snn", "s"),
@@ -225,15 +225,19 @@ DATE_UNITS: dict[str, tuple[str, ...]] = dict.fromkeys(
 )
 DATE_UNITS |= dict.fromkeys(("dofm", "mofd"), ("td", "tm")) | dict.fromkeys(("dofq", "qofd"), ("td", "tq"))
 DATE_UNITS |= {"ym": ("tm",), "yq": ("tq",)}
+# The frequency of a function's result, and how many arguments come before the dates that a function compares.
+GIVES_DATES = dict.fromkeys(("date", "dofm", "dofq", "mdy"), "td") | dict.fromkeys(("year", "yofd"), "ty")
+GIVES_DATES |= {"mofd": "tm", "ym": "tm", "qofd": "tq", "yq": "tq"}
+COMPARES_FROM = {"cond": 1, "inlist": 0, "inrange": 0, "max": 0, "min": 0}
 FUNCTIONS: dict[str, tuple[Callable[..., Values], int, int]] = {
     "abs": (np.abs, 1, 1),
     "asinh": (np.arcsinh, 1, 1),
     "ceil": (np.ceil, 1, 1),
     "cond": (_cond, 3, 4),
     "date": (_date, 2, 2),
-    "day": (lambda days: _dates(days).dt.day.to_numpy(float), 1, 1),
-    "dofm": (_first_day, 1, 1),
-    "dofq": (lambda quarters: _first_day(3 * quarters), 1, 1),
+    "day": (lambda days: datetimes(days).dt.day.to_numpy(float), 1, 1),
+    "dofm": (first_day, 1, 1),
+    "dofq": (lambda quarters: first_day(3 * quarters), 1, 1),
     "exp": (np.exp, 1, 1),
     "float": (lambda value: value.astype(np.float32), 1, 1),
     "floor": (np.floor, 1, 1),
@@ -252,17 +256,17 @@ FUNCTIONS: dict[str, tuple[Callable[..., Values], int, int]] = {
     "min": (lambda *values: reduce(np.fmin, values), 2, 250),
     "missing": (_missing, 1, 250),
     "mod": (lambda value, by: np.where(by > 0, np.mod(value, by), np.nan), 2, 2),
-    "mofd": (lambda days: stata_dates(_dates(days), "tm"), 1, 1),
-    "month": (lambda days: _dates(days).dt.month.to_numpy(float), 1, 1),
+    "mofd": (lambda days: stata_dates(datetimes(days), "tm"), 1, 1),
+    "month": (lambda days: datetimes(days).dt.month.to_numpy(float), 1, 1),
     "normal": (special.ndtr, 1, 1),
-    "qofd": (lambda days: stata_dates(_dates(days), "tq"), 1, 1),
-    "quarter": (lambda days: _dates(days).dt.quarter.to_numpy(float), 1, 1),
+    "qofd": (lambda days: stata_dates(datetimes(days), "tq"), 1, 1),
+    "quarter": (lambda days: datetimes(days).dt.quarter.to_numpy(float), 1, 1),
     "round": (_round, 1, 2),
     "sign": (np.sign, 1, 1),
     "sqrt": (np.sqrt, 1, 1),
     "trunc": (np.trunc, 1, 1),
-    "year": (lambda days: stata_dates(_dates(days), "ty"), 1, 1),
+    "year": (lambda days: stata_dates(datetimes(days), "ty"), 1, 1),
     "ym": (_periods(12), 2, 2),
-    "yofd": (lambda days: stata_dates(_dates(days), "ty"), 1, 1),
+    "yofd": (lambda days: stata_dates(datetimes(days), "ty"), 1, 1),
     "yq": (_periods(4), 2, 2),
 } | {name: (_each(function, gives), len(takes), len(takes)) for name, (function, takes, gives) in _ON_TEXT.items()}

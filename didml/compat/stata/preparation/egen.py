@@ -10,7 +10,8 @@ import pandas as pd
 
 from didml._types import Floats, Ints, Mask
 from didml.compat.stata.language.dataset import Dataset, is_missing
-from didml.compat.stata.language.expressions import evaluate, selected
+from didml.compat.stata.language.dates import DateScale, common_scale, mixed_units
+from didml.compat.stata.language.expressions import dated, evaluate, selected
 from didml.compat.stata.language.functions import numeric
 from didml.compat.stata.language.memory import Unsupported
 from didml.compat.stata.language.syntax import Command, integer, number, numlist, parse_options, required
@@ -55,9 +56,26 @@ def egen(command: Command, data: Dataset) -> Dataset:
     groups = data.ranks(data.varlist(options.get("by", ""))) if data.groups is None else data.groups
     rows = selected(command, data)
     values = np.full(len(data), 0.0 if function in ("tag", "anymatch") else np.nan)
+    call = _Call(argument, options, data, rows, groups[rows])
     with np.errstate(all="ignore"):
-        values[rows] = compute(_Call(argument, options, data, rows, groups[rows]))
-    return add(data, name, values, storage or {"group": "long", "tag": "byte"}.get(function))
+        values[rows] = compute(call)
+    return add(data, name, values, storage or {"group": "long", "tag": "byte"}.get(function), _scale(function, call))
+
+
+def _scale(function: str, call: _Call) -> DateScale | None:
+    """The scale of the result, for a function that gives dates if it is given dates."""
+    data = call.data
+    if function == "csgvar":
+        return data.scales.get(data.resolve(call.options["tvar"]))
+    if function.removeprefix("row") not in ("first", "last", "max", "mean", "median", "min", "mode", "pctile"):
+        return None
+    if not function.startswith("row"):
+        return dated(call.argument, data, call.rows)[1]
+    scales = [data.scales[name] for name in call.names if name in data.scales]
+    common = common_scale(scales, f"{function}()")
+    if common and any(scale.unit != common.unit for scale in scales):
+        raise mixed_units(scales, f"{function}()")
+    return common
 
 
 def function_of(expression: str) -> tuple[str, str]:

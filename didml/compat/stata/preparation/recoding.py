@@ -10,7 +10,7 @@ import pandas as pd
 from didml._types import Floats, Mask
 from didml.compat.stata.language.dataset import CapturableError, Dataset, Values, is_missing, is_text
 from didml.compat.stata.language.expressions import selected
-from didml.compat.stata.language.functions import call, real
+from didml.compat.stata.language.functions import call, in_general_format, real
 from didml.compat.stata.language.syntax import (
     QUOTED,
     Command,
@@ -52,7 +52,7 @@ def recode(command: Command, data: Dataset) -> Dataset:
             values[fits], free = _element(target.strip(), ends), free & ~fits
         if new is not None:
             data = add(data, new, old, data.storage(name))
-        data = change(data, new or name, values)
+        data = change(data, new or name, values, data.scales.get(name))
     return data
 
 
@@ -143,14 +143,14 @@ def destring(command: Command, data: Dataset, notes: Notes) -> Dataset:
 
 
 def tostring(command: Command, data: Dataset) -> Dataset:
-    """``tostring varlist, generate() | replace``."""
+    """``tostring varlist, generate() | replace``, in its default format ``%12.0g``."""
     options, names = _conversion(command, ""), some_variables(command, data)
     for name, new in zip(names, _new_names(names, options), strict=True):
         if not is_text(values := data.values(name)):
-            texts = call("string", [values])
+            texts = np.array([in_general_format(value, 12) for value in values.tolist()], object)
             if "force" not in options and not np.array_equal(call("real", [texts]), values, equal_nan=True):
                 raise DataError(f"{name} would lose digits as text. Add the option force.")
-            data = _converted(data, name, new, texts, "strL")
+            data = _converted(data, name, new, texts, "str")
     return data
 
 
@@ -201,9 +201,8 @@ def recode_missing(command: Command, data: Dataset, encodes: bool) -> Dataset:
             coded = rows & np.isin(values, codes)
             if encodes and coded.any() and "override" not in options:
                 raise CapturableError(f"{name} already holds {options['mv']}. Add the option override.", 9)
-            data = change(
-                data,
-                name,
-                np.where(rows & np.isnan(values), codes[0], values) if encodes else np.where(coded, np.nan, values),
+            recoded = (
+                np.where(rows & np.isnan(values), codes[0], values) if encodes else np.where(coded, np.nan, values)
             )
+            data = change(data, name, recoded, data.scales.get(name))
     return data

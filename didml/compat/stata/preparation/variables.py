@@ -6,15 +6,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from didml._types import Mask
 from didml.compat.stata.language.dataset import CapturableError, Dataset, Panel, Values, is_text
-from didml.compat.stata.language.expressions import Replacing, evaluate, selected
+from didml.compat.stata.language.dates import DateScale, common_scale, mixed_units, rescaled
+from didml.compat.stata.language.expressions import dated, replacement, selected
 from didml.compat.stata.language.functions import same_type
+from didml.compat.stata.language.operands import Operand, Replacing
+from didml.compat.stata.language.storage import as_replaced, cut_to_width, promoted, stored
 from didml.compat.stata.language.syntax import Command, number, parse_options, required
 from didml.errors import DataError
 
 _ASSIGNMENT = re.compile(r"(?:(byte|int|long|float|double|str[0-9]*|strL)\s+)?(\w+)(?::\w+)?\s*=(.*)")
-_INTEGERS = {"byte": (-127, 100), "int": (-32_767, 32_740), "long": (-2_147_483_647, 2_147_483_620)}
-_MOST_ROW_PASSES = 500_000_000
 
 
 def generate(command: Command, data: Dataset) -> Dataset:
@@ -23,44 +25,58 @@ def generate(command: Command, data: Dataset) -> Dataset:
     options = parse_options(command.options, "before() after()")
     storage, name, expression = assignment(command)
     rows = selected(command, data)
-    values = evaluate(expression, data, rows)
+    values, scale = dated(expression, data, rows)
     values[~rows] = "" if is_text(values) else np.nan
-    data = add(data, name, values, storage)
+    data = add(data, name, values, storage, scale)
     return order(Command(name, options=command.options), data) if options else data
 
 
-def add(data: Dataset, name: str, values: Values, storage: str | None = None) -> Dataset:
+def add(
+    data: Dataset, name: str, values: Values, storage: str | None = None, scale: DateScale | None = None
+) -> Dataset:
     """The data with a new variable, by default of the type that ``set type`` names."""
-    storage = storage or ("strL" if is_text(values) else data.memory.default_type)
-    return data.with_variable(data.new_name(name), _stored(values, storage), storage)
+    storage = storage or ("str" if is_text(values) else data.memory.default_type)
+    values = cut_to_width(values, storage) if is_text(values) else stored(values, storage)
+    return data.with_variable(data.new_name(name), values, storage, scale)
 
 
-def change(data: Dataset, name: str, values: Values) -> Dataset:
+def change(data: Dataset, name: str, values: Values, scale: DateScale | None) -> Dataset:
     """The data with new values in a variable, whose type widens as far as they need."""
-    storage = _promoted(values, data.storage(name))
-    return data.with_variable(name, _stored(values, storage), storage)
+    storage = promoted(values, data.storage(name))
+    return data.with_variable(name, stored(values, storage), storage, scale)
 
 
 def replace_values(command: Command, data: Dataset) -> Dataset:
-    """``replace name = expression [if] [in]``.
-
-    Stata works down the rows, so that ``x[_n-1]`` is already replaced. Whole columns are computed here, again and
-    again until nothing changes, which ends in the same values.
-    """
+    """``replace name = expression [if] [in]``. Stata works down the rows, so that ``x[_n-1]`` is already replaced."""
     command.refuse("weights", "options")
     _, word, expression = assignment(command)
     name = data.resolve(word)
-    old = data.values(name)
-    state = Replacing(name, old)
-    for _ in range(2 + _MOST_ROW_PASSES // max(len(data), 1)):
-        rows = selected(command, data, state)
-        new = evaluate(expression, data, rows, state)
-        same_type(old, new)
-        changed = change(data, name, np.where(rows, new, old))
-        if not state.looks_up or pd.Series(state.new).equals(pd.Series(changed.values(name))):
-            return changed
-        state.new = changed.values(name)
-    raise DataError("each row depends on the one before it, through too many rows. Use the running sum(), or by.")
+    old, state = Operand(data.values(name), data.scales.get(name)), Replacing(name, data.values(name))
+    inside, new = replacement(command, expression, data, state)
+    if not state.steps:
+        same_type(old.values, new.values)
+        scale = _share_scale(old, new, inside.values, command.body)
+        return change(data, name, np.where(inside.values, new.values, old.values), scale)
+    if old.scale and new.scale and old.scale.unit != new.scale.unit and common_scale([old.scale, new.scale], name):
+        raise mixed_units([old.scale, new.scale], repr(command.body))
+    storage = data.storage(name)
+
+    def result(rows: slice) -> Values:
+        same_type(old.values, new.at(rows))
+        return as_replaced(np.where(inside.at(rows), new.at(rows), old.values[rows]), storage)
+
+    return change(data, name, state.work_down(result), new.scale or old.scale)
+
+
+def _share_scale(old: Operand, new: Operand, replaced: Mask, text: str) -> DateScale | None:
+    """Put the dates that ``replace`` leaves and those that it writes on one scale, and return that."""
+    if old.scale is None or not np.nan_to_num(old.values[~replaced]).any():
+        return new.scale
+    common = common_scale([old.scale, new.scale], repr(text))
+    for side in (old, new):
+        if common and side.scale and side.scale.unit != common.unit:
+            side.values = rescaled(side.values, side.scale, common.unit)
+    return common
 
 
 def clonevar(command: Command, data: Dataset) -> Dataset:
@@ -93,14 +109,10 @@ def rename(command: Command, data: Dataset) -> Dataset:
         if not olds or len(olds) != len(news):
             raise DataError("rename takes an old and a new name, or two lists of one length in parentheses.")
         names = dict(zip(olds, news, strict=True))
-    others = data.with_frame(data.frame.iloc[:0].drop(columns=list(names)))
+    others = data.with_names(name for name in data.names if name not in names)
     for new in names.values():
         others = add(others, new, np.empty(0))
-    if panel := data.panel:
-        unit, time = (name and names.get(name, name) for name in (panel.unit, panel.time))
-        panel = Panel(unit, time, panel.delta)
-    types, labels = ({names.get(name, name): item for name, item in by.items()} for by in (data.types, data.labels))
-    return replace(data, frame=data.frame.rename(columns=names), types=types, labels=labels, panel=panel)
+    return data.renamed({name: names.get(name, name) for name in data.names})
 
 
 def order(command: Command, data: Dataset) -> Dataset:
@@ -114,7 +126,7 @@ def order(command: Command, data: Dataset) -> Dataset:
         if data.resolve(beside) in moved:
             raise DataError(f"{beside} cannot be moved beside itself.")
         at = rest.index(data.resolve(beside)) + ("after" in options)
-    return data.with_frame(data.frame[rest[:at] + moved + rest[at:]])
+    return data.with_names(rest[:at] + moved + rest[at:])
 
 
 def sort(command: Command, data: Dataset) -> Dataset:
@@ -134,7 +146,7 @@ def gsort(command: Command, data: Dataset) -> Dataset:
         keys.append(np.where(last, 1, -data.ranks([name])) if sign == "-" else data.ranks([name]))
     if not keys:
         raise DataError("gsort needs a list of variables.")
-    return data.with_frame(data.frame.iloc[np.lexsort(keys[::-1])])
+    return data.with_rows(np.lexsort(keys[::-1]))
 
 
 def grouped(text: str, sorts: bool, data: Dataset) -> Dataset:
@@ -172,7 +184,7 @@ def drop_duplicates(command: Command, data: Dataset) -> Dataset:
     parse_options(command.options, "force")
     rows = selected(command, data)
     repeated = pd.Index(np.where(rows, data.ranks(data.varlist(command.body or "_all")), -1)).duplicated()
-    return data.with_frame(data.frame.loc[~(rows & repeated)])
+    return data.with_rows(~(rows & repeated))
 
 
 def tag_duplicates(command: Command, data: Dataset) -> Dataset:
@@ -185,7 +197,7 @@ def tag_duplicates(command: Command, data: Dataset) -> Dataset:
 
 def _sorted(data: Dataset, names: list[str]) -> Dataset:
     ranks = data.ranks(names)
-    return data.with_frame(data.frame.iloc[np.argsort(ranks, kind="stable")]) if (np.diff(ranks) < 0).any() else data
+    return data.with_rows(np.argsort(ranks, kind="stable")) if (np.diff(ranks) < 0).any() else data
 
 
 def some_variables(command: Command, data: Dataset) -> list[str]:
@@ -202,8 +214,8 @@ def _subset(command: Command, data: Dataset, keeping: bool) -> Dataset:
         # Keeping or dropping what a skipped line would have made needs none of its values.
         listed = " ".join(word for word in command.body.split() if word not in data.unmade)
         names = set(some_variables(Command(listed), data) if listed or not command.body else ())
-        return data.with_frame(data.frame[[name for name in data.names if (name in names) == keeping]])
-    return data.with_frame(data.frame.loc[selected(command, data) == keeping])
+        return data.with_names(name for name in data.names if (name in names) == keeping)
+    return data.with_rows(selected(command, data) == keeping)
 
 
 def assignment(command: Command) -> tuple[str | None, str, str]:
@@ -212,28 +224,3 @@ def assignment(command: Command) -> tuple[str | None, str, str]:
     if match is None:
         raise DataError(f"{command.body!r} is not of the form: name = expression.")
     return match[1], match[2], match[3]
-
-
-def _stored(values: Values, storage: str) -> Values:
-    """Values as they read back from a variable of this type."""
-    if is_text(values):
-        return values
-    if storage.startswith("str"):
-        raise DataError(f"type mismatch: a {storage} variable cannot hold numbers.")
-    if storage in _INTEGERS:
-        low, high = _INTEGERS[storage]
-        values = np.trunc(values)
-        return np.where((values >= low) & (values <= high), values, np.nan)
-    if storage == "float":
-        return np.where(np.abs(values) < 1.7e38, values, np.nan).astype(np.float32).astype(float)
-    return values
-
-
-def _promoted(values: Values, storage: str) -> str:
-    """The type to which ``replace`` widens an integer variable that cannot hold its new values."""
-    if storage not in _INTEGERS:
-        return storage
-    for wider in list(_INTEGERS)[list(_INTEGERS).index(storage) :]:
-        if np.array_equal(_stored(values, wider), values, equal_nan=True):
-            return wider
-    return "double" if storage == "long" or not (np.nan_to_num(values) % 1).any() else "float"

@@ -22,7 +22,8 @@ LARGE = {
     "`sun_abraham`": ("sun_abraham", "y ~ 1", {}),
     "`sun_abraham`, messy": ("sun_abraham", "y ~ x", MESSY),
     "`switching`": ("switching", "y ~ 1", {}),
-    "`switching`, messy": ("switching", "y ~ x", MESSY),
+    "`switching`, messy": ("switching", "y ~ x", MESSY | {"inference": "auto"}),
+    "`switching`, messy, the authors' errors": ("switching", "y ~ x", MESSY),
 }
 
 
@@ -66,12 +67,13 @@ def large_draw(seed, name):
     estimator, formula, options = LARGE[name]
     switches = estimator == "switching"
     data = large_panel(np.random.default_rng(seed), switches, "cluster" in options)
-    options = mc.PANEL | options | ({"cohort": None, "treatment": "d", "effects": 3} if switches else {})
-    fit = getattr(didml, estimator)(formula, data, **options, inference="asymptotic", seed=seed)
+    options = mc.PANEL | {"inference": "asymptotic"} | options
+    options |= {"cohort": None, "treatment": "d", "effects": 3} if switches else {}
+    fit = getattr(didml, estimator)(formula, data, **options, seed=seed)
     study = fit.aggregate("event")
     table, overall = study.tidy(), study.overall
     if switches:
-        exact = didml.switching("effect ~ 1", data, **options, inference="asymptotic")
+        exact = didml.switching("effect ~ 1", data, **options | {"inference": "asymptotic"})
         truth, total = parts.estimates(exact).values, parts.overall(exact).values[0]
     else:
         truth = true_events(table["event"])

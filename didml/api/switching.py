@@ -208,6 +208,12 @@ def _note_periods(data: Dataset, notes: Notes) -> None:
         notes.add(f"{empty} Those periods still date the switches, and count in event time.")
     if (_steps(data) != 1).any():
         notes.add("Event time counts the observed periods, however far apart they are.")
+    cohorts = data.estimated_cohorts[data.estimated_cohorts <= data.periods[-1]]
+    if between := [data.clock.text(cohort) for cohort in np.setdiff1d(cohorts, data.clock.positions)]:
+        notes.warn(
+            f"No row lies in the period in which cohort {', '.join(between[:5])} adopts, so event time 0 is the next "
+            "period of the data. To count from adoption, add rows for the absent periods with a missing outcome."
+        )
 
 
 def _confounders(estimator: Switching) -> list[str]:

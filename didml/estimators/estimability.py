@@ -25,6 +25,9 @@ from didml.learners.linear import COLLINEAR
 TOLERANCE = 1e-4
 # One random direction of the null space shows any dependence, unless its parts cancel by chance. Three never all do.
 _DIRECTIONS = 3
+# Cross-products of a column that lies far from zero, such as 200101, have the rounding error of its level. Against
+# this share of the level, that error is below the tolerance, and a step of one is still above it.
+_LEAST_CHANGE = 0.01
 _LEVEL = re.compile(r"\[.*?\](?=:|$)")
 
 
@@ -107,7 +110,9 @@ def typical_changes(columns: Any) -> Floats:
     if len(filled := np.flatnonzero(np.diff(columns.indptr))):
         low, high = (extreme.reduceat(columns.data, columns.indptr[filled]) for extreme in (np.minimum, np.maximum))
         largest = np.maximum(high, -low)
-        sizes[filled] = np.where(high - low > np.sqrt(COLLINEAR) * largest, high - low, largest)
+        sizes[filled] = np.where(
+            high - low > np.sqrt(COLLINEAR) * largest, np.maximum(high - low, _LEAST_CHANGE * largest), largest
+        )
     return sizes
 
 

@@ -19,6 +19,9 @@ from didml.learners.linear import COLLINEAR, independent_columns
 
 # The share of a column's sum of squares below which what is left is rounding error.
 _ROUNDING = 1e-24
+# Where less than this share varies within units, as for a trend in years, the rounding of their means can hide that a
+# column is collinear.
+_FAR_FROM_ZERO = 1e-4
 
 
 class TwoWay:
@@ -217,11 +220,23 @@ class TwoWay:
             gram[terms, wide] -= (self.terms.T @ (self._slot_links @ means)).toarray()
             gram[wide, wide] -= (self._wide_links @ means).toarray()
 
+    def _refine(self, gram: Floats) -> None:
+        """Take the rounding error of the units' means out of the narrow covariates' products with sparse regressors."""
+        errors = np.zeros(self._means.shape)
+        for _, rows in self.slots.blocks():
+            errors[:, self._units(rows)] += self._columns(rows) * self.weight[rows]
+        errors, narrow = (errors[:-1] / self._divisor).T, slice(self._n_sparse, -1)
+        gram[: self.n_terms, narrow] -= self.terms.T @ (self._slot_links @ errors)
+        if self._wide is not None:
+            gram[self.n_terms : self._n_sparse, narrow] -= self._wide_links @ errors
+
     def _solve(self) -> None:
         (gram, spread), n_terms, n_sparse = self._products(), self.n_terms, self._n_sparse
         scale = np.diag(gram).copy()
         if self.by_unit:
             self._absorb(gram)
+            if ((spread > _ROUNDING * self._squares) & (spread < _FAR_FROM_ZERO * self._squares))[:-1].any():
+                self._refine(gram)
         gram = np.triu(gram) + np.triu(gram, 1).T
         flat = n_sparse + np.flatnonzero(scale[n_sparse:] <= _ROUNDING * self._squares)
         gram[flat] = gram[:, flat] = 0

@@ -128,3 +128,10 @@ def test_treated_units_that_are_never_seen_untreated_are_named():
     for function in (didml.imputation, didml.twfe, didml.sun_abraham, didml.switching):
         with pytest.raises(didml.DataError, match="no period before adoption for 60 units"):
             function("y ~ 1", data, **ROLES)
+
+
+def test_trends_in_decimal_years_with_uneven_weights_lose_no_rows():
+    data = panel(units=30).sample(frac=0.97, random_state=0).eval("date = 2000 + (year - 2001) / 12")
+    data["w"] = np.exp(2 * np.random.default_rng(0).normal(size=30))[data["unit"]]
+    one, other = (didml.imputation(f"y ~ C(unit):{trend}", data, weights="w", **ROLES) for trend in ("year", "date"))
+    pd.testing.assert_frame_equal(one.tidy(), other.tidy())

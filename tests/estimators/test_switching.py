@@ -228,3 +228,8 @@ def test_stata_keeps_the_treatment_of_rows_without_a_weight_or_an_outcome():
     np.testing.assert_allclose(again, once)
     first_stage = didml.stata("did_multiplegt_dyn d unit time d, graph_off", doses(levels=2)).table()
     assert first_stage.loc["Effect_1", "b"] == pytest.approx(1)
+
+
+def test_a_cohort_that_adopts_in_a_period_without_rows_is_flagged():
+    with pytest.warns(didml.DidmlWarning, match="period in which cohort 4 adopts"):
+        didml.switching("y ~ 1", pulses().query("time != 4"), **ROLES | {"treatment": None, "cohort": "start"})

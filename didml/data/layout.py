@@ -119,7 +119,7 @@ def seen_once(spec: Spec, losses: str = "") -> DataError:
     """The refusal of a panel in which every unit has one row."""
     remedy = "For repeated cross-sections, leave unit out"
     if spec.estimator == "switching":
-        remedy = "If these are people within groups, such as states, pass the group as unit="
+        remedy = "If these are people within groups, pass the group as unit=, or use att_gt and leave unit out"
     elif spec.treatment is not None:
         remedy += ", and pass the first treated period of each row's group as cohort="
     return DataError(f"No unit in unit={spec.unit!r} is seen in two periods.{losses} {remedy}.")

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from didml.errors import DataError
+from didml.errors import DataError, check_choice
 from didml.report import comparison
 from didml.report.output import atomic_path
 from didml.results import parts
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def report(fit: Presentable, path: str | os.PathLike[str]) -> Path:
+def report(fit: Presentable, path: str | os.PathLike[str], *, better: str | None = None) -> Path:
     """Write a fit as one HTML page that needs no other file and no network.
 
     The page has the design, the notes, the event study, the pre-test, other aggregations, diagnostics,
@@ -31,6 +31,9 @@ def report(fit: Presentable, path: str | os.PathLike[str]) -> Path:
         From any estimator, or from `didml.load`.
     path : str or path
         The file to write. An existing one is replaced only when the page is complete.
+    better : {None, "higher", "lower"}
+        Which direction of the outcome is a gain. With it, a learned fit's page says who gains most, and has a rule
+        for whom to treat. Without it, the words are neutral. Other pages make no claim about gains.
 
     Returns
     -------
@@ -47,8 +50,9 @@ def report(fit: Presentable, path: str | os.PathLike[str]) -> Path:
     """
     if not isinstance(fit, Presentable):
         raise DataError(f"report() takes a fit and then a path, not a {type(fit).__name__} as its first argument.")
+    check_choice("better", better, ("higher", "lower", None))
     with atomic_path(path) as temporary:
-        temporary.write_text(guarded(render)(fit), encoding="utf-8", errors="replace")
+        temporary.write_text(guarded(render)(fit, better), encoding="utf-8", errors="replace")
     return Path(path).expanduser()
 
 

@@ -29,7 +29,7 @@ def analyse(
     findings = [analysis(evidence.where(evidence.events == event)) for event in events]
     if overall_term:
         findings = [_with_overall_row(finding, overall_term) for finding in findings]
-    stacked = _stack(findings, "event", whole_if_possible(events), [f"event {plain(float(at))}" for at in events])
+    stacked = stack(findings, "event", whole_if_possible(events), [f"event {plain(float(at))}" for at in events])
     stacked = _with_placebo_test(stacked, findings[: (events < -evidence.anticipation).sum()])
     return replace(stacked, overall=analysis(evidence).overall) if overall_term else stacked
 
@@ -42,13 +42,14 @@ def _by_phase(evidence: Evidence, analysis: Callable[[Evidence], Finding]) -> Fi
     placebos = [found["placebo"]] if early.any() else []
     if len(found) == 1:
         return _with_placebo_test(next(iter(found.values())), placebos)
-    stacked = _stack(list(found.values()), "phase", list(found), list(found))
+    stacked = stack(list(found.values()), "phase", list(found), list(found))
+    overall = found["effect"].overall if "effect" in found else None
     terms, phase = stacked.keys["term"], stacked.keys["phase"]
     keys = stacked.keys.assign(term=terms.where(phase == "effect", terms + " (" + phase + ")"))
-    return _with_placebo_test(replace(stacked, keys=keys), placebos)
+    return _with_placebo_test(replace(stacked, keys=keys, overall=overall), placebos)
 
 
-def _stack(findings: Sequence[Finding], key: str, values: Any, names: Sequence[str]) -> Finding:
+def stack(findings: Sequence[Finding], key: str, values: Any, names: Sequence[str]) -> Finding:
     """One finding, in which each part has its value of a new key, and its name after those of its tests."""
     keys = pd.concat([finding.keys for finding in findings], ignore_index=True)
     keys.insert(0, key, np.repeat(values, [len(finding.keys) for finding in findings]))

@@ -1,4 +1,4 @@
-"""Classification analysis: who the most and the least affected are (equation 29 of the MLDID paper)."""
+"""Classification analysis: who has the highest and the lowest effects (equation 29 of the MLDID paper)."""
 
 from collections.abc import Sequence
 

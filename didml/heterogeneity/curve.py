@@ -67,7 +67,11 @@ class Splines:
         return cls(name, np.where((column >= kept[0]) & (column <= kept[-1]), column, np.nan), kept, grid)
 
     def basis(self, size: int, values: Floats) -> Floats:
-        """B-splines, cubic if `size` allows, with knots at quantiles: of the distinct values if those would tie."""
+        """Splines, cubic if `size` allows, with knots at quantiles: of the distinct values if those would tie.
+
+        They are cosine waves of the B-splines, which span the same curves. Calibrated inference reads each cluster's
+        slope on each of them, and a cluster that barely reaches into one B-spline would have a wild slope on it.
+        """
         from scipy.interpolate import BSpline
 
         degree = min(size, _CUBIC) - 1
@@ -75,7 +79,8 @@ class Splines:
         if not np.diff(breaks := np.quantile(self.treated, shares)).all():
             breaks = np.quantile(np.unique(self.treated), shares)
         knots = np.pad(breaks, degree, mode="edge")
-        return BSpline(knots, np.eye(size), degree)(values).T
+        waves = np.cos(np.pi * np.outer(np.arange(size) + 0.5, np.arange(size)) / size)
+        return BSpline(knots, waves, degree)(values).T
 
     def columns(self, size: int) -> Floats:
         """The basis at the dataset's rows."""
@@ -217,7 +222,7 @@ def leading_columns(evidence: Evidence, names: Sequence[str]) -> list[str]:
     weights = [cell.signed_weight[cell.treated] for cell in evidence.cells]
     catts = [cell.catt[cell.treated] * (np.ptp(cell.ranking) > 0) for cell in evidence.cells]
     pulls = np.concatenate([w * (catt - np.average(catt, weights=w)) for w, catt in zip(weights, catts, strict=True)])
-    rows, weight, explained = evidence.treated_rows(), np.concatenate(weights), {}
+    rows, weight, explained = evidence.treated_rows(), evidence.treated_weights(), {}
     for name in names:
         column = evidence.numbers(name, "curve()", Notes())
         if column is not None and len(np.unique(known := _known(column, rows))) >= 3:

@@ -138,7 +138,7 @@ def _score_equations(evidence: Evidence, cell: Scores, design: Floats, notes: No
         rows = slice(*edges)
         own = design[:, rows]
         gram = Gram(own, weight[rows])
-        if gram.undetermined(design[:, treated].T).any():
+        if not evidence.overlap_noted and gram.undetermined(design[:, treated].T).any():
             notes.warn(
                 "In some cells, treated units have values of these regressors that no comparison unit has. "
                 "Their effects rest on the outcome model alone, and those standard errors are too small."

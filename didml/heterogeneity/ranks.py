@@ -1,9 +1,13 @@
 """Where each row stands among its cell's treated units, by its predicted effect."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
-from didml._types import Floats
+from didml._types import Floats, Ints
 from didml.errors import Notes, count
+from didml.estimators.scored import Scores
 from didml.heterogeneity.evidence import Evidence
 
 # The estimate of a ranking's noise is itself noisy, and lowest just when chance has produced a pattern.
@@ -33,6 +37,41 @@ def quantile_ranks(evidence: Evidence, notes: Notes, on: str = "catt") -> list[F
     if flat:
         notes.add(f"The {on} is the same for all units in {count(flat, 'cell')}, where they are ranked at random.")
     return ranks
+
+
+def with_later_ranks(evidence: Evidence, later: Evidence, predict: Callable[[Scores, Ints], Floats]) -> Evidence:
+    """Rank the cells before adoption as their cohort's `later` cells rank the same units, on average.
+
+    A placebo must follow the groups whose effects are reported. Units that are in none of the later cells, as in
+    cross-sections, are ranked by ``predict(cell, rows)``: that cell's CATT at those rows of the dataset.
+    """
+    data, cells, pairs = (
+        evidence.data,
+        list(evidence.cells),
+        list(zip(later.cells, quantile_ranks(later, Notes()), strict=True)),
+    )
+    luck = np.random.default_rng([evidence.sampling.seed, 4]).random(data.n_units)
+    for at in np.flatnonzero(evidence.events < 0):
+        cell, (totals, counts) = cells[at], np.zeros((2, data.n_units))
+        units = data.unit[cell.rows]
+        cohort = [
+            (other, rank)
+            for other, rank in pairs
+            if data.cohort[data.unit[other.rows[0]]] == data.cohort[units[0]] and np.ptp(other.ranking) > 0
+        ]
+        for other, rank in cohort:
+            totals += np.bincount(data.unit[other.rows], rank, data.n_units)
+            counts += np.bincount(data.unit[other.rows], minlength=data.n_units)
+        ranking, unranked = totals[units] / np.maximum(counts[units], 1), counts[units] == 0
+        if cohort and unranked.any():
+            treated = cohort[0][0].rows[cohort[0][0].treated]
+            effects = np.mean([predict(other, np.append(treated, cell.rows[unranked])) for other, _ in cohort], axis=0)
+            known, new = np.sort(effects[: len(treated)]), effects[len(treated) :]
+            below, through = (np.searchsorted(known, new, side) / len(known) for side in ("left", "right"))
+            ranking[unranked] = below + luck[units[unranked]] * (through - below)
+        noise_share = max((other.noise_share for other, _ in cohort), default=0.0)
+        cells[at] = replace(cell, ranking=ranking, noise_share=noise_share)
+    return replace(evidence, cells=tuple(cells))
 
 
 def quantile_groups(rank: Floats, groups: int) -> Floats:

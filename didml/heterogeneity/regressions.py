@@ -1,5 +1,6 @@
 """The best linear predictor, and effects in groups that the user names."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,9 @@ import pandas as pd
 
 from didml._types import Floats
 from didml.errors import Notes, examples
+from didml.heterogeneity.by_event import stack
 from didml.heterogeneity.evidence import Evidence, Finding
+from didml.heterogeneity.groups import Grouping
 from didml.heterogeneity.projection import project
 from didml.inference.estimates import Estimates
 from didml.inference.wald import WaldTest, wald_test
@@ -24,6 +27,14 @@ def best_linear_predictor(evidence: Evidence, notes: Notes, matrix: Floats, name
     slopes = fitted.jackknifed.take(slice(1, None)) if names and on == "score" else None
     tests = () if slopes is None else (wald_test(slopes, "All slopes are zero"),)
     return Finding(pd.DataFrame({"term": terms.tolist()}), estimates, tests=tests, placebo=slopes)
+
+
+def subgroup_family(evidence: Evidence, notes: Notes, groupings: Sequence[Grouping]) -> Finding:
+    """The groups of several columns in one table, under the key `column`, with a test for each column."""
+    findings = [subgroup_effects(evidence, notes, each.matrix, each.labels) for each in groupings]
+    columns = [each.column for each in groupings]
+    first, *others = (finding.placebo for finding in findings if finding.placebo is not None)
+    return replace(stack(findings, "column", columns, columns), placebo=first.join(*others))
 
 
 def subgroup_effects(evidence: Evidence, notes: Notes, matrix: Floats, labels: list[str]) -> Finding:

@@ -53,8 +53,13 @@ def _rise_test(evidence: Evidence, effects: Estimates, shares: Floats) -> WaldTe
     scores = special.ndtri((np.arange(len(shares)) + 0.5) / len(shares))
     weights = shares * (scores - shares @ scores)
     rise = effects.combine(np.where(np.abs(weights) > 1e-12, weights, 0)[None])
-    test = ranking_test(evidence, rise, "Equal effects in all groups, against rising ones (one-sided)")
-    if test.reason or rise.values[0] > 0:
+    name = "Equal effects in all groups, against rising ones (one-sided)"
+    return one_sided(ranking_test(evidence, rise, name), rise.values[0])
+
+
+def one_sided(test: WaldTest, estimate: float) -> WaldTest:
+    """The test of one estimate, against its being positive."""
+    if test.reason or estimate > 0:
         return replace(test, p_value=test.p_value / 2)
     return replace(test, statistic=0.0, p_value=1 - test.p_value / 2)
 
@@ -68,7 +73,8 @@ def gates(evidence: Evidence, notes: Notes, groups: int) -> Finding:
     terms = [f"G{group + 1}" for group in range(groups)] + [f"G{groups} - G1"]
     estimates = effects.combine(np.vstack([identity, identity[-1] - identity[0]]))
     test = _rise_test(evidence, effects, shares)
-    return Finding(pd.DataFrame({"term": terms}), estimates, overall=estimates.take([-1]), tests=(test,))
+    keys = pd.DataFrame({"term": terms})
+    return Finding(keys, estimates, overall=estimates.take([-1]), tests=(test,), placebo=effects)
 
 
 def rate(evidence: Evidence, notes: Notes, weighting: str) -> Finding:

@@ -45,7 +45,7 @@ def curve(view: View, column: str, edges: Floats, shares: Floats, ax: "Axes | No
     return ax
 
 
-def _lines(rows: pd.DataFrame, anticipation: int) -> list[tuple[str, pd.DataFrame, dict[str, Any]]]:
+def _lines(rows: pd.DataFrame, anticipation: float) -> list[tuple[str, pd.DataFrame, dict[str, Any]]]:
     """Each line's name, rows and style. Placebos are dashed and red."""
     if "event" in rows:
         parts = [(f"Event time {plain(event)}", own, event < -anticipation) for event, own in rows.groupby("event")]

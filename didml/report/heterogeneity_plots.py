@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from didml._types import Floats
 from didml.errors import plain
-from didml.report import canvas, marks
-from didml.report.labels import row_labels
+from didml.report import canvas, marks, text
+from didml.report.labels import period_label, row_labels
 from didml.report.views import View
 
 if TYPE_CHECKING:
@@ -31,7 +32,26 @@ def heatmap(view: View, profile: pd.DataFrame, ax: "Axes | None" = None) -> "Axe
             shown = f"{round(values[row, column], 1) + 0:.1f}"
             ink = "white" if abs(values[row, column]) > dark else "black"
             ax.text(column, row, Formatter.fix_minus(shown), ha="center", va="center", color=ink, fontsize="x-small")
-    return canvas.name_axes(ax, "Who gains most", f"Decile of the effect on {view.outcome}, lowest first")
+    if view.better:
+        return canvas.name_axes(ax, "Who gains most", f"Decile of the gain ({view.better} {view.outcome}), least first")
+    return canvas.name_axes(ax, "Who has which effect", f"Decile of the effect on {view.outcome}, lowest first")
+
+
+def policy(view: View, break_even: float, ax: "Axes | None" = None) -> "Axes":
+    """The effect in each leaf of a rule. `break_even` is the effect that just repays the cost."""
+    rows = view.table
+    ax, places = canvas.axes(ax, canvas.height_for(2 * len(rows) + 2)), np.arange(len(rows), dtype=float)
+    for treat, colour, marker, label in ((True, canvas.BLUE, "o", "Treat"), (False, canvas.RED, "s", "Do not treat")):
+        if (chosen := (rows["treat"] == treat).to_numpy()).any():
+            marks.points(ax, places[chosen], rows[chosen], colour, marker, label, horizontal=True)
+    canvas.name_rows(ax, [f"{term} ({share:.0%})" for term, share in zip(rows["term"], rows["share"], strict=True)])
+    canvas.rule(ax, vertical=True)
+    if break_even:
+        ax.axvline(break_even, color="black", linewidth=0.9, linestyle="--", label="Repays the cost", gid="cost")
+    canvas.name_axes(ax, view.title, f"Effect on {view.outcome}, in units that did not choose the rule")
+    marks.explain(ax, rows, view.spec.level)
+    canvas.legend(ax)
+    return ax
 
 
 def paths(view: View, table: pd.DataFrame, bases: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
@@ -70,20 +90,32 @@ def paths(view: View, table: pd.DataFrame, bases: pd.DataFrame, ax: "Axes | None
     return ax
 
 
-def distribution(table: pd.DataFrame, outcome: str, ax: "Axes | None" = None) -> "Axes":
-    """The CATTs from adoption on: a histogram for each of a few event times, or box plots for many."""
+def distribution(view: View, table: pd.DataFrame, kind: str, ax: "Axes | None" = None) -> "Axes":
+    """The CATTs from adoption on, by their `weight`.
+
+    The `kind` is one "histogram"; box plots by "calendar" period; or the "distribution" by event time, as histograms
+    if those are few and otherwise as box plots.
+    """
     title = "Distribution of conditional effects (CATTs)"
-    table, effect = table[table["event"] >= 0].dropna(subset="catt"), f"Effect on {outcome}"
+    table, effect = table[table["event"] >= 0].dropna(subset="catt"), f"Effect on {view.outcome}"
     ax = canvas.axes(ax)
     if table.empty:
         return canvas.say(ax, title, "No cell from adoption on has an estimate.")
     _say_if_flat(ax, table)
-    if table["event"].nunique() > _MAX_HISTOGRAMS:
-        _boxes(table, ax)
+    if kind == "calendar":
+        _boxes(table, "time", ax)
+        canvas.name_axes(ax, title, period_label(view.labels, view.spec.time), effect)
+    elif kind == "distribution" and table["event"].nunique() > _MAX_HISTOGRAMS:
+        _boxes(table, "event", ax)
         canvas.name_axes(ax, title, canvas.EVENT_TIME, effect)
-    else:
-        _histograms(table, ax)
+    elif kind == "distribution":
+        _histograms({f"Event time {plain(event)}": rows for event, rows in table.groupby("event")}, ax)
         canvas.name_axes(ax, title, effect, "Share of treated units")
+    else:
+        _histograms({"All event times from 0": table}, ax)
+        mean = float(np.average(table["catt"], weights=table["weight"]))
+        ax.axvline(mean, color="black", linewidth=1.4, label=f"Mean {text.number(mean)}", gid="mean")
+        canvas.name_axes(ax, title, effect, "Share of treated units and periods")
     canvas.legend(ax)
     return ax
 
@@ -95,19 +127,16 @@ def _say_if_flat(ax: "Axes", table: pd.DataFrame) -> None:
         ax.plot([], [], linestyle="none", label="Nothing was learned: only cohorts differ")
 
 
-def _histograms(table: pd.DataFrame, ax: "Axes") -> None:
+def _histograms(tables: dict[str, pd.DataFrame], ax: "Axes") -> None:
     from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-    low, high = table["catt"].min(), table["catt"].max()
+    effects = np.concatenate([table["catt"] for table in tables.values()])
+    low, high = effects.min(), effects.max()
     margin = (0.05 * abs(high) or 1) if high - low <= 1e-9 * abs(high) else 0
-    bins = int(np.clip(np.sqrt(len(table) / table["event"].nunique()), 11, 41))
-    edges = np.linspace(low - margin, high + margin, bins + 1)
-    for (event, own), colour, style in zip(
-        table.groupby("event")["catt"], canvas.COLOURS, ("-", "--", "-.", ":"), strict=False
-    ):
-        shares = np.histogram(own, edges)[0] / len(own)
+    edges = np.linspace(low - margin, high + margin, int(np.clip(np.sqrt(len(effects) / len(tables)), 11, 41)) + 1)
+    for (label, table), colour, style in zip(tables.items(), canvas.COLOURS, ("-", "--", "-.", ":"), strict=False):
+        shares = np.histogram(table["catt"], edges, weights=table["weight"])[0] / table["weight"].sum()
         ax.stairs(shares, edges, color=colour, fill=True, alpha=0.12)
-        label = f"Event time {plain(event)}"
         ax.stairs(shares, edges, color=colour, linewidth=1.4, linestyle=style, label=label, gid="histogram")
     if low < 0 < high:
         canvas.rule(ax, vertical=True)
@@ -115,13 +144,26 @@ def _histograms(table: pd.DataFrame, ax: "Axes") -> None:
     ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
 
 
-def _boxes(table: pd.DataFrame, ax: "Axes") -> None:
-    quantiles = table.groupby("event")["catt"].quantile(np.array([0.05, 0.25, 0.5, 0.75, 0.95])).unstack()
-    events = canvas.key_axis(ax, quantiles.index.to_series())
-    lowest, low, median, high, highest = quantiles.to_numpy().T
-    width = 0.6 * canvas.step(events)
+def _boxes(table: pd.DataFrame, key: str, ax: "Axes") -> None:
+    # Periods that are text keep their order of appearance. The longest-running cohort has them all.
+    table = table.assign(length=-table.groupby("cohort", observed=True)["event"].transform("max"))
+    table = table.sort_values(["length", "event"], kind="stable")
+    places, groups = np.unique(canvas.key_axis(ax, table[key]), return_inverse=True)
+    summaries = [_summary(rows["catt"].to_numpy(), rows["weight"].to_numpy()) for _, rows in table.groupby(groups)]
+    lowest, low, median, high, highest, mean = np.transpose(summaries)
+    width = 0.6 * canvas.step(places)
     ax.use_sticky_edges = False
-    ax.vlines(events, lowest, highest, color=canvas.BLUE, linewidth=0.9, label="5th to 95th percentile", zorder=1)
-    ax.bar(events, high - low, width, low, color=canvas.COLOURS[5], label="Middle half", zorder=2)
-    ax.hlines(median, events - width / 2, events + width / 2, color="black", label="Median", gid="median", zorder=3)
+    ax.vlines(places, lowest, highest, color=canvas.BLUE, linewidth=0.9, label="5th to 95th percentile", zorder=1)
+    ax.bar(places, high - low, width, low, color=canvas.COLOURS[5], label="Middle half", zorder=2)
+    ax.hlines(median, places - width / 2, places + width / 2, color="black", label="Median", gid="median", zorder=3)
+    size = 4 * marks.scale_for(len(places))
+    ax.plot(places, mean, "D", color=canvas.RED, ms=size, label="Mean", gid="mean", zorder=4)
     canvas.rule(ax)
+
+
+def _summary(values: Floats, weight: Floats) -> Floats:
+    """The five quantiles of a box plot, and the mean. Equal weights give numpy's quantiles."""
+    order = np.argsort(values)
+    middles = np.cumsum(weight[order]) - weight[order] / 2
+    places = middles[0] + np.array([0.05, 0.25, 0.5, 0.75, 0.95]) * (middles[-1] - middles[0])
+    return np.append(np.interp(places, middles, values[order]), np.average(values, weights=weight))

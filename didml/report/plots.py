@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,8 @@ def plot_result(view: View, ax: "Axes | None" = None) -> "Axes":
     """Draw a result's tidy table, on new axes unless `ax` is given."""
     rows = _slopes(view.table) if view.kind == "blp" else view.table
     by_kind = {"cells": _cells, "event": _event_study, "cohort": _by_period, "calendar": _by_period, "rate": _curve}
-    draw = by_kind.get(view.kind, _over_events if "event" in rows else _gates if view.kind == "gates" else _terms)
+    is_ladder = view.kind == "gates" and "phase" not in rows
+    draw = by_kind.get(view.kind, _over_events if "event" in rows else _gates if is_ladder else _terms)
     ax = canvas.axes(ax, canvas.height_for(len(rows)) if draw is _terms else canvas.HEIGHT)
     if rows.empty:
         return canvas.say(ax, view.title, "There are no estimates.")
@@ -50,7 +51,9 @@ def effect_label(view: View) -> str:
     special = {
         "blp": f"Coefficient in the effect on {outcome}",
         "clan": "Difference in means",
-        "rate": f"Effect on {outcome}, less the average effect",
+        "rate": f"Gain ({view.better} {outcome}), less the average gain"
+        if view.better
+        else f"Effect on {outcome}, less the average effect",
     }
     return special.get(view.kind, f"Effect on {outcome}")
 
@@ -120,11 +123,23 @@ def _terms(view: View, rows: pd.DataFrame, ax: "Axes") -> None:
     labels = row_labels(view)
     marks.points(ax, np.arange(len(rows), dtype=float), rows, scale=marks.scale_for(len(rows)), horizontal=True)
     canvas.name_rows(ax, [labels[term] for term in rows["term"]])
+    if "column" in rows:
+        _mark_family(view, rows, ax)
     canvas.rule(ax, vertical=True)
     ax.locator_params(axis="x", nbins=6)
     canvas.name_axes(ax, view.title, effect_label(view))
     marks.explain(ax, rows, view.spec.level)
     canvas.legend(ax)
+
+
+def _mark_family(view: View, rows: pd.DataFrame, ax: "Axes") -> None:
+    """Part the columns' groups from each other, and star those that the adjustment leaves significant."""
+    for first in np.flatnonzero(rows["column"].ne(rows["column"].shift()))[1:]:
+        ax.axhline(first - 0.5, color=canvas.LIGHT, linewidth=0.7, zorder=0)
+    if len(clear := np.flatnonzero(rows["p_adjusted"] < 1 - view.spec.level)):
+        label, edge = f"Adjusted p < {1 - view.spec.level:.3g}", ax.get_yaxis_transform()
+        style: dict[str, Any] = {"color": canvas.RED, "transform": edge, "scalex": False, "clip_on": False}
+        ax.plot(np.full(len(clear), 1.01), clear, "*", label=label, gid="adjusted", **style)
 
 
 def _gates(view: View, rows: pd.DataFrame, ax: "Axes") -> None:
@@ -144,13 +159,14 @@ def _gates(view: View, rows: pd.DataFrame, ax: "Axes") -> None:
 
 def _over_events(view: View, rows: pd.DataFrame, ax: "Axes") -> None:
     """Each term over event time; as a grid when they are too many to tell apart."""
+    if view.kind == "gates":
+        return _ranked_studies(view, rows, ax)
     labels = row_labels(replace(view, table=rows))
     terms, names = pd.Index(list(labels)).get_indexer(rows["term"]), list(labels.values())
     events, times = canvas.ordered(rows["event"])
     if len(names) <= len(canvas.COLOURS) and len(rows) <= _MAX_SLOTS:
-        colours = [*canvas.shades(len(names) - 1), canvas.RED] if view.kind == "gates" else canvas.COLOURS
         places = canvas.key_axis(ax, rows["event"])
-        marks.series(ax, places, rows, terms, names, colours, joined=True)
+        marks.series(ax, places, rows, terms, names, joined=True)
         canvas.mark_adoption(ax, places, view.spec.anticipation)
         return _finish(view, rows, ax, canvas.EVENT_TIME)
     # Columns have different units, so that only their t statistics can share one scale of colours.
@@ -166,6 +182,25 @@ def _over_events(view: View, rows: pd.DataFrame, ax: "Axes") -> None:
             ax.axvline(before - 0.5, color="black", linewidth=0.9, linestyle=style, label=label)
     canvas.name_axes(ax, view.title, canvas.EVENT_TIME)
     canvas.legend(ax)
+
+
+def _ranked_studies(view: View, rows: pd.DataFrame, ax: "Axes") -> None:
+    """An event study for each ranked group. Where intervals would hide each other, only the end groups have them."""
+    places = canvas.key_axis(ax, rows["event"])
+    groups, names = pd.factorize(rows["term"])
+    last = len(names) - 1
+    colours = [*canvas.shades(last), canvas.RED]
+    if len(names) <= len(canvas.COLOURS) and len(rows) <= _MAX_SLOTS:
+        marks.series(ax, places, rows, groups, list(names), colours, joined=True)
+    else:
+        for group in range(1, last - 1):
+            label = names[group] if last <= _MAX_NAMED else ""
+            ax.plot(places[groups == group], rows["estimate"][groups == group], color=colours[group], lw=1, label=label)
+        ends = np.isin(groups, [0, last - 1])
+        labels, shades = [names[0], names[last - 1]], [colours[0], colours[last - 1]]
+        marks.series(ax, places[ends], rows[ends], np.sign(groups[ends]), labels, shades, joined=True)
+    canvas.mark_adoption(ax, places, view.spec.anticipation)
+    _finish(view, rows, ax, canvas.EVENT_TIME)
 
 
 def _curve(view: View, rows: pd.DataFrame, ax: "Axes") -> None:
@@ -193,7 +228,8 @@ def _curve(view: View, rows: pd.DataFrame, ax: "Axes") -> None:
     canvas.rule(ax)
     ax.set_xlim(0, 1.02)
     ax.xaxis.set_major_formatter(PercentFormatter(1))
-    canvas.name_axes(ax, view.title, "Share of the treated, highest predicted effects first", effect_label(view))
+    first = "largest predicted gains" if view.better else "highest predicted effects"
+    canvas.name_axes(ax, view.title, f"Share of the treated, {first} first", effect_label(view))
     canvas.legend(ax)
 
 

@@ -27,6 +27,7 @@ _FORMATS = {
     "propensity": ".4f",
     "outcome": ".3f",
     "quantile": ".3f",
+    "share": ".3f",
 }
 _WIDTH = 100
 _WIDE_HEADER = 110
@@ -107,7 +108,7 @@ def shown_columns(view: View, labelled: bool = False) -> pd.DataFrame:
         table = table.drop(columns=["band_low", "band_high"])
     if "status" in table and (table["status"] == "ok").all():
         table = table.drop(columns="status")
-    return table.drop(columns="quantile", errors="ignore")
+    return table.drop(columns=["quantile", "column"], errors="ignore")
 
 
 def footnotes(view: View) -> list[str]:

@@ -25,6 +25,8 @@ class View:
         Variable labels, by column name.
     p_values
         Those of the result's joint tests.
+    better
+        Which direction of the outcome is a gain, in results that rank units by their gain.
     """
 
     kind: str
@@ -44,6 +46,7 @@ class View:
     p_values: tuple[float, ...] = ()
     n_clusters: int = 0
     calibrated: bool = False
+    better: str | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,10 +19,13 @@ _PLACEBOS = (
     "A claim about who gained needs parallel trends at each value of the covariates. Then the slopes before adoption "
     "are zero. A small p-value is evidence against that, and a large one does not prove it."
 )
+_NO_DIRECTION = (
+    'For a rule, say which direction of the outcome is a gain: report(fit, path, better="higher") or "lower".'
+)
 _IMPORTANCE = "Each covariate's share of the trees' first splits. It is no test of heterogeneity."
 
 
-def heterogeneity(fit: LearnedFit) -> list[Panel]:
+def heterogeneity(fit: LearnedFit, better: str | None) -> list[Panel]:
     if not fit._data.covariate_names:
         return [Panel(reason="The fit has no covariates, so it predicts the same effect for every unit of a cell.")]
     try:
@@ -31,19 +34,40 @@ def heterogeneity(fit: LearnedFit) -> list[Panel]:
         return [Panel(reason=str(error))]
     panels = [finding(fit, "Best linear predictor", fit.blp), *_placebos(fit)]
     panels += [finding(fit, f"Effect by {fit._table.labels.get(x, x)}", partial(fit.curve, x)) for x in columns]
+    decisions = [*_never_treated(fit), _policy(fit, better)]
     if fit._nothing_learned():
-        return [Panel(lines=(NOTHING_LEARNED,)), *panels]
+        return [Panel(lines=(NOTHING_LEARNED,)), *panels, *decisions]
+    ends = "Who gains most and least" if better else "Highest and lowest predicted effects"
     panels += [
         picture("Distribution of effects", _NOISY, partial(fit.plot, kind="distribution")),
+        picture("Effects in each period", "", partial(fit.plot, kind="calendar")),
         picture("Effects by unit", "", partial(fit.plot, kind="paths")),
         finding(fit, "Effects by quantile (GATES)", fit.gates),
-        finding(fit, "Targeting curve (TOC)", fit.rate),
-        finding(fit, "Most and least affected (CLAN)", lambda: fit.clan(fit._covariates().variables), kind="heatmap"),
+        finding(fit, "Targeting curve (TOC)", partial(fit.rate, better=better)),
+        finding(fit, f"{ends} (CLAN)", partial(fit.clan, fit._covariates().variables, better=better), kind="heatmap"),
     ]
     if hasattr(fit, "importance"):
         table = fit.importance().rename(fit._about.words_for(fit._data.covariate_names)).reset_index()
         panels.append(Panel("Variable importance", _IMPORTANCE, table=table))
-    return panels
+    return [*panels, *decisions]
+
+
+def _policy(fit: LearnedFit, better: str | None) -> Panel:
+    if better is None:
+        return Panel("Whom to treat", guide=_NO_DIRECTION)
+    return finding(fit, "Whom to treat, if treatment costs nothing", partial(fit.policy, better=better))
+
+
+def _never_treated(fit: LearnedFit) -> Iterator[Panel]:
+    """The first effect of treatment on the never treated, each as it is when it first serves as a comparison."""
+    data, evidence = fit._data, fit._evidence()
+    rows = evidence.used_rows()
+    rows = rows[np.unique(data.unit[rows], return_index=True)[1]]
+    rows = rows[(np.isinf(data.cohort) & (True if data.eligible is None else data.eligible))[data.unit[rows]]]
+    if len(rows):
+        newdata = fit._table.frame[list(fit._covariates().variables)].take(data.source_row[rows])
+        effect = partial(fit.extrapolate, newdata, float(evidence.events.min()), data.weights_of(rows))
+        yield finding(fit, "What adoption would do at first to the never treated", effect)
 
 
 def _placebos(fit: LearnedFit) -> Iterator[Panel]:

@@ -15,10 +15,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class EventPaths(Result):
-    """The result of `blp` or `subgroups` with ``by="event"``."""
+    """The result of `blp`, `subgroups` or `gates` with ``by="event"``."""
 
     def plot(self, ax: "Axes | None" = None, term: Any = None) -> "Axes":
         """Draw every term over event time, or one `term` as an event study. A pair means the first less the second."""
+        if self._withheld:
+            return super().plot(ax)
         view = self._view()
         if term is None:
             return plots.plot_result(replace(view, table=self._with_reference(view.table)), ax)

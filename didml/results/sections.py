@@ -22,10 +22,10 @@ _DIAGNOSTICS = {
 }
 
 
-def render(fit: Presentable) -> str:
-    """The report's HTML."""
+def render(fit: Presentable, better: str | None = None) -> str:
+    """The report's HTML. `better` is the direction of the outcome that is a gain."""
     with page.drawing():
-        return page.render(fit._view(), _headline(fit), dict(sections(fit)))
+        return page.render(fit._view(), _headline(fit), dict(sections(fit, better)))
 
 
 def _headline(fit: Presentable) -> str:
@@ -36,7 +36,7 @@ def _headline(fit: Presentable) -> str:
     return headlines.get(fit.kind, "")
 
 
-def sections(fit: Any) -> Iterator[tuple[str, list[Panel]]]:
+def sections(fit: Any, better: str | None = None) -> Iterator[tuple[str, list[Panel]]]:
     """Each section's name and panels. A result that is no fit has one."""
     if fit.kind != "event" and not hasattr(fit, "aggregate"):
         yield "Estimates", [finding(fit, fit.title, lambda: fit)]
@@ -58,7 +58,7 @@ def sections(fit: Any) -> Iterator[tuple[str, list[Panel]]]:
     if hasattr(fit, "diagnostics"):
         yield "Diagnostics", _diagnostics(fit)
     if hasattr(fit, "catt"):
-        yield "Heterogeneity", heterogeneity(fit)
+        yield "Heterogeneity", heterogeneity(fit, better)
 
 
 def _pretest(fit: Any) -> Panel:

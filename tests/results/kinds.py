@@ -77,6 +77,8 @@ KINDS = {
     "clan": lambda: result("pooled").clan(["x1", "region"]),
     "rate": lambda: result("pooled").rate(),
     "curve": lambda: result("pooled").curve("x1"),
+    "policy": lambda: result("pooled").policy("~ x1 + region", better="higher", cost=6),
+    "extrapolation": lambda: result("calibrated_mldid").extrapolate(panel().head(40)),
     "external": _external,
     "sensitivity": lambda: _external().sensitivity(bounds=[0, 1]),
     "power": lambda: _external().power(),

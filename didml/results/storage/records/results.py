@@ -39,6 +39,20 @@ def _curve(curve: Any) -> None:
     require("value" in curve._keys.select_dtypes("floating"), "each row has a value")
 
 
+def _ranked(result: Any) -> None:
+    require(result.better in (None, "higher", "lower"), "a gain is a higher or a lower outcome")
+
+
+def _condition(condition: Any) -> None:
+    has_ends = condition.low is not None or condition.high is not None
+    require(has_ends == (condition.levels is None), "a condition has ends or levels")
+
+
+def _policy(policy: Any) -> None:
+    require(policy.better in ("higher", "lower"), "a gain is a higher or a lower outcome")
+    require(policy._extras is not None and {"share", "treat"} <= set(policy._extras), "leaves have shares and choices")
+
+
 def _learned_fit(fit: Any) -> None:
     require(fit._data.source_row.max() < len(fit._table.frame), "the table holds the fitted rows")
 
@@ -56,7 +70,12 @@ RECORDS = [
         {"_keys": "Terms", "_extras": "Terms", "_estimates.values": "Terms", "_overall.values": "1"},
         _result,
     ),
-    Record("classification", "results.learned.Classification"),
+    Record("ranked", "results.ranked.Ranked", rule=_ranked),
+    Record("classification", "results.ranked.Classification"),
+    Record("rule_condition", "heterogeneity.rules.Condition", rule=_condition),
+    Record("rule_leaf", "heterogeneity.rules.Leaf"),
+    Record("policy", "results.policy.Policy", {"_leaves": "Terms", "_over_nobody.values": "1"}, _policy),
+    Record("extrapolation", "results.extrapolation.Extrapolation"),
     Record("event_paths", "results.paths.EventPaths"),
     Record("regression_fit", "results.regression.RegressionFit", rule=_regression_fit),
     Record("fit", "results.fit.Fit", {"_cells": "Terms", "_overlap": "Terms"}, _fit),

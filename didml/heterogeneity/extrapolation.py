@@ -1,0 +1,107 @@
+"""The mean effect on other units: the fitted CATT at their covariates, corrected by reweighted scores.
+
+The correction is a regression of what the CATT leaves of the scores on the covariates, read at the new units' mean,
+with weights that tilt the treated towards the new units. So the estimate is consistent if the CATT is right up to a
+linear term, or if the weights are.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from didml._types import Floats
+from didml.errors import DataError, Notes, count
+from didml.estimators.scored import Scores
+from didml.heterogeneity.evidence import Evidence, Finding
+from didml.heterogeneity.projection import project
+
+# The tilt stops before it leaves less than this share of the effective treated units, or fewer than this number
+# (or half of them). Beyond that a few residuals would give the standard error, and the regression takes over.
+_LEAST_SHARE, _LEAST_UNITS = 0.05, 50
+# The tilt's penalty starts at the sampling variance of the treated's means, and grows by this factor until then.
+_PENALTY_STEP = 3
+
+
+def extrapolate(evidence: Evidence, notes: Notes, new: Floats, weight: Floats, predicted: Sequence[float]) -> Finding:
+    """`new` has a row for each covariate, and `predicted` is each cell's mean CATT over the new units."""
+    data, rows = evidence.data, evidence.used_rows()
+    centre = np.average(new, axis=1, weights=weight)[:, None]
+    covariates = np.full((len(new), data.n_rows), np.nan)
+    covariates[:, rows] = data.covariates_of(rows) - centre
+    treated = evidence.treated_rows()
+    varying, units = int((np.ptp(covariates[:, treated], axis=1) > 0).sum()), len(np.unique(data.unit[treated]))
+    if len(new) and units <= varying + 2:
+        raise DataError(
+            f"Only {count(units, 'treated unit')} cannot show how the effect varies with {count(len(new), 'covariate')}"
+            ". Use an earlier event time, or fit with fewer covariates."
+        )
+    tilt = np.ones(data.n_rows)
+    if varying:
+        tilt[rows] = _tilt(evidence, covariates, new - centre, weight)
+    cells = tuple(_corrected(cell, tilt[cell.rows], mean) for cell, mean in zip(evidence.cells, predicted, strict=True))
+    designs = [np.vstack([np.ones(len(cell.rows)), covariates[:, cell.rows]]) for cell in cells]
+    on_new = project(replace(evidence, cells=cells), designs, notes, columns=covariates).jackknifed.take([0])
+    on_treated = project(evidence, [design[:1] for design in designs], Notes()).plain
+    estimates = on_new.join(on_treated).combine([[1, 0], [0, 1], [1, -1]])
+    notes.add(
+        f"The effect is the mean over {count(new.shape[1], 'row')} of newdata, whose covariates are taken as given. "
+        f"Reweighted to resemble them, the {count(units, 'treated unit')} count as "
+        f"{_effective(evidence.treated_weights() * tilt[treated]):,.0f}."
+    )
+    return Finding(pd.DataFrame({"term": ["New units", "Treated units", "Difference"]}), estimates, overall=on_new)
+
+
+def _effective(weight: Floats) -> float:
+    """Kish's effective sample size."""
+    return float(weight.sum() ** 2 / (weight @ weight))
+
+
+def _corrected(cell: Scores, tilt: Floats, predicted: float) -> Scores:
+    """The tilted cell, with each treated residual moved by the CATT's gap between the new units and that unit."""
+    residual = cell.residual.copy()
+    residual[cell.treated] += predicted - cell.catt[cell.treated]
+    return replace(cell, residual=residual, signed_weight=cell.signed_weight * tilt)
+
+
+def _tilt(evidence: Evidence, covariates: Floats, new: Floats, new_weight: Floats) -> Floats:
+    """The density of the new units over the treated's, at the rows in use: entropy balancing with a ridge penalty.
+
+    It matches means and variances, within the treated's range, as far as enough effective units remain.
+    """
+    from scipy.optimize import minimize
+
+    treated, weight = covariates[:, evidence.treated_rows()], evidence.treated_weights()
+    weight = weight / weight.sum()
+    low, high, mean = treated.min(axis=1)[:, None], treated.max(axis=1)[:, None], (treated @ weight)[:, None]
+    curved = ((treated > low) & (treated < high)).any(axis=1)
+
+    def powers(values: Floats) -> Floats:
+        centred = np.clip(values, low, high) - mean
+        return np.vstack([centred[(high > low)[:, 0]], centred[curved] ** 2])
+
+    basis = powers(treated)
+    middle = (basis @ weight)[:, None]
+    scale = np.sqrt(np.square(basis - middle) @ weight)[:, None]
+    basis = (basis - middle) / scale
+    target = np.average((powers(new) - middle) / scale, axis=1, weights=new_weight)
+
+    def dual(slopes: Floats, penalty: float) -> tuple[float, Floats]:
+        index = slopes @ basis
+        total = special.logsumexp(index, b=weight)
+        gradient = basis @ (weight * np.exp(index - total)) - target + penalty * slopes
+        return total - slopes @ target + penalty * slopes @ slopes / 2, gradient
+
+    size = _effective(weight)
+    least, penalty = max(_LEAST_SHARE * size, min(_LEAST_UNITS, size / 2)), 1 / size
+    while True:
+        slopes = minimize(dual, np.zeros(len(basis)), (penalty,), "L-BFGS-B", jac=True).x
+        index = slopes @ basis
+        if _effective(weight * np.exp(index - index.max())) >= least:
+            break
+        penalty *= _PENALTY_STEP
+    everywhere = slopes @ ((powers(covariates[:, evidence.used_rows()]) - middle) / scale)
+    # No row weighs more than the heaviest treated unit, and none so little that its cell would have no weight.
+    return np.exp(np.clip(everywhere - index.max(), -30, 0))

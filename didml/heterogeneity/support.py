@@ -1,0 +1,72 @@
+"""Warnings, by column, where an analysis or a prediction leaves the values that the data cover."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from didml._types import Floats
+from didml.data.columns import identify, to_numbers
+from didml.errors import Notes, count, examples, plain
+from didml.heterogeneity.evidence import Evidence
+
+# Any sample has a few values just outside another's range. It matters when more than this share are outside...
+_MANY = 0.05
+# ...or when a value is outside by more than this share of the range.
+_FAR = 0.25
+
+
+def check_overlap(evidence: Evidence, matrix: Floats, names: Sequence[str], notes: Notes) -> Evidence:
+    """Name the columns in which the treated lie outside the range of a group that they are compared with.
+
+    The evidence that is returned knows whether this was said.
+    """
+    outside, chance, mass = np.zeros(len(matrix)), 0.0, 0.0
+    unmatched = np.zeros(len(matrix), dtype=bool)
+    for cell in evidence.cells:
+        treated, *others = np.split(matrix[:, cell.rows], cell.edges[1:-1], axis=1)
+        beyond = np.zeros(treated.shape, dtype=bool)
+        for group in others:
+            low, high = np.fmin.reduce(group, axis=1)[:, None], np.fmax.reduce(group, axis=1)[:, None]
+            away = (treated < low) | (treated > high)
+            unmatched |= (away & (low == high)).any(axis=1)
+            beyond |= away
+            # The share that would be outside if both came from one distribution.
+            chance += cell.mass * 2 / (group.shape[1] + 1)
+        outside += beyond @ cell.signed_weight[cell.treated]
+        mass += cell.mass
+    lacking = unmatched | (outside > _MANY * mass + 2 * chance)
+    if not lacking.any():
+        return evidence
+    notes.warn(
+        f"Poor overlap in {examples(dict.fromkeys(np.array(names)[lacking]), 8)}: in some cells, treated units have "
+        "values that no comparison unit has. Their trends without treatment are extrapolated, and the standard errors "
+        "do not allow for that."
+    )
+    return replace(evidence, overlap_noted=True)
+
+
+def check_range(treated: pd.DataFrame, new: pd.DataFrame, notes: Notes) -> None:
+    """Name the columns in which new rows lie outside the treated units' range, or have a level that those lack."""
+    findings = []
+    for name in treated:
+        known = treated[name]
+        if isinstance(known.dtype, pd.CategoricalDtype):
+            codes, values = identify(new[name])
+            seen = set(map(plain, known.dropna().unique().tolist()))
+            if unseen := [at for at, value in enumerate(values.tolist()) if plain(value) not in seen]:
+                rows = count(np.isin(codes, unseen).sum(), "row")
+                findings.append(f"{name!r} ({rows} with {examples(values[unseen])}, which no treated unit has)")
+            continue
+        numbers, low, high = to_numbers(new[name], "in the formula"), known.min(), known.max()
+        distance = np.maximum(low - numbers, numbers - high)
+        # Single precision may have rounded either side.
+        outside = distance > 1e-6 * max(abs(low), abs(high))
+        if outside.mean() > _MANY or (distance[outside] > _FAR * (high - low)).any():
+            findings.append(f"{name!r} ({count(outside.sum(), 'row')} outside {low:.4g} to {high:.4g})")
+    if findings:
+        notes.warn(
+            f"newdata leaves the treated units' range in {', '.join(findings)}. The data say nothing of effects "
+            "there: they rest on the model's shape alone."
+        )

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from didml.cli.output import say
 from didml.cli.parser import parse, with_flags
 from didml.errors import DataError, DidmlWarning, explaining_memory
+from didml.results.guard import Unusable
 
 __all__ = ["main"]
 
@@ -45,6 +46,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         _discard_output()
         return _BROKEN_PIPE
     except (DataError, ImportError) as error:
+        if isinstance(error, Unusable) and os.environ.get("DIDML_TRACEBACK"):
+            raise
         say(f"error: {with_flags(str(error))}")
         return _FAILED
     except OSError as error:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from didml.cli.options import HETEROGENEITY, WINDOW, flag, given
+from didml.cli.options import CATT_PLOTS, HETEROGENEITY, flag, given
 from didml.data.table import find_column
 from didml.errors import DataError
 
@@ -10,13 +10,20 @@ _TABLES = ("aggregate", "decompose", *HETEROGENEITY)
 _OF_EVENT_STUDY = ("sensitivity", "power")
 _WITH_TERMS = ("blp", "subgroups")
 _APPLIES_TO = {
-    **dict.fromkeys(("min_event", "max_event"), ("aggregate", *_OF_EVENT_STUDY, *_WITH_TERMS, "curve")),
+    **dict.fromkeys(("min_event", "max_event"), ("aggregate", *_OF_EVENT_STUDY, *_WITH_TERMS, "curve", "gates")),
     "balance": ("aggregate", *_OF_EVENT_STUDY),
-    "by": tuple(HETEROGENEITY),
+    "by": (*_WITH_TERMS, "curve", "gates", "rate", "clan"),
+    "better": ("policy", "rate", "clan", "report"),
+    **dict.fromkeys(("cost", "depth"), ("policy",)),
+    "bins": ("subgroups",),
+    **dict.fromkeys(("event", "new_weights"), ("extrapolate",)),
+    "plot_kind": ("plot",),
     "bounds": ("sensitivity",),
     "target": _OF_EVENT_STUDY,
     "term": _OF_EVENT_STUDY,
 }
+# The options whose arguments have other names in Python.
+_ARGUMENT = {"new_weights": "weights"}
 
 
 def is_learned(arguments: dict[str, Any]) -> bool:
@@ -34,7 +41,7 @@ def check(arguments: dict[str, Any]) -> None:
         raise DataError(f"--decompose does not apply to {estimator}, only to --estimator twfe.")
     if "balance" in arguments and estimator == "switching":
         raise DataError("--balance does not apply to switching. Limit its periods with --effects.")
-    for name in given(arguments, HETEROGENEITY):
+    for name in given(arguments, [*HETEROGENEITY, "better", "plot_kind"]):
         if not is_learned(arguments):
             raise DataError(f"{flag(name)} needs a learned fit: --estimator mldid or forest, or ddd with --method ml.")
 
@@ -47,6 +54,14 @@ def _check_combination(arguments: dict[str, Any]) -> None:
         raise DataError(f"{' and '.join(map(flag, clash))} cannot be combined. Run each in turn, or use --report.")
     if "balance" in arguments and (analysis := list(given(arguments, HETEROGENEITY))):
         raise DataError(f"--balance does not apply to {flag(analysis[0])}. Use --min-event and --max-event.")
+    if "policy" in arguments and "better" not in arguments:
+        raise DataError(
+            "--policy needs to know which direction of the outcome is a gain. Add --better higher or lower."
+        )
+    if (kind := arguments.get("plot_kind")) in CATT_PLOTS and tables:
+        raise DataError(f"--plot-kind {kind} draws the fit's CATTs, not {flag(tables[0])}. Run each in turn.")
+    if kind == "heatmap" and "clan" not in arguments:
+        raise DataError("--plot-kind heatmap draws a CLAN. Add --clan.")
     if "term" in arguments and not given(arguments, _WITH_TERMS):
         raise DataError("--term picks a slope or a group. Add --blp or --subgroups.")
 
@@ -54,7 +69,7 @@ def _check_combination(arguments: dict[str, Any]) -> None:
 def check_columns(arguments: dict[str, Any], names: list[str]) -> None:
     """A misspelt column is better found before the fit than after it."""
     for option, value in given(arguments, ("subgroups", "curve", "clan")).items():
-        for column in value if option == "clan" else [value]:
+        for column in [value] if option == "curve" else value:
             find_column(column, names, flag(option))
 
 
@@ -78,5 +93,10 @@ def results(fit: Any, arguments: dict[str, Any]) -> list[Any]:
 def _table(fit: Any, arguments: dict[str, Any]) -> Any:
     """Each of these options names a method of the fit, and holds its first argument if it has one."""
     for name, value in given(arguments, _TABLES).items():
-        return getattr(fit, name)(*(() if value is True else (value,)), **given(arguments, [*WINDOW, "by"]))
+        names = [option for option, analyses in _APPLIES_TO.items() if name in analyses]
+        settings = {_ARGUMENT.get(option, option): setting for option, setting in given(arguments, names).items()}
+        if len(settings.get("bins", ())) == 1:
+            settings["bins"] = settings["bins"][0]
+        first = value[0] if name == "subgroups" and len(value) == 1 else value
+        return getattr(fit, name)(*(() if first is True else (first,)), **settings)
     return fit

@@ -24,13 +24,17 @@ def fit(arguments: dict[str, Any]) -> int:
     paths = given(arguments, options.OUTPUTS)
     analyses.check(arguments)
     output.check_paths(paths, arguments["file"])
+    if "extrapolate" in arguments:
+        output.check_paths(paths, arguments["extrapolate"])
+        # A file that cannot be read is better found before the fit than after it.
+        column_names(arguments["extrapolate"])
     arguments = analyses.implied(arguments) | arguments
     fitted = _estimate(arguments)
     first, *sequels = results = analyses.results(fitted, arguments)
     tests = [fitted.pretest().summary()] if "pretest" in arguments else []
     summary = "\n\n".join([first.summary(), *tests, *(parts.sequel(sequel, first) for sequel in sequels)])
     shown = results[-1]
-    output.deliver(summary, shown.tidy(), paths, _writers(fitted, shown), [*tests, *_assumed(shown)])
+    output.deliver(summary, shown.tidy(), paths, _writers(fitted, shown, arguments), [*tests, *_assumed(shown)])
     return 0
 
 
@@ -39,7 +43,7 @@ def compare(arguments: dict[str, Any]) -> int:
     output.check_paths(paths, arguments["file"])
     settings = given(arguments, options.COLUMNS | options.COMPARED | options.DESIGN)
     compared = didml.compare(arguments["formula"], _read(arguments), **settings)
-    output.deliver(compared.summary(), compared.tidy(), paths, _writers(compared, compared))
+    output.deliver(compared.summary(), compared.tidy(), paths, _writers(compared, compared, arguments))
     return 0
 
 
@@ -72,8 +76,13 @@ def _assumed(result: Presentable) -> list[str]:
     return [f"{examples(parts.terms(result)[result.lone], 8)}: each rests {text.RESTS}"]
 
 
-def _writers(whole: Presentable, shown: Presentable) -> dict[str, output.Writer]:
-    return {"plot": partial(output.write_plot, shown.plot), "report": partial(didml.report, whole), "save": whole.save}
+def _writers(whole: Presentable, shown: Presentable, arguments: dict[str, Any]) -> dict[str, output.Writer]:
+    kind = {"kind": arguments["plot_kind"]} if "plot_kind" in arguments else {}
+    return {
+        "plot": partial(output.write_plot, partial(shown.plot, **kind)),
+        "report": partial(didml.report, whole, **given(arguments, ["better"])),
+        "save": whole.save,
+    }
 
 
 def _estimate(arguments: dict[str, Any]) -> Any:

@@ -3,6 +3,7 @@
 import argparse
 import inspect
 from collections.abc import Callable, Iterable
+from fractions import Fraction
 from typing import Any
 
 import didml
@@ -10,6 +11,7 @@ from didml.inference.aggregate import KINDS
 
 _NAMES = ("att_gt", "mldid", "ddd", "forest", "imputation", "sun_abraham", "switching", "twfe", "three_way_fe")
 ESTIMATORS: dict[str, Callable[..., Any]] = {name: getattr(didml, name) for name in _NAMES}
+CATT_PLOTS = ("histogram", "distribution", "calendar", "paths")
 Group = dict[str, dict[str, Any]]
 
 
@@ -39,7 +41,12 @@ def _optional(alone: Any = True) -> dict[str, Any]:
 
 
 def number(text: str) -> float:
-    return int(value) if (value := float(text)).is_integer() else value
+    """Also a fraction such as 1/12, for time in decimal years."""
+    try:
+        value = float(Fraction(text) if "/" in text else text)
+    except ZeroDivisionError:
+        raise ValueError(text) from None
+    return int(value) if value.is_integer() else value
 
 
 def _truth(text: str) -> bool | str:
@@ -83,9 +90,9 @@ SETTINGS: Group = {
 }
 DESIGN: Group = {
     "control": _value("NAME", "compare with the notyet treated (default) or the never treated"),
-    "base": _value("NAME", "base period: universal (default) or varying"),
+    "base": _value("NAME", "base period: universal (default), varying, or efficient (all before adoption; panels)"),
     "sample": _value("NAME", "which rows enter: pair (default), balanced or stacked"),
-    "anticipation": _value("N", "periods before adoption in which units may respond (default: 0)", int),
+    "anticipation": _value("N", "periods before adoption in which units may respond (default: 0)", number),
     "level": _value("LEVEL", "coverage of intervals and bands (default: 0.95)", float),
     "inference": _value("NAME", "calibrated (holds with few clusters), asymptotic (as in R) or auto (default)"),
     "bootstrap": _value("N", "multiplier draws (default: 0, for analytic standard errors)", int),
@@ -108,10 +115,10 @@ READER: Group = {
 }
 WINDOW: Group = {
     "min_event": _value(
-        "E", "only from this event time on; below 0, --blp, --subgroups and --curve add placebos", number
+        "E", "only from this event time on; below 0, --blp, --subgroups, --curve and --gates add placebos", number
     ),
     "max_event": _value("E", "only up to this event time", number),
-    "balance": _value("N", "only cohorts seen for N periods after adoption", int),
+    "balance": _value("N", "only cohorts seen for N periods after adoption", number),
 }
 ANALYSES: Group = {
     "aggregate": {"choices": KINDS, "help": "this average in place of the group-time effects"},
@@ -132,14 +139,25 @@ ANALYSES: Group = {
 }
 HETEROGENEITY: Group = {
     "blp": _value("FORMULA", 'the best linear predictor, on "~ x1 + x2" (default: the covariates)', **_optional()),
-    "subgroups": _value("COLUMN", "the effect for each value of a column"),
+    "subgroups": _value("COLUMN", "the effect for each value of a column; repeat it for one family", action="append"),
     "curve": _value("COLUMN", "the effect as a smooth function of a numeric column"),
     "gates": _value("N", "effects in N groups by predicted effect (default: 5)", int, **_optional()),
     "rate": _value("KIND", "the targeting curve and its area: autoc (default) or qini", **_optional()),
-    "clan": _value("COLUMN", "these columns' means among the most less the least affected", nargs="+"),
+    "clan": _value("COLUMN", "these columns' means at the highest less the lowest predicted effects", nargs="+"),
+    "policy": _value(
+        "FORMULA", 'a rule for whom to treat, on "~ x1 + x2" (default: the covariates); needs --better', **_optional()
+    ),
+    "extrapolate": _value("FILE", "the mean effect on the units in this file, one in each row"),
 }
 DETAILS: Group = {
     "by": {"choices": ("event",), "help": "an analysis of who gained, for each event time"},
+    "better": {"choices": ("higher", "lower"), "help": "--policy, --rate, --clan, --report: the direction of a gain"},
+    "cost": _value("C", "--policy: that of treating one unit, in units of the outcome (default: 0)", float),
+    "depth": _value("N", "--policy: the most splits on the way to a leaf (default: 2)", int),
+    "bins": _value("N", "--subgroups: one number of quantile groups, or several edges", number, nargs="+"),
+    "event": _value("E", "--extrapolate: the time since adoption (default: 0)", number),
+    "new_weights": _value("COLUMN", "--extrapolate: the weights in its file"),
+    "plot_kind": {"choices": (*CATT_PLOTS, "heatmap"), "help": "--plot: a learned fit's CATTs, or --clan's heatmap"},
     "bounds": _value("M", "--sensitivity: the bounds (default: from 0 to the breakdown)", float, nargs="+"),
     "target": _value("E", "--sensitivity, --power: one event time (default: the mean from 0 on)", number),
     "term": _value("NAME", '--sensitivity, --power: a slope of --blp, a group of --subgroups, or "a - b"'),

@@ -79,7 +79,7 @@ def _build() -> argparse.ArgumentParser:
         own.set_defaults(command=command)
         return own
 
-    own = add("demo", demo, "estimate the effect of marriage on wages, and for whom it is largest")
+    own = add("demo", demo, "estimate the effect of grants on job training, and in which firms it is largest")
     own.add_argument("--out", metavar="FOLDER", default="didml-demo", help="where the plots go (default: didml-demo)")
     own.add_argument("--report", **options.OUTPUTS["report"])
 

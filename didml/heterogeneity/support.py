@@ -41,8 +41,8 @@ def check_overlap(evidence: Evidence, matrix: Floats, names: Sequence[str], note
         return evidence
     notes.warn(
         f"Poor overlap in {examples(dict.fromkeys(np.array(names)[lacking]), 8)}: in some cells, treated units have "
-        "values that no comparison unit has. Their trends without treatment are extrapolated, and the standard errors "
-        "do not allow for that."
+        "values that no comparison unit has. Their effects rest on the outcome model alone, and those standard "
+        "errors are too small."
     )
     return replace(evidence, overlap_noted=True)
 

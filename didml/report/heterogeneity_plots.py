@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 _MAX_PATHS = 200
 _MAX_HISTOGRAMS = 4
 _MAX_PRINTED = 20
+# Where this share at each end would take most of a histogram's width, it joins the end bars.
+_TAIL = 0.005
 
 
 def heatmap(view: View, profile: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
@@ -112,8 +114,11 @@ def distribution(view: View, table: pd.DataFrame, kind: str, ax: "Axes | None" =
         _histograms({f"Event time {plain(event)}": rows for event, rows in table.groupby("event")}, ax)
         canvas.name_axes(ax, title, effect, "Share of treated units")
     else:
-        _histograms({"All event times from 0": table}, ax)
-        mean = float(np.average(table["catt"], weights=table["weight"]))
+        mean, label = float(np.average(table["catt"], weights=table["weight"])), "All event times from 0"
+        low, high = table["catt"].quantile([_TAIL, 1 - _TAIL])
+        if 0 < 2 * (high - low) < np.ptp(table["catt"]):
+            table, label = table.assign(catt=table["catt"].clip(low, high)), f"{label}; the end bars hold the tails"
+        _histograms({label: table}, ax)
         ax.axvline(mean, color="black", linewidth=1.4, label=f"Mean {text.number(mean)}", gid="mean")
         canvas.name_axes(ax, title, effect, "Share of treated units and periods")
     canvas.legend(ax)

@@ -193,12 +193,12 @@ def _ranked_studies(view: View, rows: pd.DataFrame, ax: "Axes") -> None:
     if len(names) <= len(canvas.COLOURS) and len(rows) <= _MAX_SLOTS:
         marks.series(ax, places, rows, groups, list(names), colours, joined=True)
     else:
-        for group in range(1, last - 1):
-            label = names[group] if last <= _MAX_NAMED else ""
-            ax.plot(places[groups == group], rows["estimate"][groups == group], color=colours[group], lw=1, label=label)
         ends = np.isin(groups, [0, last - 1])
         labels, shades = [names[0], names[last - 1]], [colours[0], colours[last - 1]]
         marks.series(ax, places[ends], rows[ends], np.sign(groups[ends]), labels, shades, joined=True)
+        for group in range(1, last - 1):
+            label = names[group] if last <= _MAX_NAMED else ""
+            ax.plot(places[groups == group], rows["estimate"][groups == group], color=colours[group], lw=1, label=label)
     canvas.mark_adoption(ax, places, view.spec.anticipation)
     _finish(view, rows, ax, canvas.EVENT_TIME)
 

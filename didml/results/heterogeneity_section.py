@@ -25,7 +25,7 @@ _NO_DIRECTION = (
 _IMPORTANCE = "Each covariate's share of the trees' first splits. It is no test of heterogeneity."
 
 
-def heterogeneity(fit: LearnedFit, better: str | None) -> list[Panel]:
+def heterogeneity(fit: LearnedFit, better: str | None = None) -> list[Panel]:
     if not fit._data.covariate_names:
         return [Panel(reason="The fit has no covariates, so it predicts the same effect for every unit of a cell.")]
     try:

@@ -106,6 +106,12 @@ def test_who_gained(data, run):
         ("--subgroups eligible --by event --min-event -2", fit.subgroups("eligible", by="event", min_event=-2)),
         ("--curve x2 --max-event 0", fit.curve("x2", max_event=0)),
         ("--gates 3", fit.gates(3)),
+        ("--gates 2 --by event --min-event -2", fit.gates(2, by="event", min_event=-2)),
+        ("--subgroups x1 --subgroups eligible --bins 3", fit.subgroups(["x1", "eligible"], bins=3)),
+        ("--policy --better lower --cost 1 --depth 1", fit.policy(better="lower", cost=1, depth=1)),
+        ("--extrapolate panel.csv --event 1 --new-weights eligible", fit.extrapolate(data, 1, "eligible")),
+        ("--rate --better lower", fit.rate(better="lower")),
+        ("--plot a.png --plot-kind histogram", fit),
         ("--rate qini", fit.rate("qini")),
         ("--clan x1 x2", fit.clan(["x1", "x2"])),
         ("--blp ~x2 --sensitivity --term x2 --bounds 1", slopes.sensitivity(bounds=[1], term="x2")),
@@ -164,7 +170,7 @@ def test_spreadsheet_files_and_the_readers_options(data, run, tmp_path):
         ("--decompose", "only to --estimator twfe"),
         ("--curve x1", "needs a learned fit"),
         ("--estimator mldid --gates --sensitivity", "cannot be combined"),
-        ("--estimator mldid --gates --min-event -2", "Add --aggregate"),
+        ("--estimator mldid --rate --min-event -2", "Add --aggregate"),
         ("--sensitivity --term x1", "Add --blp or --subgroups"),
         ("--estimator mldid --subgroups eligibel", "--subgroups names the column 'eligibel'"),
         ("--by event", "Add --blp"),
@@ -284,9 +290,12 @@ def test_marriage_keeps_the_first_marriage():
 
 def test_demo_prints_both_studies_and_saves_the_plots(run, tmp_path):
     status, out, _ = run("demo", "--out", str(tmp_path / "plots"))
-    roles = {"unit": "person", "time": "year", "cohort": "first_married"}
-    robust = didml.att_gt("lwage ~ educ + exper + black + hisp", didml.datasets.marriage(), **roles)
-    overall = robust.aggregate("event", max_event=4).overall
+    roles = {"unit": "firm", "time": "year", "cohort": "grant_year"}
+    fit = didml.mldid("hrsemp ~ lemploy + lavgsal + union", didml.datasets.job_training(), **roles)
+    effect = fit.aggregate("event").tidy().set_index("event")["estimate"][0]
     assert status == 0
-    assert out.index("MLDID") < out.index(f"{overall.estimate:.4f} ({overall.std_error:.4f})\n") < out.index("BLP")
+    assert (
+        out.index("MLDID") < out.index("BLP") < out.index(f"a grant raised training per employee: {effect:+.1f} hours")
+    )
+    assert "Small firms gained most" in out
     assert sorted(os.listdir(tmp_path / "plots")) == ["blp.png", "catt.png", "event-study.png"]

@@ -59,6 +59,8 @@ KINDS = {
     "calibrated_study": lambda: result("calibrated").aggregate("event"),
     "deferred": lambda: _deferred(didml.att_gt),
     "ddd": lambda: didml.ddd("y ~ x1", panel(), unit="unit", time="day", treatment="on", eligible="eligible"),
+    "efficient_study": lambda: _deferred(didml.att_gt, base="efficient").aggregate("event"),
+    "efficient": lambda: didml.att_gt("y ~ x1", panel(), base="efficient", **PLAIN),
     "deferred_ddd": lambda: _deferred(didml.ddd, eligible="eligible"),
     "twfe": lambda: didml.twfe("y ~ 1", panel(), **PLAIN),
     "twfe_study": lambda: didml.twfe("y ~ 1", panel(), event_study=True, **FEW),

@@ -78,7 +78,7 @@ RECORDS = [
     Record("extrapolation", "results.extrapolation.Extrapolation"),
     Record("event_paths", "results.paths.EventPaths"),
     Record("regression_fit", "results.regression.RegressionFit", rule=_regression_fit),
-    Record("fit", "results.fit.Fit", {"_cells": "Terms", "_overlap": "Terms"}, _fit),
+    Record("fit", "results.fit.Fit", {"_cells": "Terms", "_overlap": "Terms", "_universal.values": "Terms"}, _fit),
     Record(
         "effect_curve", "results.curve.Curve", {"_edges": "edges increasing", "_shares": "2 bins nonnegative"}, _curve
     ),

@@ -32,6 +32,7 @@ DATES = {
     **{f"{days} days": every(f"{days}D", "2020-01-01") for days in (1, 10, 28, 30, 31, 35, 42, 91, 182, 364, 500)},
     "35 days as text": every("35D", "2021-01-04").astype(str),
     "35 days of 24 hours in Paris": every("840h", "2021-07-05", "Europe/Paris"),
+    **{f"{size} months": pd.date_range("2020-01-01", periods=14, freq=f"{size}MS") for size in (2, 4, 5, 6, 15, 18)},
     "36 hours": every("36h", "2021-01-04"),
     "hours in autumn": AUTUMN,
     "hours in spring": SPRING,
@@ -69,6 +70,7 @@ DECIMALS = {
     "days": (2019 + (STEPS + 58) / 365, 365),
     "days in float32": ((2019 + (STEPS + 58) / 365).astype("float32"), 365),
     "tenths": (np.cumsum(np.full(14, 0.1)), 10),
+    "thirds": ((1 + STEPS / 3).round(2), 3),
     "sevenths": ((1 + STEPS / 7).round(4), 7),
 }
 
@@ -104,3 +106,19 @@ def test_an_external_study_in_decimal_years_finds_its_reference():
     study = didml.event_study(pd.Series([0.1, 0, 1, 2], events), covariance, reference=-0.0833).tidy()
     assert study["event"].tolist() == events.tolist()
     np.testing.assert_allclose(study["std_error"], [1, np.nan, 2, 3])
+
+
+@pytest.mark.filterwarnings("ignore::didml.DidmlWarning")
+@pytest.mark.parametrize("name", ["att_gt", "imputation", "sun_abraham", "twfe"])
+def test_decimal_years_give_the_estimates_of_whole_periods(name):
+    whole = didml.simulate.staggered(90, periods=7, seed=1)
+    decimal = whole.assign(time=2020 + whole["time"] / 12, cohort=2020 + whole["cohort"].replace(0, np.nan) / 12)
+    options = {"unit": "unit", "time": "time", "cohort": "cohort"} | ({"event_study": True} if name == "twfe" else {})
+    expected, found = (
+        getattr(didml, name)("y ~ 1", data, anticipation=1 / steps if steps > 1 else 1, **options)
+        .aggregate("event", -4 / steps, 2 / steps)
+        .tidy()
+        for data, steps in ((whole, 1), (decimal, 12))
+    )
+    assert found["event"].tolist() == (expected["event"] / 12).tolist()
+    np.testing.assert_allclose(found[["estimate", "std_error"]], expected[["estimate", "std_error"]])

@@ -96,8 +96,8 @@ def read_time(column: pd.Series, notes: Notes) -> tuple[Ints, Clock]:
     elif np.isnan(numbers).all() and (dates := (parse_dates if ordered else read_dates)(text, name)) is not None:
         clock = _date_clock(dates)
         numbers[values.isin(text)] = clock.locate(dates.utc if clock.in_utc else dates.index)
-        if clock.frequency == "s" and not dates.are_spans and dates.index.microsecond.any():
-            notes.warn(f"Fractions of a second in {name!r} were left out. If they matter, give the time as a number.")
+        if clock.frequency == "s" and not dates.are_spans and dates.index.microsecond.nunique() > 1:
+            raise DataError(f"time={name!r} has fractions of a second. Round it, or give time and cohort as numbers.")
     elif ordered:
         clock = replace(clock, named=True)
         numbers = column.cat.categories.get_indexer(values) + 1.0

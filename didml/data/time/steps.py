@@ -13,15 +13,15 @@ _FREQUENCIES = (("Y", 300), ("Q", 80), ("M", 28), ("D", 0))
 NEAR_MONTH = 0.006
 # Steps in one unit, and how far from one a rounded period may lie. Months and weeks, to three decimals or in float32:
 _USUAL_GRIDS = ((12, 6e-4), (52, 6e-4))
-# Only to even out uneven numbers: hours in a day and days in a week; and of years, rougher months, and days in float32.
-_OTHER_GRIDS = ((24, 6e-4), (7, 6e-4))
-_YEAR_GRIDS = ((12, NEAR_MONTH), (365, 2e-4), (366, 2e-4))
+# Only to even out uneven decimals: hours in a day, days in a week, rougher months or thirds; and days in float32 years.
+_OTHER_GRIDS = ((24, 6e-4), (7, 6e-4), (12, NEAR_MONTH))
+_YEAR_GRIDS = ((365, 2e-4), (366, 2e-4))
 
 
 def counting_unit(dates: Dates) -> tuple[str, bool]:
     """The frequency in which to count points in time, and whether to count in UTC rather than on the local clock.
 
-    That is the calendar's coarsest, unless the dates have a step of their own, such as 35 days, that it would distort.
+    That is the calendar's coarsest, unless the dates have a step of their own, such as 35 days or 18 months.
     """
     index, local = pd.DatetimeIndex(dates.index), ordinals(dates.index, "s")
     seconds, in_utc = local, False
@@ -36,11 +36,13 @@ def counting_unit(dates: Dates) -> tuple[str, bool]:
     fitting = (name for name, least in _FREQUENCIES if closest >= least and (np.diff(ordinals(index, name)) > 0).all())
     if (frequency := next(fitting, None)) is None:
         return "s", in_utc
-    if index.day.nunique() > 1 and not index.is_month_end.all():
-        calendar = _in_steps(ordinals(index, frequency))
-        for name, steps in (("D", _in_steps(days)), ("s", _in_steps(seconds))):
-            if np.diff(steps).min() == 1 and not np.array_equal(steps, calendar):
-                return name, in_utc and name == "s"
+    by_month = index.day.nunique() == 1 or index.is_month_end.all()
+    finer = ({} if by_month else {"D": days, "s": seconds}) | {"M": ordinals(index, "M")}
+    calendar = _in_steps(ordinals(index, frequency))
+    for name, counts in finer.items():
+        # Evenly spaced, but for any gaps.
+        if np.diff(steps := _in_steps(counts)).min(initial=2) == 1 and not np.array_equal(steps, calendar):
+            return name, in_utc and name == "s"
     return frequency, False
 
 
@@ -67,7 +69,8 @@ def denoise(numbers: Floats, column: pd.Series, periods: Floats | None = None) -
     numbers = exact_periods(numbers)
     known = np.unique(numbers[np.isfinite(numbers)]) if periods is None else periods
     grids: tuple[tuple[int, float], ...] = _USUAL_GRIDS
-    if periods is not None or len(np.unique(event_time(known[1:], known[:-1]))) > 1:
+    uneven = len(np.unique(event_time(known[1:], known[:-1]))) > 1
+    if (known % 1).any() and (uneven or periods is not None):
         grids += _OTHER_GRIDS + _YEAR_GRIDS * are_years(known)
     with np.errstate(over="ignore", invalid="ignore"):
         for steps, slack in grids:

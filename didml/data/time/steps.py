@@ -77,5 +77,7 @@ def denoise(numbers: Floats, column: pd.Series, periods: Floats | None = None) -
             grid, moved = np.rint(known * steps) / steps, np.rint(numbers * steps) / steps
             fits = np.abs(grid - known).max(initial=0) <= (slack if periods is None else 0)
             if fits and (np.diff(grid) > 0).all():
-                return np.where((numbers % 1 != 0) & (np.abs(moved - numbers) <= slack), moved, numbers)
+                numbers = np.where((numbers % 1 != 0) & (np.abs(moved - numbers) <= slack), moved, numbers)
+                if periods is None:
+                    break
     return numbers

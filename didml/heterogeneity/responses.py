@@ -12,6 +12,7 @@ from didml.estimators.scored import Scores
 from didml.heterogeneity.evidence import Evidence
 from didml.inference.calibration.response import Response, indicators
 from didml.inference.calibration.shocks import Paths, Shocks, find_shocks
+from didml.inference.calibration.slopes import add_slopes
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,18 +44,19 @@ def projection_response(
     """
     data, cells = evidence.data, evidence.cells
     if columns is None:
-        shocks, whitening = shocks_of(evidence).with_slopes(_at_rows(evidence, designs))
+        model = add_slopes(shocks_of(evidence), _at_rows(evidence, designs))
     else:
         if id(columns) not in evidence.cache:
-            evidence.cache[id(columns)] = columns, shocks_of(evidence).with_slopes(columns)
-        (shocks, whitening), designs = evidence.cache[id(columns)][1], [columns[:, cell.rows] for cell in cells]
+            evidence.cache[id(columns)] = columns, add_slopes(shocks_of(evidence), columns)
+        model, designs = evidence.cache[id(columns)][1], [columns[:, cell.rows] for cell in cells]
+    shocks = model.shocks
     size, outer = shocks.n_parts, unwhiten @ inverse
     total, on_coefficients, loadings, moments = [], [], [], []
     for cell, design, own in zip(cells, designs, terms, strict=True):
         part = shocks.part[data.unit[cell.rows]]
         for group, (start, stop) in enumerate(pairwise(cell.edges)):
             rows = slice(start, stop)
-            slopes = whitening @ shocks.within_parts(design[:, rows], cell.rows[rows])
+            slopes = model.exposures(design[:, rows], cell.rows[rows])
             exposure = sparse.hstack([indicators(part[rows], size, row) for row in (np.ones(stop - start), *slopes)])
             periods = _periods(cell, group, data.paired)
             total.append(sparse.kron(own.instruments[:, rows] @ exposure, periods, format="csr"))

@@ -12,6 +12,9 @@ _POOL = 4096
 _ENOUGH_DONORS = 20
 # The normal share of a drawn path is that of this many further donors.
 _SMOOTHING = 5
+# The variance model starts from the mean, and each step goes halfway, which keeps every variance positive. Where a few
+# tiny sources make that mean, it takes many steps to forget it: so go on until no variance moves by `_SETTLED`.
+_LEAST_STEPS, _MOST_STEPS, _SETTLED = 12, 60, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,10 +174,15 @@ def size_model(spread: Floats, freedom: Floats, sizes: Floats) -> Floats:
     free = _free(design)
     coefficients = np.zeros(len(unit))
     coefficients[0] = 1
-    for _ in range(12 * (free.sum() > 1)):
-        weight = np.sqrt(freedom[used]) / (design @ coefficients)
-        coefficients[free] += nnls(design[:, free] * weight[:, None], spread[used] / mean * weight)[0]
+    for step in range(1, _MOST_STEPS * (free.sum() > 1)):
+        fitted = design @ coefficients
+        weight = np.sqrt(freedom[used]) / fitted
+        scaled = design[:, free] * weight[:, None]
+        norms = np.linalg.norm(scaled, axis=0)
+        coefficients[free] += nnls(scaled / norms, spread[used] / mean * weight)[0] / norms
         coefficients /= 2
+        if step >= _LEAST_STEPS and np.abs(design @ coefficients / fitted - 1).max() < _SETTLED:
+            break
     return mean * coefficients / unit
 
 

@@ -8,7 +8,11 @@ from didml.learners.linear import Gram, orthonormal_design
 
 # With fewer untreated parts than this in a period, the treated cohorts' deviations from their means count too.
 _FEW_UNTREATED = 10
+# Slopes that would use up more than this share of a group's degrees of freedom leave residuals that say too little.
 _MOST_LEVERAGE = 0.6
+# A part with this leverage is fitted almost exactly, and scaling its residual back up would only magnify rounding.
+FULL_LEVERAGE = 0.99
+# More columns than this are a factor's levels, whose slopes in every period would cost more than the fit itself.
 _MAX_COVARIATES = 100
 
 
@@ -63,7 +67,7 @@ def untreated_residuals(
         residual -= (inverse @ (design @ (fitting * residual))) @ design
         np.add.at(totals, own, weight * (level + residual))
         np.add.at(weights, own, weight)
-        root = np.sqrt(np.where(leverage < 0.99, 1 - leverage, np.nan))[codes]
+        root = np.sqrt(np.where(leverage < FULL_LEVERAGE, 1 - leverage, np.nan))[codes]
         # A first residual is mostly the level, which must stay the same in the periods that follow.
         root[~known & (last[own] > period) & (root > 0)] = 1
         residuals[rows] = level + residual / root

@@ -17,7 +17,6 @@ from didml.inference.calibration.choice import strata
 from didml.inference.calibration.noise import Family, Noise, fit_paths
 from didml.inference.calibration.residuals import untreated_residuals
 from didml.inference.calibration.response import Response, indicators
-from didml.learners.linear import independent_columns
 
 # Up to this many clusters are simulated one by one. Beyond that, large strata keep some and bundle the rest.
 _MAX_CLUSTERS = 400
@@ -35,14 +34,14 @@ class Paths:
     def merge(self, groups: sparse.csr_array) -> "Paths":
         """The same for sums of parts, over those with a value."""
         known = ~np.isnan(self.values) * self.weight
-        values = _ratio(groups @ (np.nan_to_num(self.values) * known), groups @ known)
+        values = ratio(groups @ (np.nan_to_num(self.values) * known), groups @ known)
         return Paths(values, groups @ self.weight, groups @ self.squares)
 
     @property
     def sizes(self) -> Floats:
         """The terms of the variance: a constant, one over the effective rows, and one over the weight."""
         periods = np.maximum((self.weight > 0).sum(axis=1), 1)
-        terms = _ratio(self.squares, self.weight**2), _ratio(np.ones(self.weight.shape), self.weight)
+        terms = ratio(self.squares, self.weight**2), ratio(np.ones(self.weight.shape), self.weight)
         return np.column_stack([np.ones(len(periods)), *(np.nansum(term, axis=1) / periods for term in terms)])
 
 
@@ -97,7 +96,7 @@ class Shocks:
             share = data.weights_of(rows) * along
             terms = share * np.nan_to_num(residual), share * along * ~np.isnan(residual), share * along, share**2
             sums[:, :, period] = [np.bincount(part, term, self.n_parts) for term in terms]
-        return Paths(_ratio(sums[0], sums[1]), sums[2], sums[3])
+        return Paths(ratio(sums[0], sums[1]), sums[2], sums[3])
 
     def with_family(self, paths: Paths, cluster: Ints, mixing: Any, levels: bool) -> tuple["Shocks", Floats | None]:
         """Add a source for each path that is in no bundle, if they show any noise. Returns the variance model too."""
@@ -122,10 +121,10 @@ class Shocks:
         shocks, model = self.with_family(whole, np.arange(size), member, levels)
         if (several := np.bincount(cluster)[cluster] > 1).any():
             known = ~np.isnan(paths.values) * paths.weight
-            rest = 1 - _ratio(known, (member.T @ known)[cluster])
+            rest = 1 - ratio(known, (member.T @ known)[cluster])
             values = (paths.values - whole.values[cluster]) / np.sqrt(np.where(rest > 1e-3, rest, np.nan))
             mass = paths.weight.sum(axis=1)
-            mean = indicators(cluster, size, np.nan_to_num(_ratio(mass, (member.T @ mass)[cluster])))
+            mean = indicators(cluster, size, np.nan_to_num(ratio(mass, (member.T @ mass)[cluster])))
             centring = sparse.eye_array(self.n_parts) - member @ mean.T
             deviations = Paths(values, paths.weight * several[:, None], paths.squares)
             shocks, within = shocks.with_family(deviations, cluster, centring, levels)
@@ -142,44 +141,6 @@ class Shocks:
         scale = indicators(bundled, self.n_parts, np.sqrt(sizes[bundled] @ model)).T
         family = Family.normal(self.part_cluster[bundled], self.noise.families[-1].covariance)
         return self.with_sources(family, mixing @ scale)
-
-    def within_parts(self, columns: Floats, rows: Ints) -> Floats:
-        """Columns at these rows, less their means in each part; zero where they are missing."""
-        part, known = self.part[self.data.unit[rows]], ~np.isnan(columns).any(axis=0)
-        mean = indicators(part, self.n_parts, self.data.weights_of(rows) * known)
-        columns = np.where(known, columns, 0)
-        centred = (columns - _ratio(columns @ mean, mean.sum(axis=0))[:, part]) * known
-        return np.where(np.abs(centred) > 1e-12 * np.abs(columns), centred, 0)
-
-    def with_slopes(self, columns: Floats) -> tuple["Shocks", Floats]:
-        """Add shocks to each part's slopes on the columns, which have a value (or NaN) for each row of the data.
-
-        Also returns the matrix that turns the columns into those, uncorrelated within parts, that the slopes are on.
-        """
-        data, size, rows = self.data, self.n_parts, np.arange(self.data.n_rows)
-        if data.paired:
-            known = ~np.isnan(columns).any(axis=0)
-            units = indicators(data.unit, data.n_units, known.astype(float))
-            columns = _ratio(np.where(known, columns, 0) @ units, units.sum(axis=0))[:, data.unit]
-        centred = self.within_parts(columns, rows)
-        kept, whitened = independent_columns((centred * data.weights_of(rows)) @ centred.T / data.n_rows)
-        whitening = whitened @ np.eye(len(columns))[kept]
-        base, blocks = self.noise.families, sparse.eye_array((1 + len(kept)) * size, format="csc")
-        shocks = replace(self, mixing=sparse.csr_array(blocks[:, :size] @ self.mixing))
-        for at, exposure in enumerate(whitening @ centred if base else (), 1):
-            paths, mixing = self.paths(exposure), blocks[:, at * size : (at + 1) * size]
-            known = ~np.isnan(paths.values) * paths.weight
-            share = np.nan_to_num(_ratio(known, known.sum(axis=0)))
-            values = paths.values - np.nansum(share * paths.values, axis=0)
-            paths = replace(paths, values=values / np.sqrt(np.where(share < 0.99, 1 - share, np.nan)))
-            shocks, model = shocks.with_family(paths, self.part_cluster, mixing, levels=not data.paired)
-            if model is not None:
-                shocks = shocks.with_bundles(paths, mixing, model)
-            elif self.noise.bundled.any():
-                # The clusters are single units, so a bundle's slope varies as its mean does.
-                means = sparse.csr_array(self.mixing[:, self.noise.spans[-1]])
-                shocks = shocks.with_sources(replace(base[-1]), mixing @ means)
-        return shocks, whitening
 
 
 def find_shocks(
@@ -214,7 +175,7 @@ def find_shocks(
         group[data.unit] += data.period
         # Treated rows have no residual to tell them apart.
         codes = group[data.unit]
-        centred = outcome - _ratio(np.bincount(codes, outcome), np.bincount(codes))[codes]
+        centred = outcome - ratio(np.bincount(codes, outcome), np.bincount(codes))[codes]
         evidence = np.where(np.isnan(residuals), centred, evidence)
     content = np.bincount(cluster[data.unit], np.square(evidence, out=evidence))
     del evidence
@@ -231,7 +192,7 @@ def find_shocks(
 def _remove_levels(data: Dataset, residuals: Floats, group: Ints) -> None:
     """Take out each group's mean, which no estimator responds to."""
     codes, known = group[data.unit], ~np.isnan(residuals)
-    residuals -= _ratio(np.bincount(codes, np.where(known, residuals, 0)), np.bincount(codes, known))[codes]
+    residuals -= ratio(np.bincount(codes, np.where(known, residuals, 0)), np.bincount(codes, known))[codes]
 
 
 def _bundle(cluster: Ints, group: Ints, weight: Floats, content: Floats) -> tuple[Ints, Mask]:
@@ -262,5 +223,6 @@ def _rounded(values: Floats) -> Floats:
     return np.round(values / (values.max() or 1), 9)
 
 
-def _ratio(above: Floats, below: Floats) -> Floats:
+def ratio(above: Floats, below: Floats) -> Floats:
+    """The quotient, or NaN where `below` is not positive."""
     return above / np.where(below > 0, below, np.nan)

@@ -7,9 +7,15 @@ import numpy as np
 from didml.data.dataset import Dataset
 from didml.errors import Notes, count
 from didml.inference.calibration.choice import FEW_CLUSTERS, LONE, NO_NOISE, ROUGH, UNRELIABLE, Group, small_groups
-from didml.inference.calibration.shocks import Shocks
+from didml.inference.calibration.shocks import FEWEST_CLUSTERS, Shocks
+from didml.inference.calibration.simulation import FEW_DONORS
 from didml.inference.estimates import Sampling
 from didml.options import Spec
+
+# Effective clusters that round to one or two.
+_LONE_CLUSTERS = 2.5
+# The effective number is worth quoting once it is a tenth below the actual one.
+_UNEVEN = 0.9
 
 
 @dataclass(frozen=True)
@@ -43,9 +49,9 @@ def choose_inference(data: Dataset, spec: Spec, notes: Notes) -> Inference:
 
 
 def sampling_of(data: Dataset, spec: Spec, kind: str = "asymptotic") -> Sampling:
-    return Sampling(
-        data.unit_ids, data.cluster, float(spec.level), int(spec.bootstrap), int(spec.seed), spec.multiplier, kind
-    )
+    settings = float(spec.level), int(spec.bootstrap), int(spec.seed), spec.multiplier, kind
+    size = float(max(data.outcome.max(), -data.outcome.min()))
+    return Sampling(data.unit_ids, data.cluster, *settings, outcome_size=size)
 
 
 def describe_inference(sampling: Sampling, spec: Spec, reason: str = "") -> str:
@@ -61,13 +67,23 @@ def describe_inference(sampling: Sampling, spec: Spec, reason: str = "") -> str:
 def note_model(shocks: Shocks, notes: Notes) -> None:
     """Warn if the working model has little or nothing to go on."""
     families = shocks.noise.families
-    if not families:
+    if (clusters := shocks.noise.n_clusters) < FEWEST_CLUSTERS:
+        notes.warn(
+            f"{NO_NOISE}, intervals or p-values, as {count(clusters, 'cluster')} cannot tell an effect from a shock "
+            f"to one of them. That takes at least {FEWEST_CLUSTERS} clusters: add comparison clusters."
+        )
+    elif not families:
         notes.warn(
             f"{NO_NOISE}, as the data do not show how much the outcome varies by chance. That takes "
             "two clusters with the same treatment whose outcomes change differently."
         )
-    elif (donors := max(len(family.donors) for family in families)) < 5:
+    elif (donors := max(len(family.donors) for family in families)) < FEW_DONORS:
         notes.warn(f"{ROUGH} the residuals of only {count(donors, 'cluster')}, so it is rough.")
+    if families and not shocks.noisy.all():
+        notes.add(
+            "The outcome shows no noise without treatment, so standard errors come from the differences between "
+            "treated clusters of one cohort."
+        )
 
 
 def _noun(data: Dataset, spec: Spec) -> str:
@@ -79,7 +95,7 @@ def _cause(data: Dataset, spec: Spec, small: list[Group]) -> str:
         return ""
     group, noun = small[0], _noun(data, spec)
     size = f"only {count(group.clusters, noun)}"
-    if group.effective < 0.9 * group.clusters or group.clusters >= FEW_CLUSTERS:
+    if group.effective < _UNEVEN * group.clusters or group.clusters >= FEW_CLUSTERS:
         uneven = [f"weights in {spec.weights!r}"] * (data.weight is not None) + ["sizes"] * (data.cluster is not None)
         effective = f"{np.floor(10 * group.effective) / 10:g}"
         size = f"{count(group.clusters, noun)}, whose uneven {' and '.join(uneven)} make them count as {effective}"
@@ -88,7 +104,7 @@ def _cause(data: Dataset, spec: Spec, small: list[Group]) -> str:
 
 
 def _note_assumption(data: Dataset, spec: Spec, small: list[Group], notes: Notes) -> None:
-    groups = sorted((group for group in small if group.effective < 2.5), key=lambda group: group.cohort)
+    groups = sorted((group for group in small if group.effective < _LONE_CLUSTERS), key=lambda group: group.cohort)
     if lone := list(dict.fromkeys(data.clock.text(group.cohort) for group in groups)):
         noun, listed = _noun(data, spec), ", ".join(lone[:8]) + ", ..." * (len(lone) > 8)
         notes.add(

@@ -16,6 +16,7 @@ from didml.inference.calibration.response import Response, indicators
 from didml.inference.calibration.simulation import Calibration, Distribution
 from didml.inference.deferred import Deferred, Held
 
+# Beyond this many entries (32 MB), influence is held by cluster. Neither constant affects a result.
 _MOST_HELD = 2**22
 _WIDE = 10_000
 
@@ -26,6 +27,7 @@ class Sampling:
 
     `inference` is "calibrated", "asymptotic", or "auto": asymptotic, but for joint tests with too many rows.
     With `quartiles`, bootstrap standard errors scale the draws' interquartile range, as in R's did and Stata's csdid.
+    `outcome_size` is the outcome's largest absolute value, by which rounding error is judged; zero if unknown.
     """
 
     unit_ids: pd.Index
@@ -36,6 +38,7 @@ class Sampling:
     multiplier: str = "rademacher"
     inference: str = "asymptotic"
     quartiles: bool = False
+    outcome_size: float = 0.0
 
     @cached_property
     def n_clusters(self) -> int:
@@ -104,10 +107,10 @@ class Estimates:
 
     @cached_property
     def lone_rows(self) -> Mask:
-        """Which calibrated estimates rest on one or two clusters, which give three quarters of their variance."""
+        """Which calibrated estimates rest on one or two clusters."""
         if self.response is None:
             return np.zeros(len(self.values), dtype=bool)
-        return self.response.leading_share(2) >= 0.75
+        return self.response.lone_rows()
 
     def by_unit(self) -> Floats:
         if self.deferred is None:

@@ -25,7 +25,7 @@ _OVERALL = {
     "cohort": "The overall effect is the mean over cohorts, weighted by their size.",
     "calendar": "The overall effect is the plain mean over periods.",
     "cells": "The overall effect is the mean over cells from adoption on, weighted by their treated units.",
-    "rate": "An area above zero means that the units predicted to gain most do gain more than average.",
+    "rate": "An area above zero means that the units with the highest predicted effects do have above-average effects.",
 }
 
 
@@ -60,10 +60,10 @@ class Result(Presentable):
 
     @property
     def lone(self) -> pd.Series:
-        """Whether each row of `tidy()` rests on one or two clusters, which give three quarters of its variance.
+        """Whether each row of `tidy()` rests on one or two clusters.
 
-        Its interval then assumes that their noise is like that of untreated clusters of their size. Only calibrated
-        inference marks rows.
+        They give three quarters of its variance, or of the treated clusters' part in it. Its interval then assumes
+        that their noise is like that of untreated clusters of their size. Only calibrated inference marks rows.
         """
         return pd.Series(self._estimates.lone_rows, self._keys.index, name="lone", copy=True)
 

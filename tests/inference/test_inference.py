@@ -106,11 +106,12 @@ def test_clustered_bootstrap_approaches_the_analytic_result(data):
     )
 
 
-def test_a_pretest_of_too_many_cells_is_calibrated_or_warns(fit):
+def test_a_pretest_of_too_many_cells_is_combined_or_warns(fit):
     assert not fit.pretest().caution
     assert not fit.pretest().calibrated
     data = didml.simulate.staggered(400, periods=14)
-    assert didml.att_gt("y ~ 1", data, **ROLES).pretest().calibrated
+    assert "combined test of 78" in (summary := didml.att_gt("y ~ 1", data, **ROLES).pretest().summary())
+    assert "asymptotic p" in summary
     with pytest.warns(didml.DidmlWarning, match="rejects too often"):
         assert "rejects too often" in didml.att_gt("y ~ 1", data, inference="asymptotic", **ROLES).pretest().summary()
 
@@ -140,3 +141,15 @@ def test_an_event_time_that_mixes_a_base_period_with_estimates_warns(data):
     fit = didml.att_gt("y ~ 1", data.query("time != 3 and cohort != 2"), **ROLES)
     with pytest.warns(didml.DidmlWarning, match="At event time -2, one cohort's base period"):
         fit.aggregate("event")
+
+
+@pytest.mark.parametrize("departure", [np.eye(25)[3] * 4.5, 0.7 * (-1) ** np.arange(25)], ids=["one row", "zigzag"])
+def test_a_crowded_test_sees_what_a_sum_of_squares_misses(departure):
+    """Rows of a random walk move together, so neither departure raises their sum of squared t statistics much."""
+    rows = np.random.default_rng(0).normal(size=(25, 60)).cumsum(axis=0)
+    influence = (rows - rows.mean(axis=1, keepdims=True)) / 60
+    test = wald_test(estimates_from(departure * np.linalg.norm(influence, axis=1), influence, inference="auto"), "")
+    assert test.statistic < test.df == 25
+    assert test.largest == pytest.approx(np.abs(departure).max())
+    assert test.p_value < 0.01
+    assert not test.calibrated

@@ -93,6 +93,8 @@ class Noise:
         For each of the data's clusters, the one that stands for it here.
     bundled
         Which of those stand for many, whose noise is as good as normal with a known variance.
+    adoption
+        For each of those, the first period in which it has treated units, or `n_periods`. Older files lack it.
     """
 
     families: tuple[Family, ...]
@@ -100,6 +102,7 @@ class Noise:
     bundled: Mask
     n_periods: int
     seed: int
+    adoption: Ints | None = None
 
     @property
     def n_clusters(self) -> int:
@@ -108,6 +111,10 @@ class Noise:
     @cached_property
     def source_cluster(self) -> Ints:
         return np.concatenate([np.arange(0), *(family.cluster for family in self.families)])
+
+    def adoption_of(self, clusters: Ints) -> Ints:
+        """Their `adoption`. Where it is unknown, none adopts."""
+        return np.full(len(clusters), self.n_periods) if self.adoption is None else self.adoption[clusters]
 
     @property
     def spans(self) -> list[slice]:

@@ -7,8 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from didml._types import Floats, Ints
+from didml._types import Floats, Ints, Mask
 from didml.inference.calibration.noise import Noise
+
+# Two of three equal clusters give two thirds of their variance, and are not marked.
+_LONE_SHARE = 0.75
+# Treated periods with less of the variance than this enter only by the way, as through a covariate's slope.
+_LEAST_SHARE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +66,21 @@ class Response:
         moments = sparse.vstack([self.moments, averaged.own, self.own])
         return Response(self.own, sparse.csr_array(sparse.hstack(loadings)), sparse.csr_array(moments), noise)
 
-    def leading_share(self, number: int) -> Floats:
-        """For each estimate, the share of its variance under white noise that comes from so many clusters."""
-        noise = self.noise
-        cluster = indicators(np.repeat(noise.source_cluster, noise.n_periods), noise.n_clusters)
-        variances = (self.own.power(2) @ cluster).toarray()
-        totals = variances.sum(axis=1)
-        return np.sort(variances * ~noise.bundled)[:, -number:].sum(axis=1) / np.where(totals > 0, totals, np.inf)
+    def lone_rows(self) -> Mask:
+        """Which estimates owe most of their variance under white noise to one or two clusters.
+
+        Noisy comparison clusters must not hide a lone treated one. So the same is asked of the variance that comes
+        from clusters that adopt, and of that from their treated periods.
+        """
+        noise, squares = self.noise, self.own.power(2)
+        cluster = np.repeat(noise.source_cluster, noise.n_periods)
+        period, adoption = np.arange(len(cluster)) % noise.n_periods, noise.adoption_of(cluster)
+        lone, whole = np.zeros(squares.shape[0], dtype=bool), squares.sum(axis=1)
+        for shocks in (np.ones(len(cluster)), adoption < noise.n_periods, adoption <= period):
+            variances = (squares @ indicators(cluster, noise.n_clusters, shocks.astype(float))).toarray()
+            leading, total = np.sort(variances * ~noise.bundled)[:, -2:].sum(axis=1), variances.sum(axis=1)
+            lone |= (leading >= _LONE_SHARE * total) & (total > _LEAST_SHARE * whole)
+        return lone
 
     def absorbed(self, row: int) -> tuple[Floats, Ints]:
         """One estimate's loadings, by cluster and moment, and which moments they are. Bundles absorb nothing."""

@@ -15,12 +15,14 @@ from didml._types import Floats, Ints, Mask
 from didml.data.dataset import Dataset
 from didml.inference.calibration.choice import strata
 from didml.inference.calibration.noise import Family, Noise, fit_paths
-from didml.inference.calibration.residuals import untreated_residuals
+from didml.inference.calibration.residuals import ROUNDING, untreated_residuals
 from didml.inference.calibration.response import Response, indicators
 
 # Up to this many clusters are simulated one by one. Beyond that, large strata keep some and bundle the rest.
 _MAX_CLUSTERS = 400
 _LEAST_KEPT = 15
+# Two clusters leave one difference, in which effect and noise cannot be told apart.
+FEWEST_CLUSTERS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,8 @@ class Shocks:
         The shock to each part as a combination of the sources. With slopes, each has a further block of rows.
     residuals
         For each row of the data.
+    noisy
+        Which parts have noise: all, unless the outcome varies only under treatment.
     """
 
     data: Dataset
@@ -68,6 +72,7 @@ class Shocks:
     mixing: sparse.csr_array
     noise: Noise
     residuals: Floats
+    noisy: Mask
 
     @property
     def n_parts(self) -> int:
@@ -96,6 +101,7 @@ class Shocks:
             share = data.weights_of(rows) * along
             terms = share * np.nan_to_num(residual), share * along * ~np.isnan(residual), share * along, share**2
             sums[:, :, period] = [np.bincount(part, term, self.n_parts) for term in terms]
+        sums[:, ~self.noisy] = 0
         return Paths(ratio(sums[0], sums[1]), sums[2], sums[3])
 
     def with_family(self, paths: Paths, cluster: Ints, mixing: Any, levels: bool) -> tuple["Shocks", Floats | None]:
@@ -145,7 +151,7 @@ class Shocks:
 
 def find_shocks(
     data: Dataset,
-    anticipation: int,
+    anticipation: float,
     seed: int,
     outcome: Floats | None = None,
     covariates: bool = True,
@@ -166,8 +172,10 @@ def find_shocks(
     # In triple differences a cohort's own shocks cancel. They count as noise only where a cluster can share them.
     pooled = data.eligible is None or len(unit_of) > cluster.max() + 1
     outcome = data.outcome if outcome is None else outcome
-    residuals = untreated_residuals(data, outcome, stratum, part, anticipation, covariates, pooled)
+    residuals, only_treated = untreated_residuals(data, outcome, stratum, part, anticipation, covariates, pooled)
     _remove_levels(data, residuals, np.arange(data.n_units) if unit_effects else stratum)
+    if not (np.abs(residuals) > ROUNDING * np.abs(outcome).max()).any():
+        residuals *= 0
 
     group, evidence = stratum[unit_of], np.nan_to_num(residuals)
     if data.cluster is None and data.n_units == data.n_rows:
@@ -182,11 +190,29 @@ def find_shocks(
     mass = np.bincount(part, data.unit_weight)
     simulated, bundled = _bundle(cluster[unit_of], group, mass, content)
     keys, merged = np.unique(simulated[cluster[unit_of]] * np.int64(group.max() + 1) + group, return_inverse=True)
-    noise = Noise((), simulated, bundled, len(data.periods), seed)
+    noise = Noise(
+        (), simulated, bundled, len(data.periods), seed, _adoption(data, unit_of, simulated[cluster[unit_of]])
+    )
     concentration = np.bincount(merged, mass**2) / np.bincount(merged, mass) ** 2
+    adopts = (data.cohort[unit_of] <= data.periods[-1]) & (True if data.eligible is None else data.eligible[unit_of])
+    noisy = (np.bincount(merged, adopts) > 0) | (not only_treated)
     empty, part = sparse.csr_array((len(keys), 0)), merged.astype(np.int32)[part]
-    shocks = Shocks(data, part, keys // (group.max() + 1), concentration, empty, noise, residuals)
-    return shocks.with_means(shocks.paths(), levels=not unit_effects)
+    shocks = Shocks(data, part, keys // (group.max() + 1), concentration, empty, noise, residuals, noisy)
+    if noise.n_clusters < FEWEST_CLUSTERS:
+        return shocks
+    if not only_treated:
+        return shocks.with_means(shocks.paths(), levels=not unit_effects)
+    # No shock is then common to a cluster's treated and untreated parts.
+    paths, each = shocks.paths(), sparse.eye_array(shocks.n_parts)
+    shocks, model = shocks.with_family(paths, shocks.part_cluster, each, levels=not unit_effects)
+    return shocks if model is None else shocks.with_bundles(paths, each, model)
+
+
+def _adoption(data: Dataset, units: Ints, cluster: Ints) -> Ints:
+    """Each cluster's first treated period, from some units and their clusters; the number of periods if it has none."""
+    first = np.full(cluster.max() + 1, len(data.periods))
+    np.minimum.at(first, cluster, np.searchsorted(data.periods, data.cohort[units]))
+    return first
 
 
 def _remove_levels(data: Dataset, residuals: Floats, group: Ints) -> None:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from didml._types import Floats
+from didml._types import Floats, Ints
 from didml.inference.calibration.noise import Family, root
 from didml.inference.calibration.response import Response
 
@@ -14,7 +14,21 @@ from didml.inference.calibration.response import Response
 _MANY_DONORS = 80
 # Beyond the draws of this rank from the top, a power law stands in for them.
 _TAIL = 10
+# Entries up to which a dense product is faster than a sparse one.
 _MOST_DENSE = 2**19
+# A donor shows a contrast of periods if it was observed in those with this share of the squared weights.
+_WHOLE = 0.9
+# One that was not counts as this much of a donor, which holds the level in validation/few_clusters.py.
+_PARTIAL_DONOR = 0.25
+# However unusual a source's size, it keeps this many donors: one degree of freedom would make its interval useless.
+_FEWEST_AT_EDGE = 3
+# Before adoption the treated are donors too, so that their own error is in the variance and bounds the t statistic.
+# The draws mimic that. With fewer donors than this, too much of the distribution lies at the bound for them to match it.
+FEW_DONORS = 5
+# A period with less weight than this, in a contrast of length one, has it by rounding.
+_NEGLIGIBLE = 1e-6
+# The tail's power is Hill's estimate from one draw in this many, and at most `_STEEPEST`, in case those draws tie.
+_HILL, _STEEPEST = 50, 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,10 +126,10 @@ class Calibration:
             sums[noise.bundled] = sums[noise.bundled].mean(axis=1, keepdims=True)
             variances[row] = size**2 * sums.sum(axis=0, dtype=float)
         for at, (family, span) in enumerate(zip(noise.families, noise.spans, strict=True)):
-            hidden = by_source[:, span] @ multipliers[span]
+            hidden, adoption = by_source[:, span] @ multipliers[span], noise.adoption_of(family.cluster)
             refits = by_source[:, span].any(axis=1) & (0 < len(family.donors) <= _MANY_DONORS)
             for row in np.flatnonzero(refits).tolist():
-                hidden[row] *= _refitted(family, paths[span], contrasts[row, at], by_source[row, span])
+                hidden[row] *= _refitted(family, paths[span], contrasts[row, at], by_source[row, span], adoption)
             variances += hidden
         return errors, variances
 
@@ -130,19 +144,32 @@ class Calibration:
         return {row: Distribution(draws) for row, draws in enumerate(self.statistics) if draws.any()}
 
 
-def _refitted(family: Family, paths: Floats, contrast: Floats, hidden: Floats) -> Floats | float:
+def _refitted(family: Family, paths: Floats, contrast: Floats, hidden: Floats, adoption: Ints) -> Floats | float:
     """The model's variance of a contrast, were it estimated from each draw's donors, over its true value.
 
-    `hidden` is each source's part in that variance.
+    `hidden` is each source's part in that variance, and `adoption` its first treated period.
     """
     coverage = family.seen @ contrast**2
-    whole = int(np.count_nonzero(coverage > 0.9))
+    whole = coverage > _WHOLE
     # Donors that lack these periods speak through the stationary model, and count for less.
-    size = whole + max(len(family.donors) - whole, 0) / 4
+    size = whole.sum() + max(len(family.donors) - whole.sum(), 0) * _PARTIAL_DONOR
     # So do all donors, for sources at the edge of their sizes.
-    size /= max(np.square(hidden @ family.position / hidden.sum()).sum(), 1)
-    sources = np.argsort(-coverage.round(6), kind="stable")[: max(3, round(size))]
-    variance = (contrast.astype(np.float32) @ paths[sources]).var(axis=0)
+    leverage = max(np.square(hidden @ family.position / hidden.sum()).sum(), 1)
+    size = max(size / leverage, min(size, _FEWEST_AT_EDGE))
+    sources = np.argsort(-coverage.round(6), kind="stable")[: max(round(size), 2)]
+    # Residuals are taken from the mean of the untreated, or of a treated cohort. The gaps between those means are the
+    # estimate's own error, and would bound the t statistic if they entered its variance.
+    last = np.flatnonzero(np.abs(contrast) > _NEGLIGIBLE).max(initial=0)
+    placebo = whole[hidden.argmax()] and adoption[hidden.argmax()] > last
+    group = adoption if placebo and len(sources) < FEW_DONORS else np.minimum(adoption, last + 1)
+    group, stand_in = group[sources], ~whole[sources]
+    if len(np.unique(group[~stand_in])) == len(sources):
+        stand_in[:] = True
+    # For the same reason, sources that only stand in for degrees of freedom are taken from another draw.
+    values = contrast.astype(np.float32) @ paths[sources]
+    values[stand_in] = np.roll(values[stand_in], 1, axis=1)
+    group[stand_in] = group[0]
+    variance = np.sum([(group == code).sum() * values[group == code].var(axis=0) for code in np.unique(group)], axis=0)
     return variance / variance.mean() if variance.any() else 1.0
 
 
@@ -153,9 +180,8 @@ class Distribution:
         ordered = np.sort(draws)
         self._values = np.append(0, ordered[: 1 - _TAIL])
         self._tail = 1 - np.arange(len(self._values)) / (len(draws) + 1)
-        # Hill's estimate of the power, from the top fiftieth.
-        top = ordered[-len(draws) // 50 :]
-        self._power = 1 / max(float(np.log(top / top[0]).mean()), 0.02) if top[0] > 0 else np.nan
+        top = ordered[-len(draws) // _HILL :]
+        self._power = 1 / max(float(np.log(top / top[0]).mean()), 1 / _STEEPEST) if top[0] > 0 else np.nan
 
     def p_value(self, statistic: float) -> float:
         if statistic <= self._values[-1]:

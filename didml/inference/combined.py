@@ -1,0 +1,140 @@
+"""Joint tests for estimates whose covariance matrix is too noisy to invert.
+
+No one statistic sees every departure from zero. A sum of squares sees one that the rows share, the largest t statistic
+sees a single row, and Wald's sees rows that part although their errors move together. Each test here joins all three,
+and allows for having looked three times.
+"""
+
+import numpy as np
+from scipy import special
+
+from didml._types import Floats
+from didml.inference.calibration.simulation import Distribution
+from didml.inference.estimates import Estimates
+
+# Rotated rows respond to every shock, so that simulating more than this many would take far longer than the fit.
+_MAX_ROTATED = 40
+# An eigenvalue of the model's correlation matrix under this share of the largest is rounding error.
+_SINGULAR = 1e-9
+# Added to the working model's correlations, so that no contrast is trusted to have under 1% of a row's variance.
+_MODEL_RIDGE = 0.01
+# The ridges that are tried on estimated correlations, from the one that is nearest to Wald's test.
+_RIDGES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
+# The share by which the clusters' own terms in the covariance may raise the statistic's mean. Up to here, the
+# correction for them holds the level in simulations with cohorts of twenty clusters.
+_MOST_INFLATION = 0.5
+# "auto" is asymptotic only with at least ten clusters in each group and period. Fewer degrees of freedom come from one
+# outlying cluster, which makes a t statistic's tails lighter, not heavier.
+_LEAST_FREEDOM = 10
+# The least p-value that has a finite normal score.
+_TINY = 1e-300
+# Rows are put on a par at the usual level of a test, so that a p-value does not depend on the intervals' level.
+_USUAL_LEVEL = 0.95
+# Under this p-value fewer than twenty draws remain, too few to count.
+_FAR_TAIL = 0.02
+
+
+def approximate_test(statistics: Floats, scaled: Floats) -> tuple[float, float]:
+    """The sum of squares and the combined p-value, from t statistics and their clusters' scaled influence sums.
+
+    For rows that each have enough clusters, but are too many for Wald's test. Each t statistic has Satterthwaite's
+    degrees of freedom, and Simes's (1986) rule joins the three p-values.
+    """
+    freedom = np.maximum(3 / np.sum(scaled**4, axis=1) - 3, _LEAST_FREEDOM)
+    tails = np.maximum(special.stdtr(freedom, -np.abs(statistics) * np.sqrt(freedom / (freedom + 1))), _TINY)
+    statistic, correlation = float(np.square(special.ndtri(tails)).sum()), scaled @ scaled.T
+    if len(statistics) == 1:
+        return statistic, float(2 * tails[0])
+    p_values = [
+        _sum_of_squares(statistic, scaled, correlation),
+        _simes(2 * tails),
+        _ridge_wald(statistics, scaled, correlation, freedom),
+    ]
+    return statistic, _simes(np.array(p_values))
+
+
+def _simes(p_values: Floats) -> float:
+    return float((np.sort(p_values) * len(p_values) / np.arange(1, len(p_values) + 1)).min())
+
+
+def _sum_of_squares(statistic: float, scaled: Floats, correlation: Floats) -> float:
+    """A chi-squared with the same three moments, from traces without each cluster's product with itself."""
+    size, norms = len(scaled), np.square(scaled).sum(axis=0)
+    second = max(float(np.square(correlation).sum() - norms @ norms), size)
+    repeated = 3 * norms @ np.einsum("ij,ij->j", correlation @ scaled, scaled) - 2 * np.sum(norms**3)
+    third = max(float(np.sum(correlation @ correlation * correlation) - repeated), second**2 / size)
+    df = second**3 / third**2
+    return float(special.chdtrc(df, max(df + (statistic - size) * second / third, 0)))
+
+
+def _ridge_wald(statistics: Floats, scaled: Floats, correlation: Floats, freedom: Floats) -> float:
+    """The p-value of Wald's statistic with a ridge on the correlations; one if the clusters are too few for any.
+
+    Its mean and variance come from the clusters' influence sums, each weighed as if it had been left out of the
+    covariance. With normal clusters of one size and no ridge, the F distribution is close to Hotelling's.
+    """
+    values, vectors = np.linalg.eigh(correlation)
+    rotated, squares = vectors.T @ scaled, np.square(scaled)
+    # Influence sums are taken from their group's mean, which shrinks them by about one over the degrees of freedom.
+    shrinkage = 1 / freedom @ squares / np.maximum(squares.sum(axis=0), _TINY)
+    for ridge in _RIDGES:
+        weights = 1 / (values + ridge)
+        leverage = weights @ np.square(rotated) * (1 + shrinkage)
+        if leverage.max() >= 1:
+            continue
+        left_out = leverage / (1 - leverage)
+        if (mean := left_out.sum()) > (1 + _MOST_INFLATION) * leverage.sum():
+            continue
+        sums = rotated * np.sqrt(weights)[:, None] * np.sqrt(1 + shrinkage) / (1 - leverage)
+        second = np.square(sums @ sums.T).sum() - np.sum(np.square(sums).sum(axis=0) ** 2)
+        df, share = mean**2 / max(second, mean**2 / len(values)), 1 - leverage.sum() / mean
+        ratio = weights @ np.square(statistics @ vectors) / mean
+        return float(special.fdtrc(df / (1 - share), df / share, ratio))
+    return 1.0
+
+
+def simulated_test(rows: Estimates) -> tuple[float, int, float]:
+    """The sum of squares, its number of independent rows, and the combined p-value, under the working model.
+
+    The sum of squares is taken after the rows are made uncorrelated under white noise, and Wald's statistic after they
+    are made so under the model's stationary process, whose few parameters cannot follow the data's chance patterns.
+    The smallest of the three p-values is then compared with the smallest in each draw.
+    """
+    response, calibration = rows.response, rows.calibration
+    assert response is not None and calibration is not None
+    white, size = _rotation((response.own @ response.own.T).toarray(), 0)
+    statistic, draws = _mean_square(rows if len(white) == 1 else rows.combine(white))
+    if size == 1:
+        return statistic, size, Distribution(draws).p_value(statistic)
+    # Each t statistic is scaled by its own critical value, so that the rows with fewest clusters do not dominate.
+    multiples = np.full(len(white), np.inf)
+    for row, distribution in calibration.distributions.items():
+        multiples[row] = distribution.critical_value(_USUAL_LEVEL)
+    largest = float(np.nanmax(np.abs(rows.values) / rows.std_errors / multiples))
+    parts = [(statistic, draws), (largest, (calibration.statistics / multiples[:, None]).max(axis=0))]
+    if size <= _MAX_ROTATED and np.diag(smooth := calibration.smooth_covariance()).all():
+        parts.append(_mean_square(rows.combine(_rotation(smooth, _MODEL_RIDGE)[0])))
+    smallest = min(Distribution(simulated).p_value(observed) for observed, simulated in parts)
+    ranks = np.min([np.argsort(np.argsort(-simulated)) + 1 for _, simulated in parts], axis=0) / (len(draws) + 1)
+    # Few draws lie in the far tail, so there the ratio of the combined to the smallest p-value is held fixed.
+    at = max(smallest, _FAR_TAIL)
+    return size * statistic, size, min(1.0, float(np.mean(ranks <= at) * smallest / at))
+
+
+def _rotation(covariance: Floats, ridge: float) -> tuple[Floats, int]:
+    """The matrix that makes rows with this covariance uncorrelated, and their rank. Too many are only scaled."""
+    scale = np.sqrt(np.diag(covariance))
+    if len(scale) > _MAX_ROTATED:
+        return np.diag(1 / scale), len(scale)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    varies = values > _SINGULAR * values[-1]
+    # The symmetric root keeps each row near its own estimate, where any other would turn on rounding error.
+    return vectors[:, varies] / np.sqrt(values[varies] + ridge) @ vectors[:, varies].T / scale, int(varies.sum())
+
+
+def _mean_square(rows: Estimates) -> tuple[float, Floats]:
+    """The estimates' sum of squares over that of their standard errors, and the same in each draw."""
+    assert rows.calibration is not None
+    errors, variances = rows.calibration.draws
+    observed = float(np.square(rows.values).sum() / np.nansum(rows.std_errors**2))
+    return observed, np.square(errors).sum(axis=0) / variances.sum(axis=0)

@@ -79,7 +79,7 @@ def note_model(shocks: Shocks, notes: Notes) -> None:
         )
     elif (donors := max(len(family.donors) for family in families)) < FEW_DONORS:
         notes.warn(f"{ROUGH} the residuals of only {count(donors, 'cluster')}, so it is rough.")
-    if families and not shocks.noisy.all():
+    if families and shocks.exposed is not None:
         notes.add(
             "The outcome shows no noise without treatment, so standard errors come from the differences between "
             "treated clusters of one cohort."

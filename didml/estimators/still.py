@@ -10,6 +10,7 @@ from didml.data.blocks import listed
 from didml.data.dataset import Dataset
 from didml.errors import Notes, count
 
+# Values that differ by less than this share of their size are the same but for a double's last few bits.
 _ROUNDING = 1e-14
 
 

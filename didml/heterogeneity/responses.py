@@ -114,6 +114,7 @@ def difference_response(evidence: Evidence, values: Floats, treated: Floats, oth
         concentration=np.tile(base.concentration, 2),
         mixing=sparse.csr_array((size, 0)),
         noise=replace(base.noise, families=(), n_periods=1),
+        exposed=None,
     ).with_means(Paths(means[:, None], mass[:, None], squares[:, None]), levels=True)
     shares = end * own / np.maximum(end @ own, 1e-300)[:, None]
     signed = shares * np.array([[-1], [1]]) * (end @ own).all()

@@ -7,8 +7,16 @@ from scipy import special
 
 from didml._types import Floats, Mask
 
+# Random numbers are made in blocks of this size, which fit the processor's cache. The draws for a seed depend on it.
 _BLOCK = 2048
-_MAX_SIMULATED, _MAX_KEPT = 3_000, 250
+# Beyond this many rows, factorising their covariance would take longer than the fit, and Sidak's bound stands in.
+_MAX_SIMULATED = 3_000
+# The normal draws of a band with up to this many rows take a few megabytes, and are kept.
+_MAX_KEPT = 250
+# A band gets this many blocks of draws over its rows, within these limits. Its critical value is then good to about 1%.
+_ROW_BLOCKS, _FEWEST_BLOCKS, _MOST_BLOCKS = 500, 2, 25
+# Admits singular correlation matrices, and is too small to move a critical value.
+_RIDGE = 1e-8
 _GOLDEN = (1 + np.sqrt(5)) / 2
 _SIGNS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).astype(np.float32) * 2 - 1
 
@@ -50,15 +58,15 @@ def simulated_critical_value(root: Floats, rows: Mask, level: float, seed: int) 
         return float(special.ndtri(0.5 + level ** (1 / size) / 2))
     covariance = (root @ root.T)[np.ix_(rows, rows)]
     errors = np.sqrt(np.diag(covariance))
-    # A Cholesky factor moves smoothly with the data, where eigenvectors can flip; the ridge admits singular matrices.
-    factor = np.linalg.cholesky(covariance / np.outer(errors, errors) + 1e-8 * np.eye(size))
+    # A Cholesky factor moves smoothly with the data, where eigenvectors can flip.
+    factor = np.linalg.cholesky(covariance / np.outer(errors, errors) + _RIDGE * np.eye(size))
     normals, single = (_normals if size > _MAX_KEPT else _kept_normals)(size, seed), factor.astype(np.float32)
     return critical_value(np.concatenate([np.abs(single @ block).max(axis=0) for block in normals])[None], level)
 
 
 def _normals(size: int, seed: int) -> Floats:
     """Blocks of draws. The largest of many statistics varies less, so it needs fewer."""
-    shape = int(np.clip(500 // size, 2, 25)), size, _BLOCK
+    shape = int(np.clip(_ROW_BLOCKS // size, _FEWEST_BLOCKS, _MOST_BLOCKS)), size, _BLOCK
     return np.random.default_rng([seed, 2]).standard_normal(shape, dtype=np.float32)
 
 

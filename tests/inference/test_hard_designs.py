@@ -68,6 +68,13 @@ def test_take_up_gets_the_standard_error_of_the_treated_clusters_mean(name):
     assert fitted(name, data).aggregate("event").overall.std_error == pytest.approx(rates.sem(), rel=0.02)
 
 
+def test_take_up_has_no_standard_error_before_adoption():
+    data = counties(30, (4, 5))
+    data["y"] = exposed("att_gt", data) * np.sin(data["unit"]) ** 2
+    table = fitted("att_gt", data).tidy()
+    assert (table["std_error"].notna() == (table["event"] >= 0)).all()
+
+
 @pytest.mark.parametrize("inference", ["calibrated", "asymptotic"])
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_rounding_error_is_not_tested(name, inference):

@@ -8,13 +8,31 @@ import numpy as np
 
 from didml._types import Floats, Ints, Mask
 
+# Paths are picked from a pool of this many and their negatives: twice the draws, and far cheaper than fresh ones.
 _POOL = 4096
-_ENOUGH_DONORS = 20
+# Two thousand draws put an interval's length within about 2%. Designs with more shocks than this get half, for memory.
+_DRAWS, _MANY_SHOCKS = 2000, 5000
+# Donors are the paths with this share of the longest one's periods, and shorter ones until there are enough.
+_NEARLY_WHOLE, _ENOUGH_DONORS = 0.9, 20
 # The normal share of a drawn path is that of this many further donors.
 _SMOOTHING = 5
 # The variance model starts from the mean, and each step goes halfway, which keeps every variance positive. Where a few
 # tiny sources make that mean, it takes many steps to forget it: so go on until no variance moves by `_SETTLED`.
 _LEAST_STEPS, _MOST_STEPS, _SETTLED = 12, 60, 0.01
+# Differences between the sources' variances are estimated only from this many, two for each term of the model.
+_LEAST_SOURCES = 6
+# A size whose range is under this share of its mean cannot be told from the constant.
+_LEAST_RANGE = 0.1
+# A combination of sizes with less than this mean square, where each has one, repeats the others.
+_REPEATED_SIZE = 0.01
+# The variance of a path's steps takes two steps.
+_PERIODS_FOR_ROUGHNESS = 3
+# With white noise and a random walk, mixtures of a short and a long memory match any autoregression closely.
+_AUTOCORRELATIONS = (0.5, 0.85)
+# Lags are weighted by their relative error. This share of the mean keeps one that is nearly zero from dominating.
+_VARIOGRAM_FLOOR = 0.1
+# As multiples of a path's variance: that of its unknown level, and a ridge for paths that are exactly lines.
+_UNKNOWN_LEVEL, _RIDGE = 1e3, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +94,7 @@ class Family:
         normal = normal @ np.linalg.inv(root(normal.T @ normal / _POOL)) if 2 * periods < _POOL else normal
         pool = normal @ rest + (donors[np.arange(_POOL) % size] if size else 0)
         volatility = np.ones(picks.shape, dtype=np.float32)
-        for sources, window in _windows(self.seen & (self.trust > 0)[:, None], 3):
+        for sources, window in _windows(self.seen & (self.trust > 0)[:, None], _PERIODS_FOR_ROUGHNESS):
             ratio = _roughness(pool[:, window])
             volatility[sources] = np.tile(ratio / ratio.mean(), 2)[picks[sources]]
         signed = np.hstack([pool.T, -pool.T]).astype(np.float32)
@@ -126,7 +144,7 @@ class Noise:
     def draws(self) -> tuple[Floats, Floats]:
         """`Family.draw` for all sources. A fit and what is derived from it share them."""
         generator = np.random.default_rng([self.seed, 6])
-        count = 2000 if len(self.source_cluster) * self.n_periods <= 5000 else 1000
+        count = _DRAWS if len(self.source_cluster) * self.n_periods <= _MANY_SHOCKS else _DRAWS // 2
         paths, multipliers = zip(*(family.draw(count, generator) for family in self.families), strict=True)
         return np.concatenate(paths), np.concatenate(multipliers)
 
@@ -195,15 +213,15 @@ def size_model(spread: Floats, freedom: Floats, sizes: Floats) -> Floats:
 
 def _free(sizes: Floats) -> Mask:
     """The constant, and the sizes that vary enough among the donors to be told from it."""
-    varies = np.ptp(sizes, axis=0) > 0.1 * sizes.mean(axis=0)
-    return (np.arange(sizes.shape[1]) == 0) | (varies & (len(sizes) >= 6))
+    varies = np.ptp(sizes, axis=0) > _LEAST_RANGE * sizes.mean(axis=0)
+    return (np.arange(sizes.shape[1]) == 0) | (varies & (len(sizes) >= _LEAST_SOURCES))
 
 
 def _position(sizes: Floats, freedom: Floats) -> Floats:
     """Sizes that move together, such as rows and total weight, count as one."""
     sizes = sizes / np.sqrt(np.average(sizes**2, axis=0, weights=freedom))
     values, vectors = np.linalg.eigh((sizes.T * freedom) @ sizes / freedom.sum())
-    return sizes @ vectors[:, values > 0.01] / np.sqrt(values[values > 0.01])
+    return sizes @ vectors[:, values > _REPEATED_SIZE] / np.sqrt(values[values > _REPEATED_SIZE])
 
 
 def _windows(seen: Mask, least: int) -> Iterator[tuple[Ints, Ints]]:
@@ -228,9 +246,9 @@ def _stationary(paths: Floats, seen: Mask) -> Floats:
     used = (lags > 0) & (totals > 0) & (pairs > 0)
     if not used.any():
         return np.zeros(lag.shape)
-    shapes = np.array([lags, lags > 0, 1 - 0.5**lags, 1 - 0.85**lags, lags**2]).T[:, : used.sum()]
+    shapes = np.array([lags, lags > 0, *(1 - rho**lags for rho in _AUTOCORRELATIONS), lags**2]).T[:, : used.sum()]
     variogram = totals[used] / pairs[used]
-    weight = np.sqrt(pairs[used]) * variogram.mean() / (variogram + 0.1 * variogram.mean())
+    weight = np.sqrt(pairs[used]) * variogram.mean() / (variogram + _VARIOGRAM_FLOOR * variogram.mean())
     design = shapes[used] * weight[:, None]
     norms = np.linalg.norm(design, axis=0)
     mixture = nnls(design / norms, variogram / variogram.mean() * weight, maxiter=200)[0] / norms
@@ -241,11 +259,10 @@ def _stationary(paths: Floats, seen: Mask) -> Floats:
 def _complete(paths: Floats, seen: Mask, changes: bool) -> tuple[Floats, Floats]:
     """The longest paths, with gaps filled under the stationary model, and their covariance, which counts the gaps."""
     lengths, periods = seen.sum(axis=1), seen.shape[1]
-    least = max(1, min(0.9 * lengths.max(), np.sort(lengths)[::-1][:_ENOUGH_DONORS][-1]))
+    least = max(1, min(_NEARLY_WHOLE * lengths.max(), np.sort(lengths)[::-1][:_ENOUGH_DONORS][-1]))
     if changes:
         model = _stationary(paths, seen)
-        # A constant of unknown size, and a ridge for paths that are exactly lines.
-        model = model + np.diag(model).max() * (1e3 + 1e-6 * np.eye(periods))
+        model = model + np.diag(model).max() * (_UNKNOWN_LEVEL + _RIDGE * np.eye(periods))
     else:
         model = np.eye(periods) * np.square(paths[seen]).mean()
     donors, seen = paths[lengths >= least], seen[lengths >= least]
@@ -267,14 +284,14 @@ def _roughness(paths: Floats) -> Floats:
 def _own_evidence(paths: Floats, seen: Mask, covariance: Floats, treated: Mask) -> tuple[Floats, Floats, Floats]:
     """Each source's roughness over the model's, and its empirical Bayes weights for itself and for the treated."""
     volatility, chance = np.ones(len(paths)), np.full(len(paths), np.inf)
-    for sources, window in _windows(seen, 3):
+    for sources, window in _windows(seen, _PERIODS_FOR_ROUGHNESS):
         steps = np.diff(np.diff(covariance[np.ix_(window, window)], axis=0), axis=1)
         steps = steps - steps.mean(axis=0) - steps.mean(axis=1)[:, None] + steps.mean()
         if np.trace(steps) > 1e-9 * np.diag(covariance).max():
             volatility[sources] = _roughness(paths[np.ix_(sources, window)]) / np.diag(steps).mean()
             chance[sources] = 2 * np.square(steps).sum() / np.trace(steps) ** 2
     known = np.isfinite(chance)
-    if known.sum() < 6:
+    if known.sum() < _LEAST_SOURCES:
         return volatility, np.zeros(len(paths)), np.zeros(len(paths))
     real = np.average(((volatility[known] - 1) ** 2 - chance[known]) / (1 + chance[known]), weights=1 / chance[known])
     real = float(np.clip(real, 0, 1))

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from didml._types import Floats, Ints, Mask
 from didml.data.dataset import Dataset
+from didml.events import shifted
 from didml.inference.calibration.choice import strata
 from didml.inference.calibration.noise import Family, Noise, fit_paths
 from didml.inference.calibration.residuals import ROUNDING, untreated_residuals
@@ -20,9 +21,12 @@ from didml.inference.calibration.response import Response, indicators
 
 # Up to this many clusters are simulated one by one. Beyond that, large strata keep some and bundle the rest.
 _MAX_CLUSTERS = 400
+# A group keeps at least this many, so that the model has paths from every cohort.
 _LEAST_KEPT = 15
 # Two clusters leave one difference, in which effect and noise cannot be told apart.
 FEWEST_CLUSTERS = 3
+# A part that leaves less than this share of its cluster to the others has no deviation from it to speak of.
+_LEAST_REST = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +65,8 @@ class Shocks:
         The shock to each part as a combination of the sources. With slopes, each has a further block of rows.
     residuals
         For each row of the data.
-    noisy
-        Which parts have noise: all, unless the outcome varies only under treatment.
+    exposed
+        If the outcome varies only under treatment, the periods in which each part is treated.
     """
 
     data: Dataset
@@ -72,7 +76,7 @@ class Shocks:
     mixing: sparse.csr_array
     noise: Noise
     residuals: Floats
-    noisy: Mask
+    exposed: Mask | None = None
 
     @property
     def n_parts(self) -> int:
@@ -85,6 +89,11 @@ class Shocks:
         """
         noise, loadings = self.noise, sparse.coo_array(loadings)
         mixing = sparse.csr_array(sparse.kron(self.mixing, sparse.eye_array(noise.n_periods), format="csr"))
+        if self.exposed is not None:
+            # A path then counts only under treatment, and from its first period, whose noise is zero.
+            exposed = np.resize(self.exposed, mixing.shape[0])
+            first = np.arange(len(exposed)) // noise.n_periods * noise.n_periods
+            mixing = sparse.csr_array(sparse.diags_array(exposed.astype(float)) @ (mixing - mixing[first]))
         moment, part = np.divmod(loadings.col.astype(np.int64), self.n_parts)
         places = loadings.row, moment * noise.n_clusters + self.part_cluster[part]
         by_cluster = sparse.csr_array((loadings.data, places), (own.shape[0], moments.shape[0] * noise.n_clusters))
@@ -101,7 +110,8 @@ class Shocks:
             share = data.weights_of(rows) * along
             terms = share * np.nan_to_num(residual), share * along * ~np.isnan(residual), share * along, share**2
             sums[:, :, period] = [np.bincount(part, term, self.n_parts) for term in terms]
-        sums[:, ~self.noisy] = 0
+        if self.exposed is not None:
+            sums[:, ~self.exposed.any(axis=1)] = 0
         return Paths(ratio(sums[0], sums[1]), sums[2], sums[3])
 
     def with_family(self, paths: Paths, cluster: Ints, mixing: Any, levels: bool) -> tuple["Shocks", Floats | None]:
@@ -128,7 +138,7 @@ class Shocks:
         if (several := np.bincount(cluster)[cluster] > 1).any():
             known = ~np.isnan(paths.values) * paths.weight
             rest = 1 - ratio(known, (member.T @ known)[cluster])
-            values = (paths.values - whole.values[cluster]) / np.sqrt(np.where(rest > 1e-3, rest, np.nan))
+            values = (paths.values - whole.values[cluster]) / np.sqrt(np.where(rest > _LEAST_REST, rest, np.nan))
             mass = paths.weight.sum(axis=1)
             mean = indicators(cluster, size, np.nan_to_num(ratio(mass, (member.T @ mass)[cluster])))
             centring = sparse.eye_array(self.n_parts) - member @ mean.T
@@ -194,17 +204,22 @@ def find_shocks(
         (), simulated, bundled, len(data.periods), seed, _adoption(data, unit_of, simulated[cluster[unit_of]])
     )
     concentration = np.bincount(merged, mass**2) / np.bincount(merged, mass) ** 2
-    adopts = (data.cohort[unit_of] <= data.periods[-1]) & (True if data.eligible is None else data.eligible[unit_of])
-    noisy = (np.bincount(merged, adopts) > 0) | (not only_treated)
     empty, part = sparse.csr_array((len(keys), 0)), merged.astype(np.int32)[part]
-    shocks = Shocks(data, part, keys // (group.max() + 1), concentration, empty, noise, residuals, noisy)
+    shocks = Shocks(data, part, keys // (group.max() + 1), concentration, empty, noise, residuals)
     if noise.n_clusters < FEWEST_CLUSTERS:
         return shocks
-    if not only_treated:
-        return shocks.with_means(shocks.paths(), levels=not unit_effects)
-    # No shock is then common to a cluster's treated and untreated parts.
+    if only_treated:
+        return _with_treated_noise(shocks, anticipation, levels=not unit_effects)
+    return shocks.with_means(shocks.paths(), levels=not unit_effects)
+
+
+def _with_treated_noise(shocks: Shocks, anticipation: float, levels: bool) -> Shocks:
+    """For an outcome without noise of its own: a shock to each treated part, which the rest of its cluster lacks."""
+    data, cohort = shocks.data, np.empty(shocks.n_parts)
+    cohort[shocks.part] = data.cohort if data.eligible is None else np.where(data.eligible, data.cohort, np.inf)
+    shocks = replace(shocks, exposed=shifted(data.periods, anticipation) >= cohort[:, None])
     paths, each = shocks.paths(), sparse.eye_array(shocks.n_parts)
-    shocks, model = shocks.with_family(paths, shocks.part_cluster, each, levels=not unit_effects)
+    shocks, model = shocks.with_family(paths, shocks.part_cluster, each, levels)
     return shocks if model is None else shocks.with_bundles(paths, each, model)
 
 

@@ -23,7 +23,7 @@ _PARTIAL_DONOR = 0.25
 # However unusual a source's size, it keeps this many donors: one degree of freedom would make its interval useless.
 _FEWEST_AT_EDGE = 3
 # Before adoption the treated are donors too, so that their own error is in the variance and bounds the t statistic.
-# The draws mimic that. With fewer donors than this, too much of the distribution lies at the bound for them to match it.
+# The draws mimic that. With fewer donors than this, too much of the distribution lies at the bound for them to match.
 FEW_DONORS = 5
 # A period with less weight than this, in a contrast of length one, has it by rounding.
 _NEGLIGIBLE = 1e-6

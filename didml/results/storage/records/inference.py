@@ -82,7 +82,12 @@ RECORDS = [
         {"own": "n shocks", "loadings": "n m", "moments": "j shocks"},
         _response,
     ),
-    Record("noise", "inference.calibration.noise.Noise", {"cluster": "n <m", "bundled": "m", "adoption": "m nonnegative"}, _noise),
+    Record(
+        "noise",
+        "inference.calibration.noise.Noise",
+        {"cluster": "n <m", "bundled": "m", "adoption": "m nonnegative"},
+        _noise,
+    ),
     Record(
         "family",
         "inference.calibration.noise.Family",

@@ -48,24 +48,24 @@ def read_text(path: Path, sep: str | None, encoding: str | None, named: bool) ->
             raise request.error("it is empty.")
         # Stata splits at spaces only if it is told to.
         sep = sep or separator.detect(data).replace(" ", ",")
-        first = next(separator.split(data, sep, trim=False))
+        # Spaces are part of a cell, unless they stand before its quotation mark.
+        trim = f'{sep} "'.encode() in data[: 1 << 16]
+        first = next(separator.split(data, sep, trim))
         named = named or _numbers(pa.array(first, pa.string())) is None
-        body = _body(data, sep, first, named, request)
+        body = _body(data, sep, first, named, trim, request)
     columns = {f"v{place + 1}": _from_text(cells) for place, cells in body.items()}
     headings = [first[place].strip() if named and place < len(first) else "" for place in body]
     return LiteralTable(headings, columns, request.notes.publish())
 
 
-def _body(data: bytes, sep: str, first: list[str], named: bool, request: Request) -> grid.Body:
+def _body(data: bytes, sep: str, first: list[str], named: bool, trim: bool, request: Request) -> grid.Body:
     """Short rows are padded, a long one adds columns, and empty lines are passed over."""
-    if named and sep.isascii():
+    if named and sep.isascii() and not trim:
         body = delimited.parse_full_rows(data, sep, Header(1, first, [], []), list(range(len(first))))
         if body is not None and b"\n\n" not in data and b"\n\r\n" not in data:
             return body
     rows = [
-        row
-        for row in delimited.checked_quotes(enumerate(separator.split(data, sep, trim=False), 1), sep, request)
-        if row[1]
+        row for row in delimited.checked_quotes(enumerate(separator.split(data, sep, trim), 1), sep, request) if row[1]
     ]
     return grid.transpose(rows[named:], max(len(cells) for _, cells in rows))
 

@@ -43,3 +43,15 @@ def test_did2s_unit_removes_unweighted_means():
     with pytest.warns(didml.DidmlWarning, match=r"unit\(\) removes"):
         found = table("did2s y [aw=w], first_stage(i.time x1) second_stage(d) treat(d) cluster(state) unit(unit)", data)
     np.testing.assert_allclose(found[["b", "se"]].iloc[0], [estimate, error])
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "gen e = cohort if cohort\ndid_imputation y unit time e, autosample controls(a b)",
+        "did2s y, first_stage(i.unit i.time) second_stage(d a b) treat(d) cluster(unit)",
+    ],
+)
+def test_coefficients_that_are_not_identified_are_named(command):
+    with pytest.warns(didml.DidmlWarning, match="do not identify 'a', 'b'"):
+        assert len(table(f"gen double a = x1 * time\ngen double b = 2 * a\n{command}")) == 1

@@ -35,6 +35,7 @@ def z(commands, data):
         "gen z = max(date, start) == date",
         "gen g = cond(missing(start), 0, start * 1)\nrecode g (. = 0)\ngen z = g <= date",
         "egen g = min(start)\nreplace g = 0 if missing(g)\nrename g h\ngen z = date >= h[1]",
+        "summarize start\nscalar first = r(min)\ngen z = date >= first",
         "replace start = date in 1\ngen z = date >= start[2]",
     ],
 )
@@ -50,6 +51,17 @@ def test_a_date_keeps_its_unit():
     assert z("gen z = date - (start - 1960) * 12", data) == [-2, -1, 0, 1, 2]
     with pytest.raises(didml.DataError, match="mixes dates that count in months and in days"):
         z("gen z = date >= start", {"date": MONTHS.to_period("M"), "start": pd.Timestamp("2020-01-15")})
+
+
+def test_a_date_in_a_macro_is_warned_of():
+    for line in ("levelsof start, local(g)", "summarize start\nlocal g = r(min)"):
+        with pytest.warns(didml.DidmlWarning, match="date as a number of years"):
+            didml.stata(line, pd.DataFrame({"date": MONTHS, "start": pd.Timestamp("2020-01-01")}))
+
+
+def test_times_in_two_zones_meet_on_one_clock():
+    times = pd.date_range("2020-01-01 10:00", periods=3, freq="h", tz="UTC")
+    assert z("gen z = at >= start", {"at": times, "start": times[1].tz_convert("America/New_York")}) == [0, 1, 1]
 
 
 def test_a_recoded_cohort_is_put_on_the_scale_of_time():

@@ -58,6 +58,7 @@ def _levelsof(session: Session, text: str) -> None:
     session.memory.returned["r"] = results = summaries.levelsof(command, session.data)
     if name := parse_options(command.options, summaries.LEVELSOF).get("local"):
         session.macros.texts["local"][name] = str(results["levels"])
+    session.macros.warn_of_date(session.data.scales.get(session.data.resolve(command.body)), session.data)
 
 
 def _destring(session: Session, text: str) -> None:

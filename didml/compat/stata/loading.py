@@ -36,7 +36,7 @@ def given(data: Any, memory: Memory, notes: Notes) -> Dataset:
     if len(set(units.values())) > 1:
         notes.add(
             f"The dates have different units: {', '.join(f'{name} counts {UNITS[at]}' for name, at in units.items())}. "
-            "A plain number, a macro or a result in r() is not converted between them."
+            "A plain number or a macro is not converted between them."
         )
     return found
 
@@ -82,7 +82,7 @@ def _from_table(data: Any, memory: Memory, notes: Notes, coarsest: bool) -> Data
         raise DataError(f"Several columns are named {examples(names[names.duplicated()])}. Rename them.")
     for note in table.notes:
         notes.add(note)
-    columns, scales = dict(table.frame.items()), {}
+    columns, scales = _in_one_zone(dict(table.frame.items())), {}
     for name, column in columns.items():
         levels = pd.Series(column.cat.categories) if isinstance(column.dtype, pd.CategoricalDtype) else column
         if holds_dates(levels):
@@ -91,6 +91,14 @@ def _from_table(data: Any, memory: Memory, notes: Notes, coarsest: bool) -> Data
             declared = unit in ("th", "tc") and column.dtype.kind == "M"
             scales[name] = DateScale(unit, "datetimes") if declared else scale_of(decoded(column), coarsest)
     return Dataset(columns, scales=scales, memory=memory, labels=table.labels)
+
+
+def _in_one_zone(columns: dict[str, pd.Series]) -> dict[str, pd.Series]:
+    """Stata has no time zones, so if there are times of day, all go on the clock of the first."""
+    zoned = {name: column for name, column in columns.items() if isinstance(column.dtype, pd.DatetimeTZDtype)}
+    local = {name: column.dropna().dt.tz_localize(None) for name, column in zoned.items()}
+    timed = [name for name, times in local.items() if (times != times.dt.normalize()).any()]
+    return columns | {name: column.dt.tz_convert(zoned[timed[0]].dt.tz) for name, column in zoned.items() if timed}
 
 
 def _from_dta(path: Path, memory: Memory, notes: Notes) -> Dataset:

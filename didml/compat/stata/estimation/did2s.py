@@ -6,7 +6,13 @@ import numpy as np
 
 from didml._types import Floats, Mask
 from didml.compat import staggered, two_stage
-from didml.compat.stata.estimation.model import Settings, complete_rows, read_weights, selection_remarks
+from didml.compat.stata.estimation.model import (
+    Settings,
+    complete_rows,
+    read_weights,
+    selection_remarks,
+    warn_of_unidentified,
+)
 from didml.compat.stata.language.dataset import Dataset, Values, is_missing
 from didml.compat.stata.language.expressions import selected
 from didml.compat.stata.language.factors import Term, columns, formula_term, parse_terms, reported_columns
@@ -54,7 +60,11 @@ def did2s(command: Command, data: Dataset, settings: Settings, notes: Notes) -> 
             "them, with those effects set to zero, so its numbers differ."
         )
     regressors, known = _regressors(second, data, rows, notes)
-    estimates = design.estimates(two_stage.second_stage(fit, regressors), settings.level)
+    found = dict(zip(regressors, two_stage.second_stage(fit, regressors), strict=True))
+    warn_of_unidentified(
+        [name for name in found if found[name] is None and regressors[name][fit.imputable].any()], notes
+    )
+    estimates = design.estimates(list(found.values()), settings.level)
     call = advice = ""
     if timing := staggered.find_timing({own[0]: used[own[0]] for own in effects if len(own) == 1}, ~fit.fitted):
         formula = f"{outcome} ~ {' + '.join(map(formula_term, slopes)) or 1}"
@@ -86,7 +96,9 @@ def _demeaned(
     if not (kept := sizes > 0).any():
         raise DataError(f"there are no untreated rows to fit the model on. Check {treatment}.")
     if not kept.all():
-        notes.warn(f"As in Stata, did2s dropped {count(np.sum(~kept), 'row')} of units that are never untreated.")
+        notes.warn(
+            f"As in Stata, did2s dropped {count(np.count_nonzero(~kept), 'row')} of units that are never untreated."
+        )
     width = sum(int(codes.max()) + 1 for codes in effects) + len(design.controls)
     check_memory(6 * width * len(unit), "The first stage under unit()", "Put the unit in first_stage(), with i.")
 

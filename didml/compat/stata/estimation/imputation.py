@@ -9,7 +9,13 @@ from scipy import special
 
 from didml._types import Floats, Mask
 from didml.compat import staggered, two_stage
-from didml.compat.stata.estimation.model import Settings, complete_rows, read_weights, selection_remarks
+from didml.compat.stata.estimation.model import (
+    Settings,
+    complete_rows,
+    read_weights,
+    selection_remarks,
+    warn_of_unidentified,
+)
 from didml.compat.stata.language.dataset import CapturableError, Dataset, Values, is_missing
 from didml.compat.stata.language.expressions import selected
 from didml.compat.stata.language.memory import Value
@@ -67,6 +73,7 @@ def did_imputation(command: Command, data: Dataset, settings: Settings, notes: N
     leads, clusters = _leads(sample, integer("pretrends", options.get("pretrends", "0"), 0, _MOST_ESTIMATES))
     factor = fit.small_sample_factor(fit.fitted)
     rows = [*found.items(), *leads.items(), *((name, fit.coefficient(name, factor)) for name in design.controls)]
+    warn_of_unidentified([name for name, coefficient in rows[len(found) :] if coefficient is None], notes)
     level = 1 - number("alpha", options.get("alpha", ".05"), 1e-9, 0.999)
     estimates = design.estimates([coefficient for _, coefficient in rows], level)
     if "nose" in options:

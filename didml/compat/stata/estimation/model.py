@@ -18,7 +18,7 @@ from didml.compat.stata.language.factors import Term, columns, formula_term, par
 from didml.compat.stata.language.functions import numeric
 from didml.compat.stata.language.syntax import Command, choice, integer, number, parse_options, required
 from didml.data.prepare import Prepared
-from didml.errors import DataError, Notes, count
+from didml.errors import DataError, Notes, count, examples
 from didml.estimators.parametric import Parametric
 from didml.options import Spec
 from didml.results import parts
@@ -165,6 +165,15 @@ def take_notes(texts: Sequence[str], call: str, notes: Notes) -> str:
     for text in others:
         notes.add(text)
     return advice
+
+
+def warn_of_unidentified(names: Sequence[str], notes: Notes) -> None:
+    """Name the coefficients whose value would depend on which of several collinear columns is dropped."""
+    if names:
+        notes.warn(
+            f"The data do not identify {examples(names, 12)}, which are collinear with each other or with the fixed "
+            "effects, and so are omitted. Stata may omit only one, and report the others relative to it."
+        )
 
 
 def cluster_in(vce: str) -> str | None:

@@ -27,14 +27,31 @@ class DateScale:
         Stata's format, such as ``tq``.
     source
         Whether the numbers are Stata's own, from a .dta file or a function, or stand for pandas' periods or datetimes.
-    month, month_end
-        Where datetimes lie within their period: how many months in, and whether on that month's last day.
+    month, month_end, time_of_day
+        Where datetimes lie within their period: how many months in, whether on that month's last day, and how many
+        milliseconds after midnight.
     """
 
     unit: str
     source: Literal["stata", "periods", "datetimes"] = "stata"
     month: int = 0
     month_end: bool = False
+    time_of_day: int = 0
+
+
+class DateNumber(float):
+    """A date in ``r()`` or in a scalar, which keeps its scale."""
+
+    scale: DateScale
+
+
+def with_scale(value: float, scale: DateScale | None) -> float:
+    """The number, as a `DateNumber` if it is a date."""
+    if scale is None:
+        return value
+    number = DateNumber(value)
+    number.scale = scale
+    return number
 
 
 def holds_dates(column: pd.Series) -> bool:
@@ -48,12 +65,13 @@ def scale_of(column: pd.Series, coarsest: bool) -> DateScale:
     """The scale of a column of dates. Datetimes count in days, or else in the `coarsest` unit that they fit."""
     if isinstance(column.dtype, pd.PeriodDtype):
         return DateScale(_PERIOD_UNITS.get(column.array.freqstr.split("-")[0], ""), "periods")
-    dates = pd.DatetimeIndex(column.dropna().unique())
-    if not coarsest or not ((dates.day == 1).all() or dates.is_month_end.all()):
+    dates = pd.DatetimeIndex(column.dropna().unique()).tz_localize(None)
+    if not coarsest or dates.normalize().has_duplicates or not ((dates.day == 1).all() or dates.is_month_end.all()):
         return DateScale("td", "datetimes")
     unit = next(unit for unit in ("ty", "tq", "tm") if len(set(dates.month % _MONTHS[unit])) <= 1)
     month = (dates[0].month - 1) % _MONTHS[unit] if len(dates) else 0
-    return DateScale(unit, "datetimes", month, not (dates.day == 1).all())
+    times = ((dates - dates.normalize()) // pd.Timedelta(milliseconds=1)).unique()
+    return DateScale(unit, "datetimes", month, not (dates.day == 1).all(), int(times[0]) if len(times) == 1 else 0)
 
 
 def stata_dates(column: pd.Series, unit: str) -> Floats:
@@ -92,6 +110,7 @@ def rescaled(values: Floats, scale: DateScale, unit: str) -> Floats:
     else:
         months = (values - 1960 * (scale.unit == "ty")) * _MONTHS[scale.unit] + scale.month
         days = first_day(months + scale.month_end) - scale.month_end
+        days = (days * _PER_DAY["tc"] + scale.time_of_day) / _PER_DAY["tc"]
     return np.where(values == 0, 0, days * _PER_DAY[unit] if unit in _PER_DAY else stata_dates(datetimes(days), unit))
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from didml._types import Floats, Ints, Mask
 from didml.compat.stata.language.dataset import CapturableError, Dataset, Values, is_text
-from didml.compat.stata.language.dates import DateScale, common_scale, rescaled
+from didml.compat.stata.language.dates import DateNumber, DateScale, common_scale, rescaled, with_scale
 from didml.compat.stata.language.functions import (
     COMPARES_FROM,
     COMPARISONS,
@@ -65,10 +65,10 @@ def replacement(command: Command, text: str, data: Dataset, replacing: Replacing
 
 def constant(text: str, data: Dataset) -> float | str:
     """An expression's value where one is needed. As in Stata, a variable stands for its first row."""
-    values = _Evaluator(text, data, None, None).run().values
-    if is_text(values):
+    found = _Evaluator(text, data, None, None).run()
+    if is_text(values := found.values):
         return str(values[0]) if len(values) else ""
-    return float(values[0]) if len(values) else np.nan
+    return with_scale(float(values[0]), found.scale) if len(values) else np.nan
 
 
 def is_true(text: str, data: Dataset) -> bool:
@@ -368,7 +368,8 @@ class _Evaluator:
 
     def _stored(self, value: Value) -> Operand:
         if not isinstance(value, pd.DataFrame):
-            return Operand(np.array([value], object if isinstance(value, str) else float))
+            scale = value.scale if isinstance(value, DateNumber) else None
+            return Operand(np.array([value], object if isinstance(value, str) else float), scale)
         self._expect("[")
         padded = np.pad(value.to_numpy(float), (0, 1), constant_values=np.nan)
 

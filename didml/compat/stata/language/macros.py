@@ -5,6 +5,7 @@ import re
 import pandas as pd
 
 from didml.compat.stata.language.dataset import Dataset
+from didml.compat.stata.language.dates import UNITS, DateNumber, DateScale
 from didml.compat.stata.language.expressions import constant
 from didml.compat.stata.language.memory import Unknown, Unsupported
 from didml.compat.stata.language.syntax import integer, unquote, words
@@ -64,6 +65,14 @@ class Macros:
                 return text
         raise DataError("a macro refers to itself.")
 
+    def warn_of_date(self, scale: DateScale | None, data: Dataset) -> None:
+        """A macro is text, so a date in it loses its unit. That matters if didml chose several units for the data."""
+        if scale and scale.source != "stata" and any(other.unit != scale.unit for other in data.scales.values()):
+            self._notes.warn(
+                f"A macro holds a date as a number of {UNITS.get(scale.unit, 'periods')}, and other dates count "
+                "differently. It is not converted: to compare it with those, use a scalar or the variable itself."
+            )
+
     def _referred(self, match: re.Match[str], data: Dataset) -> str:
         if match["counter"]:
             return self._count(match["counter"], data)
@@ -82,7 +91,9 @@ class Macros:
 
     def _computed(self, text: str, data: Dataset) -> str:
         if text.startswith("="):
-            return written(constant(text[1:], data))
+            if isinstance(value := constant(text[1:], data), DateNumber):
+                self.warn_of_date(value.scale, data)
+            return written(value)
         function = text[1:].strip()
         if match := re.fullmatch(r"word +count\b(.*)", function):
             return str(len(words(match[1])))

@@ -4,6 +4,7 @@ import numpy as np
 
 from didml._types import Floats
 from didml.compat.stata.language.dataset import CapturableError, Dataset, is_missing, is_text
+from didml.compat.stata.language.dates import with_scale
 from didml.compat.stata.language.expressions import evaluate, selected
 from didml.compat.stata.language.functions import numeric
 from didml.compat.stata.language.macros import written
@@ -20,7 +21,7 @@ def summarize(command: Command, data: Dataset) -> dict[str, Value]:
     options = parse_options(command.options, "Detail MEANonly Format SEParator()")
     if "." in command.body or "#" in command.body or not data.names:
         raise Unsupported("summarize takes plain variables.")
-    values = data.values(data.varlist(command.body or "_all")[-1])
+    values = data.values(variable := data.varlist(command.body or "_all")[-1])
     values = np.full(len(data), np.nan) if is_text(values) else values
     weights = np.ones(len(data)) if command.weight is None else numeric(evaluate(command.weight, data))
     rows = selected(command, data) & ~np.isnan(values) & (np.nan_to_num(weights) != 0)
@@ -41,7 +42,11 @@ def summarize(command: Command, data: Dataset) -> dict[str, Value]:
         if "detail" in options:
             results |= {"skewness": third / second**1.5, "kurtosis": fourth / second**2}
             results |= {f"p{share}": percentile(values, share, weights) for share in _PERCENTILES}
-    return {name: float(value) if np.isfinite(value) else np.nan for name, value in results.items()}
+    scales = dict.fromkeys(("min", "max", "mean", *(f"p{share}" for share in _PERCENTILES)), data.scales.get(variable))
+    return {
+        name: with_scale(float(value), scales.get(name)) if np.isfinite(value) else np.nan
+        for name, value in results.items()
+    }
 
 
 def percentile(values: Floats, percent: float, weights: Floats | None = None) -> float:

@@ -7,7 +7,8 @@ import joblib
 import numpy as np
 
 from didml._types import Floats
-from didml.api.mldid import learned_fields, note_seed
+from didml.api.learned_warnings import with_learning_warnings
+from didml.api.mldid import learned_fields
 from didml.api.pipeline import fit_cells
 from didml.cells import plan_cells
 from didml.data.dataset import Dataset
@@ -131,7 +132,7 @@ def _fit(source: Any, spec: Spec) -> ForestFit:
     prepared = prepare(source, spec, notes, learned=True)
     if own["method"] == "mrcf":
         notes.warn(_INCONSISTENT)
-    if own["method"] != "dcf":
+    if own["method"] != "dcf" and spec.base != "efficient":
         notes.add(_ALL_PRE_PERIODS)
     if not prepared.data.covariate_names:
         notes.warn("The formula has no covariates to split on, so every CATT is its cell's average effect.")
@@ -147,7 +148,7 @@ def _fit(source: Any, spec: Spec) -> ForestFit:
         if result.scores is not None:
             error = _catt_error(prepared.data, result.scores, parts.estimates(fit).std_errors[row])
             results[row] = replace(result, scores=replace(result.scores, catt_error=error))
-    fields = learned_fields(note_seed(fit, results, own["repeats"]), prepared, results)
+    fields = learned_fields(with_learning_warnings(fit, prepared.data, results, own["repeats"]), prepared, results)
     return ForestFit(**fields, _importance=importance / (importance.sum() or 1.0))
 
 

@@ -1,16 +1,14 @@
 """Machine-learning group-time effects and dynamic CATTs."""
 
-import math
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
-import numpy as np
-
+from didml.api.learned_warnings import with_learning_warnings
 from didml.api.pipeline import fit_cells
 from didml.cells import plan_cells
 from didml.data.prepare import Prepared, prepare
 from didml.errors import Notes, check_choice, check_whole
-from didml.estimators.learned import CrossFitted, Learned
+from didml.estimators.learned import Learned
 from didml.estimators.nuisances import CrossFitting
 from didml.estimators.pooling import can_pool, pool_catts
 from didml.estimators.scored import Scored
@@ -18,9 +16,6 @@ from didml.learners.roles import choose_learners
 from didml.options import Spec, suggests_arguments
 from didml.results.fit import Fit
 from didml.results.learned import LearnedFit
-
-# The split's noise as a share of the standard error.
-_SEED_MATTERS, _SEED_NEGLIGIBLE = 0.25, 0.125
 
 
 @suggests_arguments
@@ -59,8 +54,9 @@ def mldid(
     Parameters
     ----------
     learner : str, scikit-learn estimator or dict
-        "auto" is a penalised regression on linear terms, splines and pairwise products. Also "lasso" (linear
-        terms), "forest" and "boosting". A dict sets the roles "outcome", "propensity" and "catt" separately.
+        "auto" is a penalised regression on linear terms, splines and pairwise products; the CATT also gets a Bayesian
+        average of slopes, thresholds and interactions. Also "lasso" (linear terms), "forest" and "boosting". A dict
+        sets the roles "outcome", "propensity" and "catt" separately.
     folds : int
         Cross-fitting folds. They split units, or clusters where given, and are stratified by cohort.
     repeats : int
@@ -107,25 +103,8 @@ def fit_learned(source: Any, spec: Spec, estimator: type[Learned], name: str) ->
     if pooled:
         results = pool_catts(data, results, learners.catt, settings, spec.n_jobs, spec.progress)
     settings.forget(data)
-    return LearnedFit(**learned_fields(note_seed(fit, results, own["repeats"]), prepared, results))
-
-
-def note_seed(fit: Fit, results: dict[int, Scored], repeats: int) -> Fit:
-    """The fit, with a warning if another split into folds would move its overall effect much."""
-    effects = fit._effects
-    post = {row: own for row, own in results.items() if isinstance(own, CrossFitted) and effects.event[row] >= 0}
-    if not post or fit.overall is None:
-        return fit
-    moves = np.average([own.split_noise for own in post.values()], axis=0, weights=effects.mass[list(post)])
-    noise, error = float(np.linalg.norm(moves)), fit.overall.std_error
-    if not noise > _SEED_MATTERS * error > 1e-9 * abs(fit.overall.estimate):
-        return fit
-    notes, enough = Notes(fit.notes), math.ceil(repeats * (min(noise / error, 1) / _SEED_NEGLIGIBLE) ** 2)
-    notes.warn(
-        f"The seed matters: the random split into folds adds noise of about {noise:.2g} to the overall effect, "
-        f"whose standard error is {error:.2g}. Pass repeats={enough} to average over more splits."
-    )
-    return replace(fit, notes=notes.publish())
+    fit = with_learning_warnings(fit, data, results, own["repeats"])
+    return LearnedFit(**learned_fields(fit, prepared, results))
 
 
 def learned_fields(fit: Fit, prepared: Prepared, results: dict[int, Scored]) -> dict[str, Any]:

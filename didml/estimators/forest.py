@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from didml._types import Floats, Ints, Mask
-from didml.cells import Cell, units_in
+from didml.cells import Cell, WeightedBaseCell, units_in
 from didml.data.dataset import Dataset
 from didml.estimators.forest_losses import predicts
 from didml.estimators.forest_pooling import Catts, Pool, fewest_clusters
-from didml.estimators.learned import TOO_SMALL, CrossFitted
+from didml.estimators.learned import TOO_SMALL, CrossFitted, Learned
 from didml.estimators.loop import progress_bar, single_threaded
 from didml.estimators.nuisances import CrossFitting, Nuisances, check_support
 from didml.estimators.samples import draw_sample, share_rows, two_arms
@@ -63,8 +63,14 @@ class Forest(CellEstimator):
         """The threads go to the trees instead, which holds one forest in memory at a time."""
         return False
 
+    def first_stage(self) -> CellEstimator:
+        """The same average effects from the last untreated period, with no forests."""
+        return Learned(self.nuisances, pooled=True)
+
     def contrast(self, data: Dataset, cell: Cell) -> Floats:
         """The base is the mean over the earlier periods that all the cell's units have."""
+        if isinstance(cell, WeightedBaseCell):
+            return super().contrast(data, cell)
         contrast, periods = super().contrast(data, cell), self._earlier(data, cell)
         if not data.balanced and len(periods) > 1:
             units = units_in(data, cell, data.members((cell.cohort, *cell.comparison)))
@@ -79,30 +85,36 @@ class Forest(CellEstimator):
         sample = draw_sample(data, cells, two_arms(data, cells[0]))
         remarks = check_support(sample)
         nuisances = Nuisances(data, sample, self.nuisances)
-        return [self._score(data, cell, nuisances, remarks) for cell in cells]
+        changes = zip(cells, sample.outcome, strict=True)
+        return [self._score(data, cell, change, nuisances, remarks) for cell, change in changes]
 
-    def _score(self, data: Dataset, cell: Cell, nuisances: Nuisances, remarks: tuple[str, ...]) -> Scored:
+    def _score(
+        self, data: Dataset, cell: Cell, change: Floats, nuisances: Nuisances, remarks: tuple[str, ...]
+    ) -> Scored:
         sample = nuisances.sample
-        history = _history(data, sample.unit, [*self._earlier(data, cell), cell.time])
-        change = history[:, -1] - history[:, :-1][:, ~np.isnan(history[:, :-1]).any(axis=0)].mean(axis=1)
-        means, gaps = nuisances.fit_with_gaps(change)
-        scores = nuisances.scores(change, means, np.array(sample.signs, dtype=float))
+        if isinstance(cell, WeightedBaseCell):
+            history = np.column_stack([np.zeros(len(change)), change])
+        else:
+            history = _history(data, sample.unit, [*self._earlier(data, cell), cell.time])
+            change = history[:, -1] - history[:, :-1][:, ~np.isnan(history[:, :-1]).any(axis=0)].mean(axis=1)
+        fit = nuisances.fit(change)
+        scores = nuisances.scores(fit, np.array(sample.signs, dtype=float))
         result = CrossFitted(
             cell,
             scores.estimate,
             sample.unit,
             scores.influence(),
-            overlap=nuisances.overlap(change, scores),
+            overlap=nuisances.overlap(fit, scores),
             left_out=nuisances.left_out,
             remarks=remarks,
             scores=scores,
             model=Constant(scores.estimate),
-            split_noise=nuisances.split_noise(scores, gaps),
+            split_noise=nuisances.split_noise(fit, scores),
         )
         if not _adopted(data, cell) or not len(nuisances.kept):
             return result
         if self.local_linear:
-            history = _less_comparison_trend(history, means[:, 1].mean(axis=0), nuisances)
+            history = _less_comparison_trend(history, fit.means[:, 1].mean(axis=0), nuisances)
         return Grown(**vars(result), catts=self._grow(data, nuisances, history, scores.estimate))
 
     def _grow(self, data: Dataset, nuisances: Nuisances, history: Floats, average: float) -> Catts:

@@ -14,6 +14,7 @@ from didml._types import Floats, Ints, Mask
 from didml.data.dataset import Dataset
 from didml.estimators.forest_losses import TINY, CellLoss, posterior_shares, shrunk
 from didml.estimators.scored import Scores
+from didml.events import event_time
 from didml.learners.coding import Coding
 from didml.learners.forest import CausalForest, Equations, Settings, causal_equations, causal_forest, effects_without
 from didml.learners.forest.terms import Leftover, Terms
@@ -214,7 +215,7 @@ class Pool:
     ) -> tuple[list[Catts], Floats] | None:
         """The CATTs from one shape, and by sample and cell how much fitting the loadings flatters their loss."""
         whole, *folds = ([cells[at] for at in members] for cells in samples)
-        group = _Group(self.data, self.coding, whole, (self.times - self.cohorts)[members], self.growth)
+        group = _Group(self.data, self.coding, whole, event_time(self.times, self.cohorts)[members], self.growth)
         if not len(group.kept):
             return None
         prior, equations = group.start(whole, np.zeros(len(self.fold), bool))

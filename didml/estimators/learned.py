@@ -62,27 +62,27 @@ class Learned(CellEstimator):
         if not (self.pooled or learnable) and nuisances.features.informative:
             remarks += (TOO_SMALL,)
         for cell, outcome in zip(cells, sample.outcome, strict=True):
-            means, gaps = nuisances.fit_with_gaps(outcome)
-            each = [nuisances.scores(outcome, means, signs) for signs in contrasts]
+            fit = nuisances.fit(outcome)
+            each = [nuisances.scores(fit, signs) for signs in contrasts]
             if len(each) > 1:
                 influence = np.array([np.bincount(sample.unit, own.influence()) for own in each])
-                each = [nuisances.scores(outcome, means, minimum_variance(influence) @ contrasts)]
+                each = [nuisances.scores(fit, minimum_variance(influence) @ contrasts)]
             scores = each[0]
             model: Model = Constant(scores.estimate)
             if learnable:
-                scores, model = self._learn_catt(nuisances, outcome, means, scores)
+                scores, model = self._learn_catt(nuisances, outcome, fit.means, scores)
             results.append(
                 CrossFitted(
                     cell,
                     scores.estimate,
                     sample.unit,
                     scores.influence(),
-                    overlap=nuisances.overlap(outcome, scores),
+                    overlap=nuisances.overlap(fit, scores),
                     left_out=nuisances.left_out,
                     remarks=remarks,
                     scores=scores,
                     model=model,
-                    split_noise=nuisances.split_noise(scores, gaps),
+                    split_noise=nuisances.split_noise(fit, scores),
                 )
             )
         return results

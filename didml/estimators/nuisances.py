@@ -1,6 +1,7 @@
 """Cross-fitted outcome models, group probabilities and balancing weights for one sample."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
@@ -13,17 +14,21 @@ from didml.estimators.overlap import TRIM, Overlap, measure_overlap
 from didml.estimators.samples import CellFailure, Sample
 from didml.estimators.scored import Scores
 from didml.estimators.split import Split
-from didml.learners.balancing import balance
-from didml.learners.crossfit import fit_folds, out_of_fold
+from didml.learners.balancing import Balancer
+from didml.learners.crossfit import fit_folds, out_of_fold, pick_out_of_fold
 from didml.learners.features import Features
 from didml.learners.linear import Gram, orthonormal_design
 from didml.learners.penalised import MAX_INDEX
 from didml.learners.roles import Learners
-from didml.learners.trainers import MIN_ROWS, Learner, Model
+from didml.learners.stabilising import Stabiliser
+from didml.learners.trainers import MIN_ROWS, BasisLearner, Learner, Model
 
 PARTLY_UNSUPPORTED = "some treated units have a covariate value, such as a factor level, that a comparison group lacks"
+# Rows of a group that suffice for a propensity score which enters no estimate, and only describes overlap.
 _ENOUGH_TO_DESCRIBE = 500
+# Clusters are merged into this many buckets to measure the split's noise, which needs only a rough variance.
 _BUCKETS = 101
+_BASIS_LEARNER = BasisLearner()
 
 
 @dataclass(frozen=True)
@@ -81,6 +86,27 @@ def _unseen_share(own: sparse.csr_array, other: sparse.csr_array) -> float:
     return float(np.mean(abs(own) @ ~seen > 0)) if other.shape[0] > np.count_nonzero(seen | wanted) else 0.0
 
 
+@dataclass(frozen=True, eq=False)
+class OutcomeFit:
+    """One cell's outcome models, and the weights that go with them.
+
+    Attributes
+    ----------
+    means
+        By repeat, group and row: that group's predicted outcome at the row's covariates. Except for the R-learner, only
+        the untreated groups have one, and only at their own and the treated rows.
+    gaps
+        By group and row, in the first repeat: the difference between two folds' predictions.
+    balanced
+        Each row's weight. In every group they sum to the treated rows' total.
+    """
+
+    outcome: Floats
+    means: Floats
+    gaps: Floats
+    balanced: Floats
+
+
 class Nuisances:
     """What a sample's cells share: features, folds, propensity scores and balancing weights.
 
@@ -92,8 +118,6 @@ class Nuisances:
         A uniform draw for each row's unit, to break ties.
     log_odds
         By repeat, group and row: the log odds of being treated rather than in that group.
-    balanced
-        Each row's weight. In every group they sum to the treated rows' total.
     """
 
     def __init__(self, data: Dataset, sample: Sample, settings: CrossFitting, r_learner: bool = False) -> None:
@@ -111,9 +135,11 @@ class Nuisances:
         self._bucket = (sample.unit if data.cluster is None else data.cluster[sample.unit]) % _BUCKETS
         self.log_odds, self._odds_gaps = np.stack([self._log_odds(fold) for fold in self.folds], axis=1)
         self.n_trimmed = [0] * len(sample.groups)
-        mass = sample.weight[sample.groups[0]].sum()
-        others = [mass * self._weights(group) for group in range(1, len(sample.groups))]
-        self.balanced = np.concatenate([sample.weight[sample.groups[0]], *others])
+        self._weighers = [self._weigher(group) for group in range(1, len(sample.groups))]
+        self._stabilisers = {
+            at: Stabiliser(self.features, sample.weight, group, sample.groups[0], self._needed(group))
+            for at, group in list(enumerate(sample.groups))[not r_learner :]
+        }
 
     def _log_odds(self, fold: Ints) -> Floats:
         """Both parts of `out_of_fold`, by group and row."""
@@ -137,9 +163,9 @@ class Nuisances:
         own = self.features.take(rows)
         return fit_folds(learner, own, fold[rows], np.arange(len(rows)), target, weight, binary, held_out)
 
-    def _outcome_models(self, outcome: Floats, group: slice, repeat: int) -> dict[int, Model]:
+    def _outcome_models(self, learner: Learner, outcome: Floats, group: slice, repeat: int) -> dict[int, Model]:
         """In cross-sections a group and its outcomes recur in many cells, which then share its models."""
-        sample, learner, fold = self.sample, self.settings.learners.outcome, self.folds[repeat]
+        sample, fold = self.sample, self.folds[repeat]
         task = np.r_[group], outcome[group], sample.weight[group]
         if sample.paired or self._common_basis is None:
             return fit_folds(learner, self.features, fold, *task)
@@ -162,63 +188,72 @@ class Nuisances:
         drawn = np.flatnonzero(self.lots[group] < chance)
         return group.start + drawn, weight[drawn] / chance[drawn]
 
-    def _weights(self, group: int) -> Floats:
+    def _weigher(self, group: int) -> Callable[[float], Floats]:
+        """A group's weights, summing to one, as a function of how reliably its outcome is nonlinear."""
         sample, rows = self.sample, self.sample.groups[group]
         if self.settings.balancing == "amle":
-            return balance(self.features, sample.weight, sample.groups[0], rows)
+            return Balancer(self.features, sample.weight, sample.groups[0], rows).weights
         log_odds = self.log_odds[:, group, rows].mean(axis=0)
         trimmed = (log_odds >= special.logit(TRIM)) & self.features.informative
         if trimmed.all():
             raise CellFailure(f"no overlap: all {sample.names[group]} have a propensity score of {TRIM} or more")
         self.n_trimmed[group] = int(trimmed.sum())
         weight = sample.weight[rows] * np.exp(log_odds) * ~trimmed
-        return weight / weight.sum()
+        return lambda reliability: weight / weight.sum()
 
     def model(self, *models: Model) -> Model:
         """The mean of models of `features`, as a function of the dataset's covariates."""
         return self._split.decode(models, self.kept)
 
-    def fit_with_gaps(self, outcome: Floats) -> tuple[Floats, Floats]:
-        """By repeat, group and row: the out-of-fold mean outcome of that group at the row's covariates.
-
-        Except for the R-learner, only the other groups have one, and only at their own and the treated rows. Also
-        returns the gaps of `out_of_fold` in the first repeat, as one repeat.
-        """
-        means, gaps = np.zeros((2, len(self.folds), len(self.sample.groups), len(outcome)))
-        for at, group in list(enumerate(self.sample.groups))[not self._r_learner :]:
+    def fit(self, outcome: Floats) -> OutcomeFit:
+        """Fit each group's outcome, and balance its nonlinear terms as far as that outcome depends on them."""
+        sample, learner = self.sample, self.settings.learners.outcome
+        means, gaps = np.zeros((2, len(self.folds), len(sample.groups), len(outcome)))
+        automatic, balanced = isinstance(learner, BasisLearner), [sample.weight[sample.groups[0]]]
+        for at, stabiliser in self._stabilisers.items():
+            group, reliability = sample.groups[at], 0.0
             for repeat, fold in enumerate(self.folds):
-                models = self._outcome_models(outcome, group, repeat)
-                for part in self._needed(group):
-                    means[repeat, at, part], gaps[repeat, at, part] = out_of_fold(self.features, models, fold, part)
-        return means, gaps[:1]
+                models = self._outcome_models(learner, outcome, group, repeat)
+                predictions, each_reliability = stabiliser.predict(list(models.values()), shrink=automatic)
+                reliability += each_reliability / len(self.folds)
+                for part, values in zip(self._needed(group), predictions, strict=True):
+                    means[repeat, at, part], gaps[repeat, at, part] = pick_out_of_fold(values, list(models), fold[part])
+            if at == 0:
+                continue
+            if self.settings.balancing == "amle" and not automatic:
+                # The weights guard against what the chosen learner misses, so it cannot be the only judge.
+                models = self._outcome_models(_BASIS_LEARNER, outcome, group, 0)
+                reliability = max(reliability, stabiliser.predict(list(models.values()))[1])
+            balanced.append(balanced[0].sum() * self._weighers[at - 1](reliability))
+        return OutcomeFit(outcome, means, gaps[0], np.concatenate(balanced))
 
-    def scores(self, outcome: Floats, means: Floats, signs: Floats) -> Scores:
+    def scores(self, fit: OutcomeFit, signs: Floats) -> Scores:
         """The doubly robust scores of the contrast `signs`, with the cell's effect as everyone's CATT."""
-        sample, mean, size = self.sample, means.mean(axis=0), len(outcome)
+        sample, outcome, mean, size = self.sample, fit.outcome, fit.means.mean(axis=0), len(fit.outcome)
         group, treated = sample.group_of_row, sample.groups[0]
         residual = outcome - mean[group, np.arange(size)]
         residual[treated] = outcome[treated] + signs[1:] @ mean[1:, treated]
-        signed_weight = signs[group] * self.balanced
+        signed_weight = signs[group] * fit.balanced
         effect = signed_weight @ residual / signed_weight[treated].sum()
         edges = np.array([0, *(rows.stop for rows in sample.groups)])
         return Scores(sample.rows, edges, signs, signed_weight, residual, np.full(size, effect), np.zeros(size), 0.0)
 
-    def split_noise(self, scores: Scores, gaps: Floats) -> Floats:
+    def split_noise(self, fit: OutcomeFit, scores: Scores) -> Floats:
         """The split's part of the effect's error, by bucket of clusters. A gap holds the noise of two models."""
         size, group = len(scores.rows), self.sample.group_of_row
-        moves = self.scores(np.zeros(size), gaps, scores.signs).influence()
+        moves = self.scores(replace(fit, outcome=np.zeros(size), means=fit.gaps[None]), scores.signs).influence()
         if self.settings.balancing == "ipw":
             moves += scores.influence() * self._odds_gaps[0, group, np.arange(size)]
         share = (1 - 1 / max(self._split.n_folds, 2)) / 2
         return np.bincount(self._bucket, moves, _BUCKETS) * np.sqrt(share / len(self.folds))
 
-    def overlap(self, outcome: Floats, scores: Scores) -> tuple[Overlap, ...]:
+    def overlap(self, fit: OutcomeFit, scores: Scores) -> tuple[Overlap, ...]:
         """Each other group beside the treated, with the out-of-fold fit of its two models."""
         sample, treated, items = self.sample, self.sample.groups[0], []
         for at, group in enumerate(sample.groups[1:], 1):
             score, name = special.expit(self.log_odds[:, at].mean(axis=0)), sample.names[at].replace(" units", "")
-            item = measure_overlap(sample, treated, group, name, self.balanced[group], score, self.n_trimmed[at])
-            r_squared = _r_squared(outcome[group], scores.residual[group], sample.weight[group])
+            item = measure_overlap(sample, treated, group, name, fit.balanced[group], score, self.n_trimmed[at])
+            r_squared = _r_squared(fit.outcome[group], scores.residual[group], sample.weight[group])
             items.append(replace(item, outcome_r2=r_squared, propensity_auc=_auc(score, sample.weight, treated, group)))
         return tuple(items)
 

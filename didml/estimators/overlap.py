@@ -10,7 +10,10 @@ from didml.estimators.samples import Sample
 from didml.learners.linear import passes, weighted_sums
 
 BINS = 20
+# The propensity score from which comparison units get no weight, as in R's DRDID.
 TRIM = 0.995
+# Imbens and Rubin's (2015) rule of thumb for a difference that matters, in standard deviations.
+_LARGE_IMBALANCE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,12 @@ class Overlap:
     imbalance: Floats
     outcome_r2: float = np.nan
     propensity_auc: float = np.nan
+
+    @property
+    def worsened(self) -> Floats:
+        """For each covariate, how much further apart balancing left the groups; zero unless that is much."""
+        growth = np.nan_to_num(np.abs(self.imbalance[1]) - np.abs(self.imbalance[0]))
+        return growth * (growth > _LARGE_IMBALANCE)
 
 
 def measure_overlap(

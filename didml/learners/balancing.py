@@ -11,72 +11,106 @@ from didml.learners.levels import Levels
 from didml.learners.linear import centred_gram
 from didml.learners.screening import Selection
 
+# Weights that match more columns than this for each row are too variable to be of use.
 _MAX_FREEDOM_PER_ROW = 0.25
+# A linear term's penalty for each row: enough to solve collinear systems, and too little to leave any imbalance.
+_EXACT = 1e-7
+# A nonlinear term's penalty for each row, times the root of the effective number of rows: when the outcome is clearly
+# nonlinear, and when it shows no sign of that. Either way the imbalance vanishes in large samples. See
+# validation/planted.py for the cost of tight balance, and validation/mldid_inference.py for the bias that is left.
+_NEEDED, _NOT_NEEDED = 0.05, 50.0
 # A level's penalty, in rows. Slopes within levels give way, as do levels that have under two rows each.
 _TIGHT, _LOOSE = 1e-3, 0.5
 
 
-def minimax_weights(design: Floats, weight: Floats, target: Floats, penalty: Floats) -> Floats:
-    """Weights that sum to one and bring the columns' means close to `target`.
+class MinimaxProblem:
+    """Weights that sum to one and bring the means of the columns of `design` close to `target`.
 
     They minimise ``sum(gamma**2 / weight) + sum((gamma @ design - target)**2 / penalty)``: the variance, plus
     the worst squared bias over functions of the columns whose coefficients have ``sum(penalty * b**2) <= 1``.
-    The dual is a ridge regression with one variable for each column.
+    The dual is a ridge regression with one variable for each column, and `gram` holds its cross-products.
     """
-    mean = weight @ design / weight.sum()
-    dual = np.linalg.solve(centred_gram(design, mean, weight) + np.diag(penalty), target - mean)
-    return weight * (1 / weight.sum() + design @ dual - mean @ dual)
+
+    def __init__(self, design: Floats, weight: Floats, target: Floats) -> None:
+        self._design, self._weight, self._target = design, weight, target
+        self._mean = weight @ design / weight.sum()
+        self.gram = centred_gram(design, self._mean, weight)
+
+    def solve(self, penalty: Floats) -> Floats:
+        dual = np.linalg.solve(self.gram + np.diag(penalty), self._target - self._mean)
+        return self._weight * (1 / self._weight.sum() + self._design @ dual - self._mean @ dual)
 
 
-def balance(features: Features, weight: Floats, treated: slice, other: slice) -> Floats:
-    """Weights for the other rows, summing to one, that match the treated on as much of the basis as they can bear."""
-    size = other.stop - other.start
+class _MinimaxWithLevels(MinimaxProblem):
+    """The same, with the levels of wide factors brought to `shares`. Their block of the dual is eliminated first."""
 
-    def weights_on(basis: Basis) -> Floats:
-        design, own = features.design(basis, other), weight[other] / weight[other].mean()
-        target = weight[treated] @ features.design(basis, treated) / weight[treated].sum()
-        penalty = _penalties(design, own, len(basis.mean))
-        if features.levels is None:
-            return minimax_weights(design, own, target, penalty)
-        shares = weight[treated] @ features.levels.take(treated).matrix() / weight[treated].sum()
-        return _with_levels(design - target, own, penalty, features.levels.take(other), shares)
+    def __init__(self, design: Floats, weight: Floats, target: Floats, levels: Levels, shares: Floats) -> None:
+        super().__init__(design, weight, target)
+        self._gaps, self._matrix = np.column_stack([np.ones(len(design)), design - target]), levels.matrix()
+        weighted, ridge = sparse.csr_array(self._matrix.T.multiply(weight)), np.ones(levels.size)
+        crowded = np.count_nonzero(np.diff(weighted.indptr)) > len(weight) / 2
+        for codes, values in zip(levels.codes, levels.values, strict=True):
+            ridge[codes] = (_LOOSE if crowded or np.ptp(values) > 0 else _TIGHT) * (np.mean(values**2) or 1)
+        diagonal = sparse.dia_array((ridge[None], [0]), (len(ridge),) * 2)
+        solve = splu(sparse.csc_matrix(weighted @ self._matrix + diagonal), "MMD_AT_PLUS_A").solve
+        between = weighted @ self._gaps
+        self._explained, self._level_dual = solve(between), solve(shares)
+        self._reduced_gram = (self._gaps.T * weight) @ self._gaps - between.T @ self._explained
+        self._reduced_target = np.eye(len(self._reduced_gram))[0] - shares @ self._explained
 
-    if features.basis.suits(size):
-        return weights_on(features.basis)
-    linear = weights_on(features.linear)
-    rows = np.r_[treated, other]
-    signed = np.concatenate([weight[treated] / weight[treated].sum(), -linear])
-    basis = Selection.linear(features, 1).with_smooth(features, rows, signed[None], size).basis
-    return linear if basis.size == len(basis.mean) else weights_on(basis)
-
-
-def _with_levels(gaps: Floats, weight: Floats, penalty: Floats, levels: Levels, target: Floats) -> Floats:
-    """`minimax_weights` that bring the dense `gaps` to zero and the levels to `target`.
-
-    The levels' block of the dual is sparse, and is eliminated first.
-    """
-    dense, matrix = np.column_stack([np.ones(len(gaps)), gaps]), levels.matrix()
-    weighted, ridge = sparse.csr_array(matrix.T.multiply(weight)), np.ones(levels.size)
-    crowded = np.count_nonzero(np.diff(weighted.indptr)) > len(weight) / 2
-    for codes, values in zip(levels.codes, levels.values, strict=True):
-        ridge[codes] = (_LOOSE if crowded or np.ptp(values) > 0 else _TIGHT) * (np.mean(values**2) or 1)
-    diagonal = sparse.dia_array((ridge[None], [0]), (len(ridge),) * 2)
-    solve, between = splu(sparse.csc_matrix(weighted @ matrix + diagonal), "MMD_AT_PLUS_A").solve, weighted @ dense
-    explained = solve(between)
-    gram = (dense.T * weight) @ dense + np.diag(np.append(0, penalty)) - between.T @ explained
-    dual = np.linalg.solve(gram, np.eye(len(gram))[0] - target @ explained)
-    weights = weight * (dense @ dual + matrix @ (solve(target) - explained @ dual))
-    return weights / weights.sum()
+    def solve(self, penalty: Floats) -> Floats:
+        dual = np.linalg.solve(self._reduced_gram + np.diag(np.append(0, penalty)), self._reduced_target)
+        weights = self._weight * (self._gaps @ dual + self._matrix @ (self._level_dual - self._explained @ dual))
+        return weights / weights.sum()
 
 
-def _penalties(design: Floats, weight: Floats, n_linear: int) -> Floats:
-    """Linear terms balance exactly unless they are too many. Others give way where few rows support them."""
-    size = len(weight)
-    penalty = np.where(np.arange(design.shape[1]) < n_linear, 1e-7 * size, 0.05 * np.sqrt(size))
-    allowed = _MAX_FREEDOM_PER_ROW * (size - 1)
-    if design.shape[1] <= allowed:
-        return penalty
-    values = np.maximum(np.linalg.eigvalsh(centred_gram(design, weight @ design / weight.sum(), weight)), 0)
-    ridges = size * np.geomspace(1e-7, 1e4, 111)
+class Balancer:
+    """Weights for the `other` rows that match the `treated` on linear terms, and on the rest as an outcome needs."""
+
+    def __init__(self, features: Features, weight: Floats, treated: slice, other: slice) -> None:
+        self._features, self._treated, self._other = features, treated, other
+        self._treated_share, self._weight = (
+            weight[treated] / weight[treated].sum(),
+            weight[other] / weight[other].mean(),
+        )
+        size = len(self._weight)
+        if features.basis.suits(size):
+            self._pose(features.basis)
+            return
+        # With too many terms, keep those that the linear weights leave clearly unbalanced.
+        self._pose(features.linear)
+        signed = np.concatenate([self._treated_share, -self.weights(0.0)])
+        basis = Selection.linear(features, 1).with_smooth(features, np.r_[treated, other], signed[None], size).basis
+        if basis.size > len(basis.mean):
+            self._pose(basis)
+
+    def _pose(self, basis: Basis) -> None:
+        features, share = self._features, self._treated_share
+        problem = features.design(basis, self._other), self._weight, share @ features.design(basis, self._treated)
+        self._is_linear = np.arange(basis.size) < len(basis.mean)
+        if (levels := features.levels) is None:
+            self._problem = MinimaxProblem(*problem)
+        else:
+            level_shares = share @ levels.take(self._treated).matrix()
+            self._problem = _MinimaxWithLevels(*problem, levels.take(self._other), level_shares)
+        self._ridge = _ridge_within_freedom(self._problem.gram, len(self._weight))
+
+    def weights(self, reliability: float) -> Floats:
+        """The weights, which sum to one. `reliability` is that of the outcome's nonlinear part, from 0 to 1.
+
+        A ridge penalty of (1 - r) / r for each row removes the share r of a standardised term's imbalance.
+        """
+        bounds = np.array([_NEEDED, _NOT_NEEDED]) * np.linalg.norm(self._weight) / self._weight.sum()
+        nonlinear = np.clip((1 - reliability) / reliability, *bounds) if reliability > 0 else bounds[1]
+        return self._problem.solve(len(self._weight) * np.where(self._is_linear, _EXACT, nonlinear) + self._ridge)
+
+
+def _ridge_within_freedom(gram: Floats, n_rows: int) -> float:
+    """The least penalty on every column that keeps the degrees of freedom within what the rows can bear."""
+    allowed = _MAX_FREEDOM_PER_ROW * (n_rows - 1)
+    if len(gram) <= allowed:
+        return 0.0
+    values = np.maximum(np.linalg.eigvalsh(gram), 0)
+    ridges = n_rows * np.geomspace(_EXACT, 1e4, 111)
     freedom = (values / (values + ridges[:, None])).sum(axis=1)
-    return penalty + ridges[np.count_nonzero(freedom[:-1] > allowed)]
+    return float(ridges[np.count_nonzero(freedom[:-1] > allowed)])

@@ -10,7 +10,7 @@ from didml._types import Floats, Ints
 from didml.learners.linear import centre
 
 # Nonlinear terms level off this many standard deviations out, so that an outlier cannot steer them.
-_CLIP = 4.0
+CLIP = 4.0
 ROWS_PER_TERM = 10
 _MAX_TERMS = 200
 _QUANTILES = 1000
@@ -97,13 +97,13 @@ class Basis:
 
     def clipped(self, covariates: Floats) -> Floats:
         """What the nonlinear terms are made from."""
-        return np.clip(self.standardise(covariates), -_CLIP, _CLIP)
+        return np.clip(self.standardise(covariates), -CLIP, CLIP)
 
     def expand(self, covariates: Floats) -> Floats:
         """The basis at these points, one row for each term."""
         terms, at = np.empty((self.size, covariates.shape[1])), len(self.mean)
         terms[:at] = self.standardise(covariates)
-        clipped = np.clip(terms[:at], -_CLIP, _CLIP)
+        clipped = np.clip(terms[:at], -CLIP, CLIP)
         for curve in self.curves:
             raw = _raw_terms(clipped[curve.column], curve.knots)
             np.matmul(curve.transform, raw, out=terms[at : (at := at + len(curve.transform))])

@@ -44,13 +44,17 @@ def fit_folds(
 
 def out_of_fold(features: Features, models: dict[int, Model], fold: Ints, rows: slice) -> tuple[Floats, Floats]:
     """Each row's prediction from its fold's model; and the gap between those of the next two folds' models."""
-    each, place = predict_each(features, list(models.values()), rows), np.zeros(max(models) + 1, dtype=np.int64)
-    place[list(models)] = np.arange(len(models))
-    own, first, second = (
-        each.take(((place + step) % len(models) * each.shape[1]).take(fold[rows]) + np.arange(each.shape[1]))
-        for step in range(3)
+    return pick_out_of_fold(predict_each(features, list(models.values()), rows), list(models), fold[rows])
+
+
+def pick_out_of_fold(predictions: Floats, held_out: list[int], fold: Ints) -> tuple[Floats, Floats]:
+    """`out_of_fold` from every model's predictions, with a row for each of the folds `held_out`."""
+    place, size = np.zeros(max(held_out) + 1, dtype=np.int64), len(fold)
+    place[held_out] = np.arange(len(held_out))
+    unseen, first, second = (
+        predictions.take(((place + step) % len(held_out) * size).take(fold) + np.arange(size)) for step in range(3)
     )
-    return own, first - second
+    return unseen, first - second
 
 
 def cross_fit(

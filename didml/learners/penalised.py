@@ -98,8 +98,8 @@ def fit_least_squares(design: Floats, task: Task, columns: Columns) -> tuple[Flo
     squares = moments.signal(slopes) ** 2
     free = np.maximum(1 - (freedom.sum(axis=1) + 1) / task.sizes, 0.05)
     noise = (squares.sum(axis=1) / task.masses / free**1.5)[:, None]
-    if task.counted is not None:
-        # The pull of light rows on a column that hardly varies among the rest would pass for a strong signal.
+    if task.heteroskedastic:
+        # Otherwise a few heavy or noisy rows on one column would pass for a strong signal.
         own = squares @ (design - moments.column_means.mean(axis=0)) ** 2
         noise = np.maximum(noise, own / np.maximum(np.einsum("ijj->ij", moments.gram), penalty))
     slopes = _shrink(moments, noise, penalty, columns)

@@ -25,8 +25,8 @@ class Task:
         By regression and row; zero outside the regression's folds.
     binary
         Whether the target is an indicator, whose log odds are wanted.
-    counted
-        If some rows only correct the others: which are those others. The weights then say little of the noise.
+    heteroskedastic
+        Whether the weights say little of the rows' noise, so that shrinkage needs robust variances.
     """
 
     rows: Ints
@@ -35,7 +35,7 @@ class Task:
     weight: Floats
     pull: Floats
     binary: bool = False
-    counted: Mask | None = None
+    heteroskedastic: bool = False
 
     @classmethod
     def of(cls, rows: Ints, fold: Ints, uses: Mask, target: Floats, weight: Floats, binary: bool = False) -> "Task":
@@ -60,9 +60,8 @@ class Task:
 
     @lazy
     def sizes(self) -> Ints:
-        """How many rows that count each regression has."""
-        fold = self.fold if self.counted is None else self.fold[self.counted]
-        return self.uses @ np.bincount(fold, minlength=self.uses.shape[1])
+        """How many rows each regression has."""
+        return self.uses @ np.bincount(self.fold, minlength=self.uses.shape[1])
 
     @lazy
     def masses(self) -> Floats:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 from scipy import special
@@ -14,6 +14,7 @@ from didml.learners.levels import Levels
 from didml.learners.linear import row_blocks
 from didml.learners.penalised import Columns, fit_least_squares, fit_logit, rough_signal
 from didml.learners.screening import Selection
+from didml.learners.simple_terms import SimpleTerms
 from didml.learners.task import Task
 
 # With fewer rows, or fewer of one class, a model is the mean.
@@ -37,12 +38,17 @@ class Constant:
 
 @dataclass(frozen=True, eq=False)
 class BasisModel:
-    basis: Basis
+    basis: Basis | SimpleTerms
     coefficients: Floats
 
     def predict(self, covariates: Floats) -> Floats:
-        blocks = (self.basis.expand(covariates[:, block]) for block in row_blocks(covariates.shape[1] or 1))
-        return np.concatenate([self.coefficients[1:] @ terms for terms in blocks]) + self.coefficients[0]
+        return _combine(self.basis, self.coefficients, covariates)
+
+
+def _combine(basis: Basis | SimpleTerms, coefficients: Floats, covariates: Floats) -> Floats:
+    """An intercept plus slopes times the terms, which are expanded a block of points at a time."""
+    blocks = (basis.expand(covariates[:, block]) for block in row_blocks(covariates.shape[1] or 1))
+    return np.concatenate([coefficients[..., 1:] @ terms for terms in blocks], axis=-1) + coefficients[..., :1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,16 +98,26 @@ def weighted_sum(models: Sequence[Model], weights: Floats, constant: float = 0.0
     parts = [(model, weight) for model, weight in zip(models, weights, strict=True) if weight != 0]
     constant += sum(model.value * weight for model, weight in parts if isinstance(model, Constant))
     varying = [(model, weight) for model, weight in parts if not isinstance(model, Constant)]
-    linear = [(model, weight) for model, weight in varying if isinstance(model, BasisModel)]
-    if not varying:
-        return Constant(float(constant))
-    if len(linear) < len(varying):
-        others, factors = zip(*varying, (Constant(1.0), constant), strict=True)
-        return Sum(others, np.array(factors))
-    basis = Basis.union(list({model.basis: None for model, _ in linear}))
-    place, coefficients = {term: at for at, term in enumerate(basis.terms, 1)}, np.zeros(basis.size + 1)
-    for model, weight in linear:
-        coefficients[[0, *(place[term] for term in model.basis.terms)]] += weight * model.coefficients
+    # Models that are linear in the terms of one full basis, or of one dictionary, merge into one.
+    families: dict[object, list[tuple[BasisModel, float]]] = {}
+    for model, weight in varying:
+        if isinstance(model, BasisModel):
+            families.setdefault(Basis if isinstance(model.basis, Basis) else model.basis, []).append((model, weight))
+    merged = [_merged(family, constant * (at == 0)) for at, family in enumerate(families.values())]
+    others = [(model, weight) for model, weight in varying if not isinstance(model, BasisModel)]
+    terms = [(model, 1.0) for model in merged or [Constant(float(constant))]] + others
+    return terms[0][0] if len(terms) == 1 else Sum(tuple(model for model, _ in terms), np.array([w for _, w in terms]))
+
+
+def _merged(family: Sequence[tuple[BasisModel, float]], constant: float) -> BasisModel:
+    bases = list({model.basis: None for model, _ in family})
+    if len(bases) == 1:
+        basis, coefficients = bases[0], np.sum([weight * model.coefficients for model, weight in family], axis=0)
+    else:
+        basis = Basis.union(cast("list[Basis]", bases))
+        place, coefficients = {term: at for at, term in enumerate(basis.terms, 1)}, np.zeros(basis.size + 1)
+        for model, weight in family:
+            coefficients[[0, *(place[term] for term in cast(Basis, model.basis).terms)]] += weight * model.coefficients
     coefficients[0] += constant
     return BasisModel(basis, coefficients)
 
@@ -114,7 +130,9 @@ def predict_each(features: Features, models: Sequence[Model], rows: Ints | slice
     linear = [model for model in models if isinstance(model, BasisModel)]
     if len(linear) == len(models) and all(model.basis is linear[0].basis for model in linear):
         coefficients = np.array([model.coefficients for model in linear])
-        return coefficients[:, 1:] @ features.design(linear[0].basis, rows).T + coefficients[:, :1]
+        if isinstance(basis := linear[0].basis, Basis):
+            return coefficients[:, 1:] @ features.design(basis, rows).T + coefficients[:, :1]
+        return _combine(basis, coefficients, features.covariates[:, rows])
     covariates = features.covariates[:, rows]
     return np.array([model.predict(covariates) for model in models])
 
@@ -161,7 +179,7 @@ def _with_levels(features: Features, levels: Levels, task: Task, models: Sequenc
     if task.binary:
         fitted = special.expit(fitted)
         weights = weights * np.maximum(fitted * (1 - fitted), np.abs(task.target - fitted) / 8)
-    signals, uneven = task.pull - task.weights * fitted, task.counted is not None
+    signals, uneven = task.pull - task.weights * fitted, task.heteroskedastic
     effects = (own.effects(signal, weight, uneven) for signal, weight in zip(signals, weights, strict=True))
     return [Levelled(model, each) if each.any() else model for model, each in zip(models, effects, strict=True)]
 

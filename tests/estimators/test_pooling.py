@@ -64,10 +64,58 @@ def test_cells_before_adoption_learn_nothing_from_those_after():
     np.testing.assert_allclose(plain.query("event < 0")["catt"], stronger.query("event < 0")["catt"])
 
 
-def test_noise_gives_no_ranking():
-    fit = learn(many_cohorts(300, effect="constant", **SMALL))
-    assert fit.catt().groupby(["cohort", "time"])["catt"].nunique().max() == 1
-    assert "Nothing was learned" in str(fit.gates())
+def test_noise_moves_the_catts_less_than_it_moves_the_cells():
+    data = many_cohorts(300, effect="constant", **SMALL)
+    fit = learn(data)
+    assert shape_error(fit, data) < fit.tidy().query("event >= 0")["std_error"].min() / 2
+    assert fit.gates().tests[0].p_value > 0.05
+
+
+@pytest.mark.parametrize("shape", ["x1 > 0.5", "x1 * (x2 > 0)", "abs(x3)"])
+def test_a_weak_pattern_under_long_tailed_noise_is_found(shape):
+    data = many_cohorts(1500, effect="constant", cohorts=2, periods=4, covariates=3)
+    pattern, noise = 1.0 * data.eval(shape), np.random.default_rng(0).standard_t(3, len(data))
+    gain = (data["effect"] != 0) * 0.5 * pattern / pattern.std()
+    data = data.assign(y=data["y"] + gain + noise, effect=data["effect"] + gain)
+    fit = learn(data)
+    assert shape_error(fit, data) < 0.35
+    assert fit.gates().tests[0].p_value < 0.01
+
+
+def test_a_trend_that_the_outcome_model_misses_is_not_taken_for_an_effect():
+    data = many_cohorts(2000, effect="constant", cohorts=2, periods=4, covariates=3).eval("y = y + time * x3**2 / 2")
+    assert shape_error(learn(data, learner={"outcome": "lasso"}), data) < 0.3
+
+
+def test_a_ranking_does_not_depend_on_the_treated_outcomes_of_its_own_fold():
+    data = many_cohorts(400, cohorts=1, periods=2, covariates=3)
+    fit = learn(data)
+    dataset, (before,) = fit._data, fit._scores.values()
+    units = dataset.unit[before.rows[before.treated]]
+    moved = Split(dataset, 5, 1, 0).folds[0][units] == 0
+    shift = data["unit"].isin(np.asarray(dataset.unit_ids)[units[moved]]) & (data["time"] == 2)
+    (after,) = learn(data.assign(y=data["y"] - shift * data["x1"]))._scores.values()
+    np.testing.assert_allclose(after.ranking[after.treated][moved], before.ranking[before.treated][moved])
+    assert not np.allclose(after.ranking[after.treated][~moved], before.ranking[before.treated][~moved])
+
+
+def test_a_warning_says_when_the_parametric_estimate_is_much_more_precise():
+    data = didml.simulate.staggered(1000, periods=2)
+    with pytest.warns(didml.DidmlWarning, match="times the parametric one of att_gt"):
+        learn(data, learner={"propensity": KNeighborsRegressor(2)}, balancing="ipw")
+    assert not any("parametric" in note for note in learn(data).notes)
+
+
+def test_heavy_weights_on_far_outliers_cost_no_precision():
+    errors = []
+    for seed in range(20):
+        data = many_cohorts(1200, effect="constant", cohorts=1, periods=2, covariates=3, triple=True, seed=seed)
+        data = data.eval("size = exp(1.5 * x3)").eval("y = y - effect")
+        options = {**ROLES, "eligible": "eligible", "weights": "size", "inference": "asymptotic"}
+        fits = (didml.ddd("y ~ x1 + x2 + size", data, method=method, **options) for method in ("ml", "dr"))
+        errors.append([fit.overall.estimate for fit in fits])
+    learned, parametric = np.linalg.norm(errors, axis=0)
+    assert learned < 1.3 * parametric
 
 
 def test_cells_that_share_outcome_models_get_what_they_would_alone(monkeypatch):

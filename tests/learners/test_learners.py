@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, special
 
-from didml.learners.balancing import balance, minimax_weights
+from didml.learners.balancing import Balancer, MinimaxProblem
 from didml.learners.basis import Basis
 from didml.learners.crossfit import assign_folds, cross_fit
 from didml.learners.features import Features
@@ -68,7 +68,7 @@ def test_the_dual_of_the_balancing_problem_solves_the_primal():
         constraints={"type": "eq", "fun": lambda gamma: gamma.sum() - 1},
         options={"ftol": 1e-15, "maxiter": 500},
     )
-    np.testing.assert_allclose(minimax_weights(design, weight, target, penalty), primal.x, atol=1e-6)
+    np.testing.assert_allclose(MinimaxProblem(design, weight, target).solve(penalty), primal.x, atol=1e-6)
 
 
 @pytest.mark.parametrize("k", [3, 50])
@@ -76,7 +76,10 @@ def test_weights_balance_nonlinear_terms(k):
     x, generator = uniform(k, 2000)
     treated = generator.random(2000) < special.expit(x[0] * x[1] / 2 + x[2] / 2)
     x, size = np.hstack([x[:, treated], x[:, ~treated]]), treated.sum()
-    weights = balance(Features(x), np.ones(2000), slice(0, size), slice(size, 2000))
+    balancer = Balancer(Features(x), np.ones(2000), slice(0, size), slice(size, 2000))
+    weights, loose = balancer.weights(reliability=1), balancer.weights(reliability=0)
+    assert loose @ loose < weights @ weights
+    np.testing.assert_allclose(x[:, size:] @ loose, x[:, :size].mean(axis=1), atol=1e-5)
     assert weights.sum() == pytest.approx(1)
     np.testing.assert_allclose(x[:, size:] @ weights, x[:, :size].mean(axis=1), atol=1e-5)
     assert (x[0] * x[1])[size:] @ weights == pytest.approx((x[0] * x[1])[:size].mean(), abs=0.01)

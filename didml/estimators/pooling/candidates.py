@@ -1,11 +1,11 @@
 """Functions that groups of cells might share.
 
-A candidate fits one function for each group: all the cells, a cohort, a period, an event time or a single cell. The
-function enters every cell of its group alike, or times a loading that moves with event time. It is fitted in a version
-for each pair of folds that can be left out, one to predict and one to choose by.
+A sharing pattern has one function for each group: all the cells, a cohort, a period, an event time or a single cell.
+The function enters every cell of its group alike, or times a loading that moves with event time. It is fitted in a
+version for each pair of folds that can be left out, one to predict and one to choose the stacking weights by.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -15,12 +15,12 @@ from scipy import sparse
 
 from didml._types import Floats, Ints, Mask
 from didml.estimators.loop import in_threads, progress_bar
-from didml.estimators.pooling.stack import BUCKETS, FOLDS, Stack, share
+from didml.estimators.pooling.stack import FOLDS, Stack, share
 from didml.learners.task import Task
 from didml.learners.trainers import MIN_ROWS, BasisLearner, Learner, Model, predict_each
 
-# The comparison rows' share of the weight is this many over the effective number of treated, up to a limit.
-_DAMPING_ROWS, _MOST_DAMPING = 50, 0.3
+# Below this many points, fast learners gain nothing from threads.
+_POINTS_FOR_THREADS = 15_000
 PAIRS = np.array(list(combinations(range(FOLDS), 2)))
 WITHOUT_TWO: Mask = (PAIRS[:, :, None] != np.arange(FOLDS)).all(axis=1)
 _WITHOUT_ONE: Mask = ~np.eye(FOLDS, dtype=bool)
@@ -30,107 +30,135 @@ VERSION[tuple(PAIRS.T)] = VERSION[tuple(PAIRS.T[::-1])] = np.arange(len(PAIRS))
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
-    """One group's function.
+class GroupFunction:
+    """The function that one group of cells shares.
 
     Attributes
     ----------
     loading
         For each cell; zero outside the group.
-    models
-        By version.
+    models, centres
+        By version: the model, and its mean among the treated, which the values below are net of.
     held_out
         At each of `points`, the mean of the versions that never saw its fold.
     on_treated
         By version, at the treated rows of the cells with a loading, and times that loading.
-    score
-        By fold and bucket: the other folds' pulls, times their predictions from versions that never saw either.
+    moment
+        By fold: the other folds' doubly robust scores, times their values from versions that never saw either fold.
     """
 
     loading: Floats
     models: list[Model]
+    centres: Floats
     points: Ints
     held_out: Floats
     on_treated: Floats
-    score: Floats
+    moment: Floats
 
 
-class Candidates:
-    """The candidates of one stack, under one split of its points into folds."""
+def sharing_patterns(stack: Stack) -> Iterator[list[sparse.csr_array]]:
+    """Each distinct pattern, starting with those that share most, as the loadings of its terms by group and cell.
 
-    def __init__(self, stack: Stack, fold: Ints, learner: Learner, n_jobs: int, progress: bool | str) -> None:
-        self.stack, self.fold, self._learner, self._progress = stack, fold, learner, progress
-        self._threads = ThreadingBackend().effective_n_jobs(n_jobs) if learner.slow or len(fold) >= 15_000 else 1
-        # By version and then by fold left out, each cell's level, and what makes its other rows match its treated.
+    The first two have one function for all cells: alike, and in proportion to the time since the base period. Then each
+    grouping of the cells has a function for each group; with a second one for the trend, if its event times differ.
+    """
+    alike, cells, elapsed = np.ones(len(stack.cells)), np.arange(len(stack.cells)), stack.time - stack.base
+    together = np.zeros_like(cells)
+    patterns = [(together, [alike]), (together, [elapsed / np.abs(elapsed).max()])]
+    for key in (together, stack.cohort, stack.time, stack.event, cells):
+        group = np.unique(key, return_inverse=True)[1]
+        mean = np.bincount(group, stack.masses * stack.event) / np.bincount(group, stack.masses)
+        trend = np.round(share(stack.event - mean[group], np.ptp(stack.event)), 9)
+        patterns.append((group, [alike, trend] if trend.any() else [alike]))
+    seen = set()
+    for group, loadings in patterns:
+        name = np.unique(group, return_index=True)[1][group].tobytes(), np.array(loadings).tobytes()
+        if name not in seen:
+            seen.add(name)
+            yield [sparse.csr_array((loading, (group, cells))) for loading in loadings]
+
+
+class CandidateFitter:
+    """Fits the functions of one stack, under one split of its points into folds."""
+
+    def __init__(self, stack: Stack, fold: Ints, n_jobs: int, progress: bool | str) -> None:
+        self.stack, self.fold, self._n_jobs, self._progress = stack, fold, n_jobs, progress
         folds, uses = np.eye(FOLDS)[fold], np.vstack([WITHOUT_TWO, _WITHOUT_ONE])
-        matrices = stack.weight, _absolute(stack.other_weight), stack.pull, stack.other_pull
-        mass, others, own, correction = (uses @ (matrix @ folds).T for matrix in matrices)
-        self._ratio = share(mass * others[len(PAIRS) :].sum(axis=0), others * mass[len(PAIRS) :].sum(axis=0))
-        self._level = stack.stratum_means(own + self._ratio * correction, mass)
-        self.loadings = list(self._list())
-        self._parts: dict[int, list[Part]] = {}
+        matrices = stack.weight, stack.other_weight, stack.pull, stack.other_pull
+        mass, other_mass, total, other_total = (uses @ (matrix @ folds).T for matrix in matrices)
+        # By version and then by fold left out, and by cell: what makes the other rows' weight match the treated's.
+        self._ratio = share(mass * other_mass[len(PAIRS) :].sum(axis=0), other_mass * mass[len(PAIRS) :].sum(axis=0))
+        self._mean_residual = stack.stratum_means(total, mass)[: len(PAIRS)]
+        self._effect = stack.stratum_means(total + self._ratio * other_total, mass)[len(PAIRS) :]
 
-    def _list(self) -> Iterator[sparse.csr_array]:
-        """Each distinct candidate's loadings, by group and cell, starting with those that share most."""
-        stack, seen = self.stack, set()
-        alike, cells, elapsed = np.ones(len(stack.cells)), np.arange(len(stack.cells)), stack.time - stack.base
-        candidates = [(np.zeros_like(cells), elapsed / np.abs(elapsed).max())]
-        for key in (alike, stack.cohort, stack.time, stack.event, cells):
-            group = np.unique(key, return_inverse=True)[1]
-            mean = np.bincount(group, stack.masses * stack.event) / np.bincount(group, stack.masses)
-            candidates += [(group, alike), (group, np.round(share(stack.event - mean[group], np.ptp(stack.event)), 9))]
-        for group, loading in candidates:
-            name = np.unique(group, return_index=True)[1][group].tobytes(), loading.tobytes()
-            if loading.any() and name not in seen:
-                seen.add(name)
-                yield sparse.csr_array((loading, (group, cells)))
+    def fit(
+        self, pattern: sparse.csr_array, learners: Sequence[Learner], from_comparison: bool = False
+    ) -> list[list[GroupFunction]]:
+        """For each learner, the functions of the pattern's groups, without those that come out flat.
 
-    def fit(self, place: int) -> list[Part]:
-        """The parts of a candidate in `loadings`, without those that come out flat."""
-        if place not in self._parts:
-            self._parts[place] = self._fit_groups(self.loadings[place])
-        return self._parts[place]
+        They are fitted to the treated rows' residuals. Those hold the effect, and any trend that the outcome models
+        missed. The functions `from_comparison` rows estimate the correction for that trend.
+        """
+        parallel = any(learner.slow for learner in learners) or len(self.fold) >= _POINTS_FOR_THREADS
+        threads = ThreadingBackend().effective_n_jobs(self._n_jobs) if parallel else 1
 
-    def _fit_groups(self, loadings: sparse.csr_array) -> list[Part]:
-        parts, groups = [], loadings.shape[0]
-        with progress_bar(groups, "model", self._progress) as bar:
-            for part in in_threads(lambda at: self._fit(loadings[[at]].toarray()[0]), range(groups), self._threads):
-                parts += [part] if part else []
+        def fit_group(group: int) -> list[GroupFunction | None]:
+            return self._fit_group(pattern[[group]].toarray()[0], learners, from_comparison)
+
+        by_learner: list[list[GroupFunction]] = [[] for _ in learners]
+        with progress_bar(pattern.shape[0], "model", self._progress) as bar:
+            for functions in in_threads(fit_group, range(pattern.shape[0]), threads):
+                for found, function in zip(by_learner, functions, strict=True):
+                    found += [function] if function else []
                 bar.update()
-        return parts
+        return by_learner
 
-    def _fit(self, loadings: Floats) -> Part | None:
+    def _fit_group(
+        self, loadings: Floats, learners: Sequence[Learner], from_comparison: bool
+    ) -> list[GroupFunction | None]:
         stack, cells = self.stack, np.flatnonzero(loadings)
         treated, loading = np.flatnonzero(loadings[stack.treated_cell]), loadings[cells]
         if len(treated) < MIN_ROWS:
-            return None
-        points, (weights, own, other_weights, others) = self._merge(cells)
+            return [None] * len(learners)
+        points, (weights, pulls, other_weights, other_pulls) = self._merge(cells)
         fold, weight = self.fold[points], loading**2 @ weights
-        pulls = loading @ own - (self._level[:, cells] * loading) @ weights + (self._ratio[:, cells] * loading) @ others
-        trains, scale = WITHOUT_TWO.take(fold, axis=1), weight[weight > 0].mean()
-        pull, others = np.multiply(pulls[: len(PAIRS)], trains / scale, order="C"), _absolute(other_weights)
-        # Rows that pull without weight could take the fit anywhere where the treated are sparse.
-        damping = min(_MOST_DAMPING, _DAMPING_ROWS * (weight @ weight) / weight.sum() ** 2)
-        damped = _spread(weights, others, loading, 1 - damping) / scale
-        task = Task(points, fold, WITHOUT_TWO, damped, pull, counted=weight > 0)
-        values = predict_each(stack.features, BasisLearner().fit_each(stack.features, task), points) * trains
-        if len(cells) == len(loadings) and np.ptp(stack.cohort) > 0:
-            # Each level has taken up its cell's mean of the function, which this first fit can put back.
-            means = stack.stratum_means(values @ weights.T * loading, trains @ weights.T)
-            pull += (means * loading / scale) @ weights * trains
-        if not isinstance(self._learner, BasisLearner):
-            damped = _spread(weights, others, loading, _noise_shares(weights, others)) / scale
-        # A Newton step from the first fit, under those weights.
-        task = replace(task, weight=damped, pull=pull + (damped - weight / scale) * values)
-        models = self._learner.fit_each(stack.features, task)
-        values = predict_each(stack.features, models, points)
-        values = (values - (values @ weight / weight.sum())[:, None]) * (np.ptp(values, axis=1) > 0)[:, None]
-        if not values.any():
-            return None
-        unseen = np.take_along_axis(values, VERSION.take(fold, axis=1), axis=0) * _WITHOUT_ONE.take(fold, axis=1)
-        score = np.array([np.bincount(stack.bucket[points], row, BUCKETS) for row in unseen * pulls[len(PAIRS) :]])
-        on_treated = values[:, weights.indices] * loadings[stack.treated_cell[treated]]
-        return Part(loadings, models, points, unseen.sum(axis=0) / (FOLDS - 1), on_treated, score)
+        corrections = (self._ratio[:, cells] * loading) @ other_pulls
+        scores = loading @ pulls - (self._effect[:, cells] * loading) @ weights + corrections[len(PAIRS) :]
+        if from_comparison:
+            rescaled = loading**2 * share(weights.sum(axis=1), other_weights.sum(axis=1))
+            task = self._task(points, rescaled @ other_weights, corrections[: len(PAIRS)])
+        else:
+            task = self._task(points, weight, loading @ pulls - (self._mean_residual[:, cells] * loading) @ weights)
+            if len(cells) == len(loadings) and np.ptp(stack.cohort) > 0:
+                task = self._restore_cell_means(task, weights[:, weight > 0], loading, weight.sum())
+
+        def function_of(learner: Learner) -> GroupFunction | None:
+            models = learner.fit_each(stack.features, task)
+            values = predict_each(stack.features, models, points)
+            centres = values @ weight / weight.sum()
+            values = (values - centres[:, None]) * (np.ptp(values, axis=1) > 0)[:, None]
+            if not values.any():
+                return None
+            unseen = np.take_along_axis(values, VERSION.take(fold, axis=1), axis=0) * _WITHOUT_ONE.take(fold, axis=1)
+            on_treated = values[:, weights.indices] * loadings[stack.treated_cell[treated]]
+            held_out, moment = unseen.sum(axis=0) / (FOLDS - 1), (unseen * scores).sum(axis=1)
+            return GroupFunction(loadings, models, centres, points, held_out, on_treated, moment)
+
+        return [function_of(learner) for learner in learners]
+
+    def _task(self, points: Ints, weight: Floats, pulls: Floats) -> Task:
+        """The versions' regressions, on the points that have weight."""
+        used = weight > 0
+        fold, scale = self.fold[points[used]], weight[used].mean()
+        pull = np.multiply(pulls[:, used], WITHOUT_TWO.take(fold, axis=1) / scale, order="C")
+        return Task(points[used], fold, WITHOUT_TWO, weight[used] / scale, pull, heteroskedastic=True)
+
+    def _restore_cell_means(self, task: Task, weights: sparse.csr_array, loading: Floats, total: float) -> Task:
+        """One step of backfitting. Centring each cell's residuals also took out the cell's mean of the function."""
+        stack = self.stack
+        pilot = predict_each(stack.features, BasisLearner().fit_each(stack.features, task), task.rows) * task.trains
+        means = stack.stratum_means(pilot @ weights.T * loading, task.trains @ weights.T)
+        return replace(task, pull=task.pull + (means * loading * len(task.rows) / total) @ weights * task.trains)
 
     def _merge(self, cells: Ints) -> tuple[Ints, list[sparse.csr_array]]:
         """These cells' points, sorted by fold, and the stack's four matrices on them."""
@@ -142,21 +170,3 @@ class Candidates:
         place[points] = np.arange(len(points))
         shape = len(cells), len(points)
         return points, [sparse.csr_array((each.data, place[each.indices], each.indptr), shape) for each in matrices]
-
-
-def _absolute(matrix: sparse.csr_array) -> sparse.csr_array:
-    """``abs`` would sort and merge the entries in place, and matrices of the stack share their layout."""
-    return sparse.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
-
-
-def _noise_shares(weights: sparse.csr_array, others: sparse.csr_array) -> Floats:
-    """The treated rows' share of each cell's noise. With that share of the weight, the loss is like the R-learner's."""
-    own, other = (np.add.reduceat(each.data**2, each.indptr[:-1]) for each in (weights, others))
-    return own / (own + other)
-
-
-def _spread(weights: sparse.csr_array, others: sparse.csr_array, loading: Floats, own: Floats | float) -> Floats:
-    """Each point's weight, if the treated rows keep the share `own` of each cell's and the others get the rest."""
-    ones = np.ones(weights.shape[1])
-    weight = (loading**2 * own) @ weights + (loading**2 * (1 - own) * share(weights @ ones, others @ ones)) @ others
-    return np.maximum(weight, 1e-12 * weight.max())

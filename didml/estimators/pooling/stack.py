@@ -17,15 +17,14 @@ from didml._types import Floats, Ints
 from didml.data.dataset import Dataset
 from didml.estimators.scored import Scored
 from didml.estimators.split import Split
+from didml.events import event_time
 from didml.learners.features import Features
 from didml.learners.linear import centre, independent_columns
 
+# Stacking fits a model without each pair of folds, so its cost grows as their square. Five give ten models.
 FOLDS = 5
-BUCKETS = 997
 # With fewer treated rows, a level of its own would take up most of what a cell shows.
 _FEW_TREATED = 4
-# A variance from fewer clusters would be mostly chance.
-_FEW_CLUSTERS = 10
 
 
 class Stack:
@@ -39,17 +38,19 @@ class Stack:
         For each cell, which level it has while learning. Tiny cells of one event time share one.
     points
         For each cell, the point of each of its rows.
-    unit, bucket
-        For each point. Buckets hold whole clusters, and their sums give variances.
-    weight, pull, other_weight, other_pull
-        By cell and point, for the treated and for the other rows: the signed weight, and that times the residual.
+    unit
+        For each point.
+    weight, other_weight
+        By cell and point, for the treated and for the other rows: the size of the signed weight.
+    pull, other_pull
+        The same for the signed weight times the residual.
     """
 
     def __init__(self, data: Dataset, results: Sequence[Scored], split: Split) -> None:
         self.split, self.cells = split, [result.scores for result in results if result.scores]
         self.cohort = np.array([result.cell.cohort for result in results])
         self.time, self.base = data.periods[np.array([(result.cell.time, result.cell.base) for result in results]).T]
-        self.event = np.round(self.time - self.cohort, 9)
+        self.event = event_time(self.time, self.cohort)
 
         keys = [data.unit[cell.rows] if data.covariates_fixed else cell.rows for cell in self.cells]
         row_of = np.full(data.n_units if data.covariates_fixed else data.n_rows, -1)
@@ -68,17 +69,13 @@ class Stack:
         self.treated_cell, self.treated_point = np.repeat(cells, sizes), self.weight.indices
         shared = len(cells) + np.unique(self.event, return_inverse=True)[1]
         self.stratum = np.unique(np.where(sizes < _FEW_TREATED, shared, cells), return_inverse=True)[1]
-        clusters = self.unit if data.cluster is None else data.cluster[self.unit]
-        self.bucket = (
-            clusters if len(np.unique(clusters[self.treated_point])) >= _FEW_CLUSTERS else self.unit
-        ) % BUCKETS
 
     def _by_point(self, parts: Sequence[slice]) -> tuple[sparse.csr_array, sparse.csr_array]:
         points = [own[part] for own, part in zip(self.points, parts, strict=True)]
         weight = np.concatenate([cell.signed_weight[part] for cell, part in zip(self.cells, parts, strict=True)])
         residual = np.concatenate([cell.residual[part] for cell, part in zip(self.cells, parts, strict=True)])
         layout, shape = (np.concatenate(points), np.cumsum([0, *map(len, points)])), (len(parts), len(self.unit))
-        return sparse.csr_array((weight, *layout), shape), sparse.csr_array((weight * residual, *layout), shape)
+        return sparse.csr_array((abs(weight), *layout), shape), sparse.csr_array((weight * residual, *layout), shape)
 
     def treated_rows(self, at: int) -> slice:
         return slice(*self.weight.indptr[at : at + 2])
@@ -101,25 +98,13 @@ class Stack:
         means = self.stratum_means(self.cell_sums(values * used), self.cell_sums(used))
         return (values - means[..., self.treated_cell]) * used
 
-    def signals(self, fitted: Floats) -> sparse.csr_array:
+    def unexplained(self, fitted: Floats) -> sparse.csr_array:
         """By cell and point: the pull that is left by the levels and by a function at the treated rows."""
         level = self.stratum_means(self.masses * [cell.estimate for cell in self.cells], self.masses)
         left = self.pull.data - self.weight.data * (
             level[self.treated_cell] + self.centred(fitted, np.ones(len(fitted)))
         )
         return sparse.csr_array((left, self.treated_point, self.weight.indptr), self.weight.shape) + self.other_pull
-
-    def slope(self, values: Floats, score: Floats, fitted: Floats | float = 0.0) -> tuple[float, float]:
-        """The effects' slope on a function and its t statistic, beside a `fitted` one that is orthogonal.
-
-        Both are given at the treated rows, centred. `score` is the first one times the pulls, summed by bucket.
-        """
-        weighted = self.weight.data * values
-        slope = share(score.sum(), weighted @ values)
-        explained = np.bincount(self.bucket[self.treated_point], weighted * (fitted + slope * values), BUCKETS)
-        return float(slope), float(
-            score.sum() / max(float(np.linalg.norm(score - explained)), 1e-12 * abs(score.sum()), 1e-300)
-        )
 
 
 def share(part: Floats, whole: Floats | Ints) -> Floats:

@@ -20,6 +20,10 @@ def _basis(basis: Any) -> None:
     require(all(0 <= column < len(basis.mean) for column in columns), "the terms use the basis's covariates")
 
 
+def _simple_terms(terms: Any) -> None:
+    require(((terms.column >= 0) & (terms.column < len(terms.scaling.mean))).all(), "the terms use their covariates")
+
+
 def _curve(curve: Any) -> None:
     require(curve.transform.shape[1] == len(curve.knots) + 3, "the curve has a term for each knot")
 
@@ -66,5 +70,11 @@ RECORDS = [
     Record("sum_model", "learners.trainers.Sum", {"weights": "n"}, _sum),
     Record("recoded_model", "learners.coding.Recoded", {"matrix": "n columns"}, _recoded),
     Record("basis", "learners.basis.Basis", {"mean": "n", "scale": "n positive", "pairs": "pairs 2 <n"}, _basis),
+    Record(
+        "simple_terms",
+        "learners.simple_terms.SimpleTerms",
+        {"column": "n", "low": "n -inf", "high": "n inf", "indicates": "n", "pairs": "terms 2 <n"},
+        _simple_terms,
+    ),
     Record("curve", "learners.basis.Curve", {"knots": "knots", "transform": "terms raw"}, _curve),
 ]

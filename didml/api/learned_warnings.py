@@ -1,0 +1,67 @@
+"""Warn when learning has made the average effect needlessly noisy."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from didml.data.dataset import Dataset
+from didml.errors import Notes
+from didml.estimators.learned import CrossFitted
+from didml.estimators.loop import score_cells
+from didml.estimators.parametric import Parametric
+from didml.estimators.scored import Scored
+from didml.estimators.triple import TripleDifference
+from didml.results import parts
+from didml.results.fit import Fit
+
+# The split's noise as a share of the standard error. A quarter adds 3% to the error, and an eighth under 1%.
+_SEED_MATTERS, _SEED_NEGLIGIBLE = 0.25, 0.125
+# A standard error this many times the parametric one gives up more than half of the sample's information.
+_MUCH_LESS_PRECISE = 1.5
+# So many cells show the ratio of the two standard errors, at a small part of the cost of the fit.
+_CELLS_COMPARED = 10
+# A standard error below this share of the estimate is rounding error.
+_ROUNDING = 1e-9
+
+
+def with_learning_warnings(fit: Fit, data: Dataset, results: dict[int, Scored], repeats: int) -> Fit:
+    """The fit, with warnings if its random split matters or its parametric counterpart is much more precise."""
+    event = parts.effects(fit).event
+    adopted = {row: result for row, result in results.items() if isinstance(result, CrossFitted) and event[row] >= 0}
+    if not adopted or fit.overall is None or not fit.overall.std_error > _ROUNDING * abs(fit.overall.estimate):
+        return fit
+    notes, error = Notes(fit.notes), fit.overall.std_error
+    masses = parts.effects(fit).mass[list(adopted)]
+    noise = np.linalg.norm(np.average([result.split_noise for result in adopted.values()], axis=0, weights=masses))
+    if noise > _SEED_MATTERS * error:
+        enough = math.ceil(repeats * (min(noise / error, 1) / _SEED_NEGLIGIBLE) ** 2)
+        notes.warn(
+            f"The seed matters: the random split into folds adds noise of about {noise:.2g} to the overall effect, "
+            f"whose standard error is {error:.2g}. Pass repeats={enough} to average over more splits."
+        )
+    if data.covariate_names and (ratio := _error_ratio(fit, data, adopted)) > _MUCH_LESS_PRECISE:
+        parametric = "att_gt" if data.eligible is None else 'ddd(method="dr")'
+        notes.warn(
+            f"The learned standard error is about {ratio:.1f} times the parametric one of {parametric}. The usual causes "
+            "are poor overlap, a few heavy weights, or a learner that overfits. See diagnostics(), and compare the two "
+            "estimates: if they agree, the parametric one is the more precise."
+        )
+    return replace(fit, notes=notes.publish())
+
+
+def _error_ratio(fit: Fit, data: Dataset, adopted: dict[int, CrossFitted]) -> float:
+    """The standard error of the mean of evenly spaced cells, over that of the parametric doubly robust estimator."""
+    row_of = {adopted[row].cell: row for row in list(adopted)[:: math.ceil(len(adopted) / _CELLS_COMPARED)]}
+    estimator = Parametric() if data.eligible is None else TripleDifference(Parametric())
+    estimates, masses = parts.estimates(fit), parts.effects(fit).mass
+    learned, parametric = np.zeros((2, data.n_units))
+    for result in score_cells(data, list(row_of), estimator, n_jobs=1, progress=False):
+        if result.status == "ok":
+            row = row_of[result.cell]
+            result.add_influence(parametric, times=masses[row])
+            learned += masses[row] * estimates.influence[row]
+    # The sums of a few clusters would make the ratio mostly chance.
+    if data.cluster is not None and estimates.sampling.inference != "calibrated":
+        learned, parametric = np.bincount(data.cluster, learned), np.bincount(data.cluster, parametric)
+    return float(np.linalg.norm(learned) / (np.linalg.norm(parametric) or np.inf))

@@ -1,0 +1,68 @@
+"""Keep cross-fitted regressions from extrapolating their noise to far or heavily weighted points.
+
+Each fold's model is split into its linear projection and the nonlinear remainder. The linear part has few parameters
+and needs no cross-fitting, so the folds share its mean: otherwise a large county would be predicted by the one model
+that never saw anything like it. The remainder is kept as far as the folds' models agree on it where it is used.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from didml._types import Floats
+from didml.learners.features import Features
+from didml.learners.linear import Gram
+from didml.learners.trainers import Model, predict_each, without_levels
+
+# A remainder that is smaller than this share of the predictions, in mean square, is rounding error.
+_ROUNDING = 1e-20
+
+
+class Stabiliser:
+    """For models that are trained on the rows `training`, and whose predictions matter at the rows `target`.
+
+    Predictions are made at `parts`, which must include both.
+    """
+
+    def __init__(
+        self, features: Features, weight: Floats, training: slice, target: slice, parts: Sequence[slice]
+    ) -> None:
+        self._features, self._parts = features, list(parts)
+        self._training, self._target = self._parts.index(training), self._parts.index(target)
+        self._designs = [
+            np.vstack([np.ones(part.stop - part.start), features.linear.standardise(features.covariates[:, part])])
+            for part in parts
+        ]
+        self._training_weight, self._target_weight = weight[training], weight[target]
+        self._gram = Gram(self._designs[self._training], self._training_weight)
+
+    def predict(self, models: Sequence[Model], shrink: bool = True) -> tuple[list[Floats], float]:
+        """For each part, the predictions by fold and row; and the reliability of the nonlinear remainder.
+
+        Unless it is to `shrink` by that factor, the remainder stays whole.
+        """
+        dense, level_effects = without_levels(models)
+        raw = [predict_each(self._features, dense, part) for part in self._parts]
+        slopes = self._gram.solve((raw[self._training] * self._training_weight) @ self._designs[self._training].T)
+        remainders = [values - slopes @ design for values, design in zip(raw, self._designs, strict=True)]
+        reliability = _reliability(remainders[self._target], raw[self._target], self._target_weight)
+        predictions = []
+        for part, design, remainder in zip(self._parts, self._designs, remainders, strict=True):
+            values = slopes.mean(axis=0) @ design + (reliability if shrink else 1) * remainder
+            if self._features.levels and level_effects is not None:
+                values += self._features.levels.take(part).fitted(level_effects)
+            predictions.append(values)
+        return predictions, reliability
+
+
+def _reliability(remainders: Floats, predictions: Floats, weight: Floats) -> float:
+    """From 0 if the folds' mean remainder is no larger than its jackknife variance, towards 1 as it outgrows that.
+
+    This is James and Stein's factor with the ratio squared, which leaves a clear nonlinearity almost whole: shrinking
+    it would leave confounding behind.
+    """
+    size = remainders.mean(axis=0) ** 2 @ weight
+    if size <= _ROUNDING * (predictions[0] ** 2 @ weight):
+        return 0.0
+    noise = (len(remainders) - 1) * remainders.var(axis=0) @ weight
+    return max(0.0, 1 - float(noise / size) ** 2)

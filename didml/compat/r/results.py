@@ -13,8 +13,8 @@ from didml.compat.r.named import Fields
 from didml.data.columns import sort_order
 from didml.data.formula.terms import split_formula
 from didml.errors import Notes
-from didml.inference.pretest import PRETEST
-from didml.inference.wald import WaldTest, wald_test
+from didml.inference.pretest import PRETEST, leads_test
+from didml.inference.wald import WaldTest
 from didml.results import parts
 from didml.results.fit import Fit
 from didml.results.learned import LearnedFit
@@ -63,7 +63,7 @@ def did_pretest(fit: Fit) -> WaldTest:
     effects = parts.effects(fit)
     leads = effects.estimates.take(effects.known & ~effects.reference & (effects.event < 0))
     name = PRETEST + " (as in did, with the window of anticipation)" * bool(parts.spec(fit).anticipation)
-    return wald_test(leads.with_sampling(inference="asymptotic"), name)
+    return leads_test(leads.with_sampling(inference="asymptotic"), name)
 
 
 def _critical_value(result: Result, uniform: bool) -> float:

@@ -5,7 +5,6 @@ with weights that tilt the treated towards the new units. So the estimate is con
 linear term, or if the weights are.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,17 +16,25 @@ from didml.errors import DataError, Notes, count
 from didml.estimators.scored import Scores
 from didml.heterogeneity.evidence import Evidence, Finding
 from didml.heterogeneity.projection import project
+from didml.heterogeneity.rules import weighted_quantiles
+from didml.inference.estimates import Estimates
 
 # The tilt stops before it leaves less than this share of the effective treated units, or fewer than this number
 # (or half of them). Beyond that a few residuals would give the standard error, and the regression takes over.
 _LEAST_SHARE, _LEAST_UNITS = 0.05, 50
 # The tilt's penalty starts at the sampling variance of the treated's means, and grows by this factor until then.
 _PENALTY_STEP = 3
+# Each covariate is matched in at most so many ranges. Small samples get fewer, as each one costs precision.
+_MOST_RANGES = 8
 
 
-def extrapolate(evidence: Evidence, notes: Notes, new: Floats, weight: Floats, predicted: Sequence[float]) -> Finding:
-    """`new` has a row for each covariate, and `predicted` is each cell's mean CATT over the new units."""
+def extrapolate(evidence: Evidence, notes: Notes, new: Floats, weight: Floats, predicted: Floats) -> Finding:
+    """`new` has a row for each covariate, and `predicted` a row for each cell's CATT. Both have a column for each unit."""
     data, rows = evidence.data, evidence.used_rows()
+    means = np.average(predicted, axis=1, weights=weight)
+    deviations = np.average(predicted - means[:, None], axis=0, weights=[cell.mass for cell in evidence.cells])
+    sampling_variance = np.square(deviations * weight / weight.sum()).sum()
+    new, weight = new[:, weight > 0], weight[weight > 0]
     centre = np.average(new, axis=1, weights=weight)[:, None]
     covariates = np.full((len(new), data.n_rows), np.nan)
     covariates[:, rows] = data.covariates_of(rows) - centre
@@ -41,17 +48,31 @@ def extrapolate(evidence: Evidence, notes: Notes, new: Floats, weight: Floats, p
     tilt = np.ones(data.n_rows)
     if varying:
         tilt[rows] = _tilt(evidence, covariates, new - centre, weight)
-    cells = tuple(_corrected(cell, tilt[cell.rows], mean) for cell, mean in zip(evidence.cells, predicted, strict=True))
+    cells = tuple(_corrected(cell, tilt[cell.rows], mean) for cell, mean in zip(evidence.cells, means, strict=True))
     designs = [np.vstack([np.ones(len(cell.rows)), covariates[:, cell.rows]]) for cell in cells]
     on_new = project(replace(evidence, cells=cells), designs, notes, columns=covariates).jackknifed.take([0])
     on_treated = project(evidence, [design[:1] for design in designs], Notes()).plain
-    estimates = on_new.join(on_treated).combine([[1, 0], [0, 1], [1, -1]])
+    estimates = _widened(
+        on_new.join(on_treated).combine([[1, 0], [0, 1], [1, -1]]), sampling_variance * np.array([1, 0, 1])
+    )
     notes.add(
-        f"The effect is the mean over {count(new.shape[1], 'row')} of newdata, whose covariates are taken as given. "
+        f"The effect is the mean over {count(new.shape[1], 'row')} of newdata, taken as independent units. "
         f"Reweighted to resemble them, the {count(units, 'treated unit')} count as "
         f"{_effective(evidence.treated_weights() * tilt[treated]):,.0f}."
     )
-    return Finding(pd.DataFrame({"term": ["New units", "Treated units", "Difference"]}), estimates, overall=on_new)
+    return Finding(
+        pd.DataFrame({"term": ["New units", "Treated units", "Difference"]}), estimates, overall=estimates.take([0])
+    )
+
+
+def _widened(estimates: Estimates, added: Floats) -> Estimates:
+    """Add the variance from sampling the new units, which have no influence values of their own.
+
+    Even for these very units it is needed: it stands in for the part of their effects that the CATT misses.
+    """
+    variance = np.square(estimates.cluster_sums).sum(axis=1)
+    factor = np.sqrt(1 + added / np.where(variance > 0, variance, np.inf))
+    return replace(estimates, influence=estimates.influence * factor[:, None])
 
 
 def _effective(weight: Floats) -> float:
@@ -69,7 +90,8 @@ def _corrected(cell: Scores, tilt: Floats, predicted: float) -> Scores:
 def _tilt(evidence: Evidence, covariates: Floats, new: Floats, new_weight: Floats) -> Floats:
     """The density of the new units over the treated's, at the rows in use: entropy balancing with a ridge penalty.
 
-    It matches means and variances, within the treated's range, as far as enough effective units remain.
+    It matches each covariate's mean, variance and shares between the new units' quantiles, within the treated's
+    range, as far as enough effective units remain. The shares follow new units that a threshold has selected.
     """
     from scipy.optimize import minimize
 
@@ -77,16 +99,22 @@ def _tilt(evidence: Evidence, covariates: Floats, new: Floats, new_weight: Float
     weight = weight / weight.sum()
     low, high, mean = treated.min(axis=1)[:, None], treated.max(axis=1)[:, None], (treated @ weight)[:, None]
     curved = ((treated > low) & (treated < high)).any(axis=1)
+    ranges = int(np.clip(np.sqrt(_effective(weight) / max(curved.sum(), 1)) / 2, 1, _MOST_RANGES))
+    shares = np.linspace(0, 1, ranges + 1)
+    edges = np.array([weighted_quantiles(values, new_weight, shares) for values in new[curved]]).reshape(-1, ranges + 1)
+    edges[:, 0] = np.nextafter(edges[:, 0], -np.inf)
 
-    def powers(values: Floats) -> Floats:
-        centred = np.clip(values, low, high) - mean
-        return np.vstack([centred[(high > low)[:, 0]], centred[curved] ** 2])
+    def every_term(values: Floats) -> Floats:
+        values = np.clip(values, low, high)
+        steps = [values[curved] > edge[:, None] for edge in edges.T]
+        return np.vstack([values - mean, (values - mean)[curved] ** 2, *steps])
 
-    basis = powers(treated)
+    varies = np.ptp(basis := every_term(treated), axis=1) > 0
+    basis = basis[varies]
     middle = (basis @ weight)[:, None]
     scale = np.sqrt(np.square(basis - middle) @ weight)[:, None]
     basis = (basis - middle) / scale
-    target = np.average((powers(new) - middle) / scale, axis=1, weights=new_weight)
+    target = np.average((every_term(new)[varies] - middle) / scale, axis=1, weights=new_weight)
 
     def dual(slopes: Floats, penalty: float) -> tuple[float, Floats]:
         index = slopes @ basis
@@ -102,6 +130,6 @@ def _tilt(evidence: Evidence, covariates: Floats, new: Floats, new_weight: Float
         if _effective(weight * np.exp(index - index.max())) >= least:
             break
         penalty *= _PENALTY_STEP
-    everywhere = slopes @ ((powers(covariates[:, evidence.used_rows()]) - middle) / scale)
+    everywhere = slopes @ ((every_term(covariates[:, evidence.used_rows()])[varies] - middle) / scale)
     # No row weighs more than the heaviest treated unit, and none so little that its cell would have no weight.
     return np.exp(np.clip(everywhere - index.max(), -30, 0))

@@ -124,7 +124,8 @@ class LearnedFit(Fit):
         """The mean effect that treatment would have on other units, with a doubly robust interval.
 
         It assumes that the CATT carries over: that they would respond as treated units with their covariates did.
-        A warning names the columns in which they leave the treated units' range.
+        A warning names the columns in which they leave the treated units' range. Like the treated, they count as a
+        sample, so the interval allows for the spread of their effects.
 
         Parameters
         ----------
@@ -159,8 +160,8 @@ class LearnedFit(Fit):
             notes.warn(f"Left out {count(new.n_incomplete, 'row')} of newdata with missing or infinite values.")
         if not self._data.covariate_names:
             notes.warn("The fit has no covariates, so the new units get the treated units' average effect.")
-        means = [np.average(self._model(cell).predict(new.covariates), weights=new.weight) for cell in evidence.cells]
-        finding = extrapolate(evidence, notes, new.covariates, new.weight, means)
+        predicted = np.array([self._model(cell).predict(new.covariates) for cell in evidence.cells])
+        finding = extrapolate(evidence, notes, new.covariates, new.weight, predicted)
         weighted = "" if weights is None else f", weights={repr(weights) if isinstance(weights, str) else 'weights'}"
         title = f"Effect on new units at event time {plain(float(evidence.events[0]))}"
         call = f"extrapolate(newdata, event={event!r}{weighted})"

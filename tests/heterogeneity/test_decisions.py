@@ -144,9 +144,7 @@ def test_extrapolation_to_the_treated_is_their_effect_and_weights_replicate(data
     table = fit.extrapolate(treated).tidy().set_index("term")
     assert table["estimate"]["Treated units"] == pytest.approx(effect["estimate"])
     assert table["estimate"]["New units"] == pytest.approx(effect["estimate"], abs=0.02)
-    # The new units' covariates are given, so the spread of their effects adds nothing to the error.
-    spread = np.where(treated["x1"] > 0.5, 2, -1).var() / len(treated)
-    assert table["std_error"]["New units"] == pytest.approx(np.sqrt(effect["std_error"] ** 2 - spread), rel=0.1)
+    assert table["std_error"]["New units"] == pytest.approx(effect["std_error"], rel=0.1)
     some = treated.query("x1 > 0")
     weighted, repeated = fit.extrapolate(some, weights="w"), fit.extrapolate(some.loc[some.index.repeat(some["w"])])
     assert weighted.overall.estimate == pytest.approx(repeated.overall.estimate, rel=1e-4)

@@ -109,7 +109,7 @@ def seconds():
 
 
 def main():
-    options, columns = mc.arguments(__doc__, 200), {}
+    options, columns = mc.arguments(__doc__, 160), {}
     for design, (_, share) in DESIGNS.items():
         number = max(round(share * options.draws), 1)
         rates = mc.draws(one_draw, options, design, number=number).drop(columns="draw").mean()

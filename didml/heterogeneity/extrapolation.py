@@ -29,7 +29,7 @@ _MOST_RANGES = 8
 
 
 def extrapolate(evidence: Evidence, notes: Notes, new: Floats, weight: Floats, predicted: Floats) -> Finding:
-    """`new` has a row for each covariate, and `predicted` a row for each cell's CATT. Both have a column for each unit."""
+    """For each new unit, `new` has a column of covariates and `predicted` a column of the cells' CATTs."""
     data, rows = evidence.data, evidence.used_rows()
     means = np.average(predicted, axis=1, weights=weight)
     deviations = np.average(predicted - means[:, None], axis=0, weights=[cell.mass for cell in evidence.cells])

@@ -57,7 +57,9 @@ def subgroup_effects(evidence: Evidence, notes: Notes, matrix: Floats, labels: l
 def equality_test(estimates: Estimates, name: str = "Equal effects in all groups") -> WaldTest:
     """That all the groups with an estimate have the same effect."""
     known = np.eye(len(estimates.values))[~np.isnan(estimates.values)]
-    return wald_test(estimates.combine(known[1:] - known[:1]), name)
+    # The test also looks at the largest single gap, so no group may be the reference.
+    gaps = known - known.mean(axis=0) if len(known) > 2 else known[1:] - known[:1]
+    return wald_test(estimates.combine(gaps), name)
 
 
 def with_adjustment(finding: Finding, adjust: str) -> Finding:

@@ -55,6 +55,8 @@ def as_strings(table: pd.DataFrame) -> pd.DataFrame:
         kind = str(name).split("_")[0]
         if kind == "n" and column.dtype == np.int64:
             shown[name] = [f"{value:,}" for value in column]
+        elif name == "event" and column.dtype.kind == "f":
+            shown[name] = [plain(round(value, 6)) for value in column.tolist()]
         elif column.dtype.kind != "f" or name in _KEYS:
             shown[name] = [one_line(plain(value)) for value in column.tolist()]
         elif kind == "p":

@@ -43,7 +43,8 @@ def group_means(table: Table, spec: Spec, notes: Notes) -> tuple[Table, Spec]:
     if not (complete & (weight > 0)).any():
         raise DataError("No row has a unit, a period, a weight and every value of the formula. Check those columns.")
     outcome = _evaluate(as_one_term(left), table, complete, outcome=True)[0]
-    covariates, names = sparse.csr_array((len(cell), 0)), ()
+    covariates = sparse.csr_array((len(cell), 0))
+    names: tuple[str, ...] = ()
     if not all(_is_shared(table.frame[name], cells, complete) for name in right.variables):
         covariates, names = _evaluate(right, table, complete)
     values = sparse.csr_array(sparse.hstack([outcome, covariates]))

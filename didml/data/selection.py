@@ -223,7 +223,7 @@ class Selection:
                 f'control="never" needs never-treated units, and there are none.{self.losses} '
                 'Use control="notyet", which compares with cohorts that are treated later.'
             )
-        text, end = self.layout.clock.text, shifted(cohorts[-1], -self.spec.anticipation)
+        text, end = self.layout.clock.text, float(shifted(cohorts[-1], -self.spec.anticipation))
         if len(cohorts) == 1 or np.count_nonzero(self.periods < end) < 2:
             raise DataError(
                 f"Every unit is treated by {text(cohorts[-1])}, and no two periods have a comparison group."

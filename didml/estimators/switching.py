@@ -16,7 +16,7 @@ from didml._types import Floats, Ints, Mask
 from didml.data.dataset import Dataset
 from didml.data.limits import check_memory
 from didml.estimators.estimability import NullSpace
-from didml.estimators.switching_slopes import Slopes, centred, count_clusters, small_sample_factor
+from didml.estimators.switching_slopes import BaselineSlopes, centred, count_clusters, small_sample_factor
 from didml.inference.calibration.response import Response, indicators
 from didml.inference.calibration.shocks import Shocks
 
@@ -168,13 +168,13 @@ class Switching:
         self.undetermined = np.zeros(data.n_units, dtype=bool)
         self.undetermined_rows = np.zeros(len(events), dtype=bool)
         self.confounders = np.zeros(len(self.covariates), dtype=bool)
-        self.slopes: list[Slopes] = []
+        self.slopes: list[BaselineSlopes] = []
         # How the covariates' contribution differs between solutions: by direction, period and place in the group.
         self._ambiguity: dict[int, Floats] = {}
         for group, units in enumerate(histories.groups if len(self.covariates) else []):
             covariates, cluster = self.covariates[:, :, units], None if data.cluster is None else data.cluster[units]
             waiting = self.observed[:, None] < histories.first[units]
-            slopes = Slopes.fit(self.outcome[:, units], covariates, self.weight[:, units], waiting, cluster)
+            slopes = BaselineSlopes.fit(self.outcome[:, units], covariates, self.weight[:, units], waiting, cluster)
             self.slopes.append(slopes)
             self.outcome[:, units] -= np.tensordot(slopes.values, covariates, 1)
             if (directions := slopes.null_space.directions).size:

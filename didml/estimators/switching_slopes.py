@@ -14,7 +14,7 @@ _ROUNDING = 1e-24
 
 
 @dataclass(frozen=True, eq=False)
-class Slopes:
+class BaselineSlopes:
     """A regression of the outcome's first differences on the covariates' and on period effects.
 
     Attributes
@@ -37,7 +37,9 @@ class Slopes:
     mass: float
 
     @classmethod
-    def fit(cls, outcome: Floats, covariates: Floats, weight: Floats, waiting: Mask, cluster: Ints | None) -> "Slopes":
+    def fit(
+        cls, outcome: Floats, covariates: Floats, weight: Floats, waiting: Mask, cluster: Ints | None
+    ) -> "BaselineSlopes":
         """Fit the rows in which a unit is still `waiting` for its first change. Matrices are by period and unit."""
         period, unit = np.nonzero(waiting[1:] & ~np.isnan(np.diff(outcome, axis=0)))
         weight, n_units = weight[period + 1, unit], outcome.shape[1]

@@ -50,6 +50,10 @@ class TwoWay:
         For every row, fitted or not: its residual, and whether the fit determines it.
     """
 
+    coefficients: Floats
+    left_out: Ints
+    null_space: NullSpace
+
     def __init__(
         self, slots: Slots, terms: sparse.csr_array, fitted: Mask, by_unit: bool, outcome: Floats | None = None
     ) -> None:

@@ -19,6 +19,7 @@ from didml.data.group_means import group_means
 from didml.data.table import open_table
 from didml.errors import DataError, Notes
 from didml.inference.estimates import Estimates
+from didml.inference.pretest import leads_test
 from didml.inference.wald import wald_test
 from didml.options import Spec
 from didml.results import parts
@@ -107,7 +108,11 @@ def _tests(
         choice("effects_equal", unquote(options["effects_equal"]) or "all", ("all",))
         differences = effects.combine(np.diff(np.eye(len(effects.values)), axis=0))
         wanted["p_equality_effects"] = "equality of the effects", differences
-    tests = {key: wald_test(rows, f"Test of {words}") for key, (words, rows) in wanted.items() if len(rows.values)}
+    tests = {
+        key: (leads_test if rows is placebos else wald_test)(rows, f"Test of {words}")
+        for key, (words, rows) in wanted.items()
+        if len(rows.values)
+    }
     return {key: test.p_value for key, test in tests.items()}, tuple(test.summary() for test in tests.values())
 
 

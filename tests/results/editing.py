@@ -32,13 +32,17 @@ OTHERS = [
     {},
     {"type": "range", "start": 0, "stop": 10**12, "step": 1, "name": None},
 ]
+NEWDATA = pd.DataFrame({"x1": [-1.0, 0.3], "x2": [0.5, 2.0], "region": ["north", "south"]})
 ARGUMENTS = {
     "aggregate": [("event",), ("cohort",), ("calendar",), ("simple",)],
+    "assign": [(NEWDATA,)],
     "blp": [(), ("~ x1", "catt", "event")],
     "clan": [(["x1", "region"],)],
     "curve": [("x1",)],
+    "extrapolate": [(NEWDATA,)],
     "gates": [(2,)],
-    "predict": [(pd.DataFrame({"x1": [-1.0, 0.3], "x2": [0.5, 2.0], "region": ["north", "south"]}),)],
+    "policy": [],
+    "predict": [(NEWDATA,)],
     "save": [],
     "sensitivity": [("magnitude", [1]), ("smoothness", [1])],
     "subgroups": [("region",)],
@@ -142,6 +146,8 @@ def use(result, folder, report=False):
         if not name.startswith("_") and name != "plot":
             calls += [lambda method=method, given=given: method(result, *given) for given in ARGUMENTS.get(name, [()])]
     calls += [lambda: result.plot(ax=Figure().add_subplot()), result._repr_html_, lambda: result.save(folder / "again")]
+    if hasattr(result, "policy"):
+        calls.append(lambda: result.policy(better="lower", depth=1))
     if report:
         calls.append(lambda: didml.report(result, folder / "report.html"))
     unforeseen = []

@@ -81,7 +81,7 @@ def wald_test(estimates: Estimates, name: str) -> WaldTest:
     if estimates.sampling.inference != "auto" or not (test.caution or test.reason):
         return test
     statistic, p_value = approximate_test(statistics, scaled)
-    return WaldTest(name, statistic, len(statistics), p_value, largest=float(np.abs(statistics).max()))
+    return WaldTest(name, statistic, test.df, p_value, largest=float(np.abs(statistics).max()))
 
 
 def _calibrated(estimates: Estimates, response: Response, name: str) -> WaldTest:

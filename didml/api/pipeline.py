@@ -110,14 +110,14 @@ def _score_efficiently(
         universal, shocks = replace(universal, response=None), None
     if parametric:
         return regression.residuals(universal), universal, results
-    rows = np.flatnonzero(adopted)
+    rows = np.flatnonzero(adopted).tolist()
     rebased = []
     for row in rows:
         cell = cells[row]
         earlier = regression.coefficients[[row]].toarray()[0, placebo & (cohort == cell.cohort)].tolist()
         rebased.append(WeightedBaseCell(**vars(cell), base_weights=(*earlier, 1 - sum(earlier))))
     later, rescored = _score(data, rebased, spec, estimator, sampling, shocks)
-    results |= {int(rows[at]): result for at, result in rescored.items()}
+    results |= {rows[at]: result for at, result in rescored.items()}
     order = np.arange(len(cells))
     order[rows] = len(cells) + np.arange(len(rows))
     return universal.join(later).take(order), universal, results

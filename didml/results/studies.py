@@ -71,11 +71,11 @@ def _check_estimator(result: "Result") -> None:
         )
     if spec.estimator == "switching" and spec.own["normalize"]:
         raise DataError("With normalize=True each event time has its own scale. Fit again without it.")
-    if result.kind not in ("event", "blp", "subgroups") or "event" not in result._keys:
+    if result.kind not in ("event", "blp", "subgroups", "gates") or "event" not in result._keys:
         remedy = {
             "cells": 'Call it on aggregate("event").',
             "simple": 'Use aggregate("event"), or a regression with event_study=True.',
-        }.get(result.kind, 'Use aggregate("event"), or blp or subgroups with by="event" and min_event below 0.')
+        }.get(result.kind, 'Use aggregate("event"), or blp, subgroups or gates with by="event" and min_event below 0.')
         raise DataError(f"This analysis needs an event study, which this result ({result.title}) is not. {remedy}")
     if result.kind == "blp" and not result.tests and "descriptive" in result.title:
         raise DataError('The standard errors of blp(on="catt") are descriptive. Use on="score".')

@@ -134,9 +134,18 @@ def test_an_outcome_without_noise_keeps_its_estimates_and_has_no_sensitivity():
 
 def test_what_it_cannot_do_is_explained():
     data = panel(60)
-    with pytest.raises(didml.DataError, match="needs a panel.*cross-sections see each unit once"):
+    with pytest.raises(didml.DataError, match=r"needs a panel.*cross-sections see each unit once"):
         didml.att_gt("y ~ 1", data, time="time", cohort="cohort", base="efficient")
-    with pytest.raises(didml.DataError, match='needs a panel.*sample="stacked"'):
+    with pytest.raises(didml.DataError, match=r'needs a panel.*sample="stacked"'):
         didml.mldid("y ~ 1", data, **COLUMNS, sample="stacked", base="efficient")
     with pytest.raises(didml.DataError, match='Cross-check the same fit with base="universal"'):
         check_with(didml.att_gt("y ~ 1", data, **COLUMNS, base="efficient"), None)
+
+
+@pytest.mark.parametrize("method", ["cffe", "dcf"])
+def test_a_forest_has_the_average_effects_of_mldid(method):
+    data, options = panel(150, cohorts=(0, 6)), {**COLUMNS, "base": "efficient"}
+    forest = didml.forest("y ~ x", data, **options, method=method, trees=20, n_jobs=1)
+    learned = didml.mldid("y ~ x", data, **options)
+    pd.testing.assert_frame_equal(forest.tidy(), learned.tidy())
+    assert forest.aggregate("event").power().slope == pytest.approx(learned.aggregate("event").power().slope)

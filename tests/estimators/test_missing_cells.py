@@ -24,7 +24,7 @@ def test_too_many_covariates_are_named_in_the_warning_and_by_aggregate():
 def test_a_window_of_missing_cells_differs_from_an_empty_one():
     data = didml.simulate.staggered(300).query("not (cohort == 2 and time == 4)")
     fit = didml.att_gt("y ~ 1", data, **COLUMNS)
-    with pytest.raises(didml.DataError, match="the 1 cell that it would average: no treated units.*gaps in the data"):
+    with pytest.raises(didml.DataError, match=r"the 1 cell that it would average: no treated units.*gaps in the data"):
         fit.aggregate("simple", min_event=2)
-    with pytest.raises(didml.DataError, match="Event times run from -3 to 2. Widen"):
+    with pytest.raises(didml.DataError, match=r"Event times run from -3 to 2. Widen"):
         fit.aggregate("simple", min_event=3)

@@ -107,7 +107,7 @@ def _restricted(evidence: Evidence, cell: Scores, chosen: Mask) -> Scores | None
     group = np.repeat(np.arange(len(cell.signs)), np.diff(cell.edges))
     # The first block of groups is the cohort's own. Triple differences can have several blocks of comparison units.
     width = (1 if data.paired else 2) * (1 if data.eligible is None else 2)
-    whole = np.bincount(group[kept], minlength=len(cell.signs)).reshape(-1, width).all(axis=1)
+    whole = np.bincount(group[kept], minlength=len(cell.signs)).reshape(-1, width).min(axis=1) > 0
     remaining = -cell.signs[width::width] @ whole[1:]
     if not whole[0] or remaining < _LEAST_WEIGHT:
         return None

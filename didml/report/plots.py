@@ -91,7 +91,7 @@ def _cells(view: View, rows: pd.DataFrame, ax: "Axes") -> None:
     canvas.legend(ax)
 
 
-def _starts(view: View) -> list[tuple[int, str, str]]:
+def _starts(view: View) -> list[tuple[float, str, str]]:
     """The event times at which a grid gets a line, with its style and name."""
     starts = [(0, "-", "Adoption"), (-view.spec.anticipation, "--", "Anticipation")]
     return starts[: 2 if view.spec.anticipation else 1]

@@ -209,7 +209,12 @@ class LearnedFit(Fit):
             )
         rule = learn_policy(evidence, notes, evidence.complete_variables(terms, notes), better, float(cost), depth)
         call = method_call("policy", *([] if formula is None else [formula]), better=better, cost=cost, depth=depth)
-        more = {"better": better, "cost": float(cost), "_leaves": rule.leaves, "_over_nobody": rule.over_nobody}
+        more: dict[str, Any] = {
+            "better": better,
+            "cost": float(cost),
+            "_leaves": rule.leaves,
+            "_over_nobody": rule.over_nobody,
+        }
         return self._found(Policy, "policy", "Whom to treat", call, rule.finding, notes, **more)
 
     def blp(
@@ -355,10 +360,10 @@ class LearnedFit(Fit):
         """
         check_choice("adjust", adjust, regressions.ADJUSTMENTS)
         single = isinstance(column, str)
-        columns = list(column) if isinstance(column, list | tuple | pd.Index | np.ndarray) else [column]
-        if not columns or not all(isinstance(name, str) for name in columns):
+        given = list(column) if isinstance(column, list | tuple | pd.Index | np.ndarray) else [column]
+        if not given or not all(isinstance(name, str) for name in given):
             raise DataError(f"subgroups() takes the name of one column, or a list of names, not {column!r}.")
-        columns = list(dict.fromkeys(map(str, columns)))
+        columns = list(dict.fromkeys(map(str, given)))
         evidence, notes = self._evidence(window=(min_event, max_event)), Notes()
         groups = groupings(evidence, columns, bins, not single, notes)
         names = [each.column for each in groups for _ in each.labels]

@@ -78,7 +78,7 @@ class Policy(Result):
                 f"The rule does not treat {count(unplaced, 'row')} that it cannot place, as they have a missing value "
                 f"or an unknown level in {examples(is_factor, 8)}."
             )
-        return inside[[leaf.treat for leaf in self._leaves]].any(axis=0)
+        return np.asarray(inside[[leaf.treat for leaf in self._leaves]].any(axis=0))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each leaf's effect, coloured by the rule's choice, and the effect that would just repay the cost."""

@@ -62,5 +62,21 @@ def note_cells(data: Dataset, results: Sequence[Scored], notes: Notes, trim: flo
         )
     if poor := sum(any(item.propensity_max > 0.999 for item in result.overlap) for result in results):
         notes.warn(f"Overlap is poor in {count(poor, 'cell')}: some propensity scores exceed 0.999. See diagnostics().")
+    _note_worse_balance(data, results, notes)
     if remarks := Counter(remark for result in results for remark in result.remarks):
         notes.warn(" ".join(f"In {count(number, 'cell')}, {remark}." for remark, number in remarks.most_common(8)))
+
+
+def _note_worse_balance(data: Dataset, results: Sequence[Scored], notes: Notes) -> None:
+    """Warn if weighting left the groups much further apart on a covariate, and name the worst case."""
+    worse = [[item for item in result.overlap if item.worsened.any()] for result in results]
+    if not any(worse):
+        return
+    worst = max((item for items in worse for item in items), key=lambda item: item.worsened.max())
+    column = int(worst.worsened.argmax())
+    before, after = worst.imbalance[:, column]
+    notes.warn(
+        f"Weighting worsened the balance in {count(sum(map(bool, worse)), 'cell')}: at worst, the difference in "
+        f"{data.covariate_names[column]!r} went from {before:.2f} to {after:.2f} standard deviations. The estimates "
+        "there rest on the outcome model. See diagnostics().balance(), and try fewer or less skewed covariates."
+    )

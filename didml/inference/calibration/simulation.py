@@ -150,9 +150,12 @@ def _refitted(family: Family, paths: Floats, contrast: Floats, hidden: Floats, a
     `hidden` is each source's part in that variance, and `adoption` its first treated period.
     """
     coverage = family.seen @ contrast**2
-    whole = coverage > _WHOLE
+    # Deviations from a cluster's mean sum to zero, so one of its several sources tells nothing new.
+    _, first, parts = np.unique(family.cluster, return_index=True, return_counts=True)
+    coverage[first[parts > 1]] = 0
+    whole, donors = coverage > _WHOLE, len(family.donors) * (1 - np.sum(parts > 1) / len(coverage))
     # Donors that lack these periods speak through the stationary model, and count for less.
-    size = whole.sum() + max(len(family.donors) - whole.sum(), 0) * _PARTIAL_DONOR
+    size = whole.sum() + max(donors - whole.sum(), 0) * _PARTIAL_DONOR
     # So do all donors, for sources at the edge of their sizes.
     leverage = max(np.square(hidden @ family.position / hidden.sum()).sum(), 1)
     size = max(size / leverage, min(size, _FEWEST_AT_EDGE))
@@ -160,7 +163,7 @@ def _refitted(family: Family, paths: Floats, contrast: Floats, hidden: Floats, a
     # Residuals are taken from the mean of the untreated, or of a treated cohort. The gaps between those means are the
     # estimate's own error, and would bound the t statistic if they entered its variance.
     last = np.flatnonzero(np.abs(contrast) > _NEGLIGIBLE).max(initial=0)
-    placebo = whole[hidden.argmax()] and adoption[hidden.argmax()] > last
+    placebo = family.seen[hidden.argmax(), last] and adoption[hidden.argmax()] > last
     group = adoption if placebo and len(sources) < FEW_DONORS else np.minimum(adoption, last + 1)
     group, stand_in = group[sources], ~whole[sources]
     if len(np.unique(group[~stand_in])) == len(sources):

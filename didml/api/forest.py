@@ -53,7 +53,7 @@ def forest(
     control: str = "notyet",
     base: str = "universal",
     sample: str = "pair",
-    anticipation: int = 0,
+    anticipation: float = 0,
     weights: str | None = None,
     cluster: str | None = None,
     level: float = 0.95,

@@ -43,9 +43,9 @@ def with_learning_warnings(fit: Fit, data: Dataset, results: dict[int, Scored], 
     if data.covariate_names and (ratio := _error_ratio(fit, data, adopted)) > _MUCH_LESS_PRECISE:
         parametric = "att_gt" if data.eligible is None else 'ddd(method="dr")'
         notes.warn(
-            f"The learned standard error is about {ratio:.1f} times the parametric one of {parametric}. The usual causes "
-            "are poor overlap, a few heavy weights, or a learner that overfits. See diagnostics(), and compare the two "
-            "estimates: if they agree, the parametric one is the more precise."
+            f"The learned standard error is about {ratio:.1f} times the parametric one of {parametric}. The usual "
+            "causes are poor overlap, a few heavy weights, or a learner that overfits. See diagnostics(), and compare "
+            "the two estimates: if they agree, the parametric one is the more precise."
         )
     return replace(fit, notes=notes.publish())
 

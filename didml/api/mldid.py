@@ -35,7 +35,7 @@ def mldid(
     control: str = "notyet",
     base: str = "universal",
     sample: str = "pair",
-    anticipation: int = 0,
+    anticipation: float = 0,
     weights: str | None = None,
     cluster: str | None = None,
     level: float = 0.95,

@@ -9,11 +9,12 @@ import numpy as np
 from didml._types import Floats, Ints, Mask
 from didml.cells import Cell, WeightedBaseCell, units_in
 from didml.data.dataset import Dataset
-from didml.estimators.forest_losses import predicts
+from didml.estimators.forest_losses import mixing_share, predicts
 from didml.estimators.forest_pooling import Catts, Pool, fewest_clusters
 from didml.estimators.learned import TOO_SMALL, CrossFitted, Learned
 from didml.estimators.loop import progress_bar, single_threaded
 from didml.estimators.nuisances import CrossFitting, Nuisances, check_support
+from didml.estimators.pooling import can_pool, learn_together
 from didml.estimators.samples import draw_sample, share_rows, two_arms
 from didml.estimators.scored import CellEstimator, Scored, Scores
 from didml.estimators.split import Split
@@ -139,7 +140,11 @@ class Forest(CellEstimator):
         return Catts(forest.effect, forest.std_error**2, by_fold, nuisances.model(forest.model), importance, fewest)
 
     def finish(self, data: Dataset, results: dict[int, Scored]) -> dict[int, Scored]:
-        """Pool the cells' forests, and put the CATTs in their scores. If they predict nothing, nobody is ranked."""
+        """Pool the cells' forests, and put the CATTs in their scores.
+
+        Pooled forests are mixed with `mldid`'s learner, which finds weaker patterns than trees can. Otherwise, if the
+        forests predict nothing, nobody is ranked.
+        """
         grown = {row: result for row, result in results.items() if isinstance(result, Grown)}
         catts, split = [result.catts for result in grown.values()], self.nuisances.split(data)
         scores = [result.scores for result in grown.values() if result.scores is not None]
@@ -149,9 +154,19 @@ class Forest(CellEstimator):
             pool = Pool(data, split.coding, scores, cohorts, times, split.folds[0], self.growth, self.local_linear)
             with self._bar(sum(map(len, pool.groupings())), True) as bar, single_threaded():
                 catts = replace(pool, growth=replace(self.growth, tick=bar.update)).improve(catts)
-        learned = bool(grown) and predicts(data, scores, [found.effect for found in catts])
-        if not learned and (self.local_linear or self.pool):
-            catts = [found.flattened(own.estimate) for own, found in zip(scores, catts, strict=True)]
+        if self.pool and any(found.clusters for found in catts) and can_pool(data):
+            learner = self.nuisances.learners.catt
+            pooled = learn_together(data, list(grown.values()), learner, self.nuisances, 1, self.progress)
+            share = mixing_share(data, scores, [found.effect for found in catts], [each.values for each in pooled])
+            catts = [
+                found.mixed_with(each, share) if found.clusters else found
+                for found, each in zip(catts, pooled, strict=True)
+            ]
+            learned = True
+        else:
+            learned = bool(grown) and predicts(data, scores, [found.effect for found in catts])
+            if not learned and (self.local_linear or self.pool):
+                catts = [found.flattened(cell.estimate) for cell, found in zip(scores, catts, strict=True)]
         return results | {
             row: _with_catts(data, split, result, own, found, learned)
             for (row, result), own, found in zip(grown.items(), scores, catts, strict=True)

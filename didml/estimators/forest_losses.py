@@ -83,6 +83,16 @@ def predicts(data: Dataset, scores: Sequence[Scores], effects: Sequence[Floats])
     return bool(slope > special.ndtri(0.95) * np.sqrt(variance))
 
 
+def mixing_share(data: Dataset, scores: Sequence[Scores], first: Sequence[Floats], second: Sequence[Floats]) -> float:
+    """The share of the `first` CATTs in their best mixture with the `second`, by Q-aggregation as in `pooling`."""
+    gain = distance = 0.0
+    for cell_scores, one, other in zip(scores, first, second, strict=True):
+        cell = CellLoss(data, cell_scores, np.ones(len(one), bool))
+        gain += cell.loss(other) - cell.loss(one)
+        distance += cell.weight @ cell.centred(one - other) ** 2
+    return float(np.clip(0.5 + gain / distance, 0, 1)) if distance > 0 else 1.0
+
+
 def shrunk(values: Floats, precision: Floats, events: Floats) -> tuple[Floats, Floats]:
     """Posterior means and variances around a trend in event time, with DerSimonian and Laird's prior variance."""
     known = events[precision > 0]

@@ -13,13 +13,14 @@ import numpy as np
 from didml._types import Floats, Ints, Mask
 from didml.data.dataset import Dataset
 from didml.estimators.forest_losses import TINY, CellLoss, posterior_shares, shrunk
+from didml.estimators.pooling import PooledCatt
 from didml.estimators.scored import Scores
 from didml.events import event_time
 from didml.learners.coding import Coding
 from didml.learners.forest import CausalForest, Equations, Settings, causal_equations, causal_forest, effects_without
 from didml.learners.forest.terms import Leftover, Terms
 from didml.learners.linear import centre, independent_columns
-from didml.learners.trainers import MIN_ROWS, Average, Constant, Model, weighted_sum
+from didml.learners.trainers import MIN_ROWS, Average, Constant, Model, Sum, weighted_sum
 
 # Out of bag, an arm loses the row's own cluster, and a variance needs two more.
 _LEAST_CLUSTERS = 3
@@ -50,6 +51,19 @@ class Catts:
         """The cell's `average` for everyone, with errors that allow for the differences given up."""
         variance, effect = self.variance + (self.effect - average) ** 2, np.full(len(self.effect), average)
         return replace(self, effect=effect, variance=variance, model=Constant(average))
+
+    def mixed_with(self, pooled: PooledCatt, share: float) -> "Catts":
+        """The mixture that gives the forests this `share`. Their errors stay, and grow by the disagreement.
+
+        The share depends on every fold's outcomes, so rankings take equal parts instead.
+        """
+        effect, by_fold = share * self.effect + (1 - share) * pooled.values, self.by_fold.copy()
+        for held_out, _, on_treated in pooled.splits[:1]:
+            by_fold[:, : on_treated.shape[1]] += on_treated
+            by_fold[:, on_treated.shape[1] :] += held_out[on_treated.shape[1] :]
+        variance = self.variance + share * (1 - share) * (self.effect - pooled.values) ** 2
+        model = Sum((self.model, pooled.model), np.array([share, 1 - share])) if share else pooled.model
+        return replace(self, effect=effect, variance=variance, by_fold=by_fold, model=model)
 
 
 def fewest_clusters(treated: Mask, clusters: Ints) -> int:

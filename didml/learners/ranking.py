@@ -26,7 +26,7 @@ class Ranking:
 
     @property
     def quantiles(self) -> Floats:
-        return self._total / self._splits
+        return self._total / max(self._splits, 1)
 
     @property
     def noise_share(self) -> float:

@@ -5,10 +5,11 @@
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from didml._types import Floats, Ints
 from didml.data.dataset import Dataset
 from didml.estimators.loop import single_threaded
 from didml.estimators.nuisances import CrossFitting
@@ -17,7 +18,22 @@ from didml.estimators.pooling.ensemble import Ensemble, fit_ensemble
 from didml.estimators.pooling.stack import FOLDS, Stack
 from didml.estimators.scored import Scored
 from didml.learners.ranking import Ranking
-from didml.learners.trainers import Constant, Learner, weighted_sum
+from didml.learners.trainers import Constant, Learner, Model, weighted_sum
+
+
+@dataclass(frozen=True, eq=False)
+class PooledCatt:
+    """One cell's CATT at each of its rows, and as a `model` of the covariates.
+
+    Attributes
+    ----------
+    splits
+        For each split into folds, the arguments of `Ranking.add`. There are none if no function was found.
+    """
+
+    values: Floats
+    model: Model
+    splits: list[tuple[Floats, Ints, Floats]]
 
 
 def can_pool(data: Dataset) -> bool:
@@ -38,40 +54,52 @@ def pool_catts(
 
     Where no function is found, each CATT is its cell's effect, and every ranking is zero.
     """
-    pooled, split = dict(results), replace(settings, folds=FOLDS).split(data)
+    pooled, lots = dict(results), replace(settings, folds=FOLDS).split(data).lots
     for adopted in (True, False):
         side = {
             row: result
             for row, result in results.items()
             if result.scores is not None and (data.periods[result.cell.time] >= result.cell.cohort) == adopted
         }
-        if not side:
-            continue
-        with single_threaded():
-            stack = Stack(data, list(side.values()), split)
-            folds = [fold[stack.unit] for fold in split.folds if stack.features.informative]
-            fitters = [CandidateFitter(stack, fold, n_jobs, progress) for fold in folds]
-            learned = [fit_ensemble(fitter, learner, adopted) for fitter in fitters]
-            pooled |= {row: _with_catts(result, stack, at, learned) for at, (row, result) in enumerate(side.items())}
+        catts = learn_together(data, list(side.values()), learner, settings, n_jobs, progress) if side else []
+        for (row, result), catt in zip(side.items(), catts, strict=True):
+            assert result.scores is not None
+            scores = result.scores
+            ranking = Ranking(scores.signed_weight[scores.treated], lots[data.unit[scores.rows]])
+            for split in catt.splits:
+                ranking.add(*split)
+            scores = replace(scores, catt=catt.values, ranking=ranking.quantiles, noise_share=ranking.noise_share)
+            pooled[row] = replace(result, scores=scores, model=catt.model)
     return pooled
 
 
-def _with_catts(result: Scored, stack: Stack, at: int, ensembles: Sequence[Ensemble]) -> Scored:
-    """The stack's cell `at`, with the ensembles' mean shape around its own effect."""
+def learn_together(
+    data: Dataset,
+    results: Sequence[Scored],
+    learner: Learner,
+    settings: CrossFitting,
+    n_jobs: int,
+    progress: bool | str,
+) -> list[PooledCatt]:
+    """The CATTs of cells that are all before adoption, or all from adoption on."""
+    split = replace(settings, folds=FOLDS).split(data)
+    with single_threaded():
+        stack = Stack(data, results, split)
+        folds = [fold[stack.unit] for fold in split.folds if stack.features.informative]
+        ensembles = [fit_ensemble(CandidateFitter(stack, fold, n_jobs, progress), learner) for fold in folds]
+        return [_cell_catt(stack, at, result.estimate, ensembles) for at, result in enumerate(results)]
+
+
+def _cell_catt(stack: Stack, at: int, effect: float, ensembles: Sequence[Ensemble]) -> PooledCatt:
+    """The ensembles' mean function in the stack's cell `at`, around that cell's `effect`."""
     cell, points = stack.cells[at], stack.points[at]
     if not any(each.models for each in ensembles):
-        flat = replace(cell, catt=np.full(len(points), result.estimate), ranking=np.zeros(len(points)), noise_share=0.0)
-        return replace(result, scores=flat, model=Constant(result.estimate))
-    weight, catt = cell.signed_weight[cell.treated] / cell.mass, np.zeros(len(points))
-    ranking = Ranking(weight, stack.split.lots[stack.unit[points]])
-    for each in ensembles:
-        references, fold = each.on_treated[:, stack.treated_rows(at)], each.fold[points]
-        ranking.add(each.held_out[at], fold, references)
-        catt += (each.held_out[at] - (references @ weight)[fold]) / len(ensembles)
-    catt += result.estimate - catt[cell.treated] @ weight
+        return PooledCatt(np.full(len(points), effect), Constant(effect), [])
+    weight = cell.signed_weight[cell.treated] / cell.mass
+    splits = [(each.held_out[at], each.fold[points], each.on_treated[:, stack.treated_rows(at)]) for each in ensembles]
+    catt = np.mean([values - (on_treated @ weight)[fold] for values, fold, on_treated in splits], axis=0)
     models = [model for each in ensembles for model in each.models]
     loadings = np.array([loading[at] for each in ensembles for loading in each.loadings]) / len(ensembles)
-    mean_shape = np.mean([each.on_treated[:, stack.treated_rows(at)] @ weight for each in ensembles])
-    model = stack.split.decode([weighted_sum(models, loadings, result.estimate - mean_shape)], stack.kept)
-    scores = replace(cell, catt=catt, ranking=ranking.quantiles, noise_share=ranking.noise_share)
-    return replace(result, scores=scores, model=model)
+    mean_function = float(np.mean([on_treated @ weight for _, _, on_treated in splits]))
+    model = stack.split.decode([weighted_sum(models, loadings, effect - mean_function)], stack.kept)
+    return PooledCatt(catt + effect - catt[cell.treated] @ weight, model, splits)

@@ -50,12 +50,13 @@ class Ensemble:
     loadings: list[Floats]
 
 
-def fit_ensemble(fitter: CandidateFitter, learner: Learner, adopted: bool) -> Ensemble:
+def fit_ensemble(fitter: CandidateFitter, learner: Learner) -> Ensemble:
     """Fit each sharing pattern in turn, unless those before it have left its groups nothing to explain.
 
     After adoption, the functions that all cells share are always fitted.
     """
     stack, weighing = fitter.stack, _Weighing(fitter.stack, fitter.fold)
+    adopted = bool((stack.event >= 0).all())
     for number, terms in enumerate(sharing_patterns(stack)):
         always = adopted and number < 2 and len(terms) == terms[0].shape[0] == 1
         if not always and not any(_worth_fitting(stack, term @ weighing.unexplained) for term in terms):

@@ -63,5 +63,5 @@ def _error_ratio(fit: Fit, data: Dataset, adopted: dict[int, CrossFitted]) -> fl
             learned += masses[row] * estimates.influence[row]
     # The sums of a few clusters would make the ratio mostly chance.
     if data.cluster is not None and estimates.sampling.inference != "calibrated":
-        learned, parametric = np.bincount(data.cluster, learned), np.bincount(data.cluster, parametric)
+        learned, parametric = np.array([np.bincount(data.cluster, each) for each in (learned, parametric)])
     return float(np.linalg.norm(learned) / (np.linalg.norm(parametric) or np.inf))

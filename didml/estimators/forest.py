@@ -111,6 +111,7 @@ class Forest(CellEstimator):
             scores=scores,
             model=Constant(scores.estimate),
             split_noise=nuisances.split_noise(fit, scores),
+            residual_shifts=fit.residual_shifts(scores.signs),
         )
         if not _adopted(data, cell) or not len(nuisances.kept):
             return result

@@ -39,9 +39,18 @@ def orthogonal_terms(
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CrossFitted(Scored):
-    """`split_noise` is like `influence`, for the error that the random split adds, in buckets of clusters."""
+    """A cell with cross-fitted nuisance models.
+
+    Attributes
+    ----------
+    split_noise
+        Like `influence`, for the error that the random split adds, in buckets of clusters.
+    residual_shifts
+        See `OutcomeFit.residual_shifts`. Pooling needs them to keep a fold's outcomes out of its ranking.
+    """
 
     split_noise: Floats
+    residual_shifts: Floats
 
 
 @dataclass(frozen=True)
@@ -83,6 +92,7 @@ class Learned(CellEstimator):
                     scores=scores,
                     model=model,
                     split_noise=nuisances.split_noise(fit, scores),
+                    residual_shifts=fit.residual_shifts(scores.signs),
                 )
             )
         return results

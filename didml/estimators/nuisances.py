@@ -20,7 +20,7 @@ from didml.learners.features import Features
 from didml.learners.linear import Gram, orthonormal_design
 from didml.learners.penalised import MAX_INDEX
 from didml.learners.roles import Learners
-from didml.learners.stabilising import Stabiliser
+from didml.learners.stabilising import Stabilised, Stabiliser
 from didml.learners.trainers import MIN_ROWS, BasisLearner, Learner, Model
 
 PARTLY_UNSUPPORTED = "some treated units have a covariate value, such as a factor level, that a comparison group lacks"
@@ -29,6 +29,8 @@ _ENOUGH_TO_DESCRIBE = 500
 # Clusters are merged into this many buckets to measure the split's noise, which needs only a rough variance.
 _BUCKETS = 101
 _BASIS_LEARNER = BasisLearner()
+# Pooling fits a model without each pair of folds, so its cost grows as their square. Five give ten models.
+POOLING_FOLDS = 5
 
 
 @dataclass(frozen=True)
@@ -99,12 +101,20 @@ class OutcomeFit:
         By group and row, in the first repeat: the difference between two folds' predictions.
     balanced
         Each row's weight. In every group they sum to the treated rows' total.
+    without_fold
+        By repeat, pooling fold, group and treated row: the prediction of the model that never saw that fold.
     """
 
     outcome: Floats
     means: Floats
     gaps: Floats
     balanced: Floats
+    without_fold: Floats
+
+    def residual_shifts(self, signs: Floats) -> Floats:
+        """By repeat, pooling fold and treated row: how the residual moves if the outcome models leave out that fold."""
+        size = self.without_fold.shape[-1]
+        return signs[1:] @ (self.without_fold[:, :, 1:] - self.means[:, :, :size].mean(axis=0)[1:])
 
 
 class Nuisances:
@@ -131,6 +141,7 @@ class Nuisances:
         self._split, self._common_basis = split, split.basis(covariates, self.kept)
         self.features = Features(covariates, self._common_basis, split.levels_of(data, sample.rows))
         self.folds = [fold[sample.unit] for fold in split.folds]
+        self._pooling_split = replace(settings, folds=POOLING_FOLDS).split(data)
         self.lots = split.lots[sample.unit]
         self._bucket = (sample.unit if data.cluster is None else data.cluster[sample.unit]) % _BUCKETS
         self.log_odds, self._odds_gaps = np.stack([self._log_odds(fold) for fold in self.folds], axis=1)
@@ -163,17 +174,17 @@ class Nuisances:
         own = self.features.take(rows)
         return fit_folds(learner, own, fold[rows], np.arange(len(rows)), target, weight, binary, held_out)
 
-    def _outcome_models(self, learner: Learner, outcome: Floats, group: slice, repeat: int) -> dict[int, Model]:
+    def _outcome_models(
+        self, learner: Learner, outcome: Floats, group: slice, split: Split, repeat: int
+    ) -> dict[int, Model]:
         """In cross-sections a group and its outcomes recur in many cells, which then share its models."""
-        sample, fold = self.sample, self.folds[repeat]
+        sample, fold = self.sample, split.folds[repeat][self.sample.unit]
         task = np.r_[group], outcome[group], sample.weight[group]
         if sample.paired or self._common_basis is None:
             return fit_folds(learner, self.features, fold, *task)
         digest = hashlib.blake2b(sample.rows[group].tobytes() + outcome[group].tobytes()).digest()
         key = id(learner), self._common_basis, repeat, digest
-        return self._split.once(
-            key, lambda: self._fit_folds(learner, fold, *task, np.arange(self._split.n_folds), False)
-        )
+        return split.once(key, lambda: self._fit_folds(learner, fold, *task, np.arange(split.n_folds), False))
 
     def _needed(self, group: slice) -> tuple[slice, ...]:
         """The rows at which a group's models are used."""
@@ -209,23 +220,31 @@ class Nuisances:
         """Fit each group's outcome, and balance its nonlinear terms as far as that outcome depends on them."""
         sample, learner = self.sample, self.settings.learners.outcome
         means, gaps = np.zeros((2, len(self.folds), len(sample.groups), len(outcome)))
+        without_fold = np.zeros((len(self.folds), POOLING_FOLDS, len(sample.groups), sample.groups[0].stop))
         automatic, balanced = isinstance(learner, BasisLearner), [sample.weight[sample.groups[0]]]
-        for at, stabiliser in self._stabilisers.items():
-            group, reliability = sample.groups[at], 0.0
+
+        def predict(at: int, learner: Learner, split: Split, repeat: int) -> tuple[list[int], Stabilised]:
+            models = self._outcome_models(learner, outcome, sample.groups[at], split, repeat)
+            return list(models), self._stabilisers[at].predict(list(models.values()), shrink=automatic)
+
+        for at in self._stabilisers:
+            reliability = 0.0
             for repeat, fold in enumerate(self.folds):
-                models = self._outcome_models(learner, outcome, group, repeat)
-                predictions, each_reliability = stabiliser.predict(list(models.values()), shrink=automatic)
-                reliability += each_reliability / len(self.folds)
-                for part, values in zip(self._needed(group), predictions, strict=True):
-                    means[repeat, at, part], gaps[repeat, at, part] = pick_out_of_fold(values, list(models), fold[part])
-            if at == 0:
-                continue
-            if self.settings.balancing == "amle" and not automatic:
+                held_out, predictions = predict(at, learner, self._split, repeat)
+                reliability += predictions.reliability / len(self.folds)
+                for part, values in zip(self._needed(sample.groups[at]), predictions.by_part, strict=True):
+                    means[repeat, at, part], gaps[repeat, at, part] = pick_out_of_fold(values, held_out, fold[part])
+                if self.settings.folds != POOLING_FOLDS and not self._r_learner:
+                    held_out, predictions = predict(at, learner, self._pooling_split, repeat)
+                if not self._r_learner:
+                    without_fold[repeat, :, at] = predictions.unshared.mean(axis=0)
+                    without_fold[repeat, held_out, at] = predictions.unshared
+            if at > 0 and self.settings.balancing == "amle" and not automatic:
                 # The weights guard against what the chosen learner misses, so it cannot be the only judge.
-                models = self._outcome_models(_BASIS_LEARNER, outcome, group, 0)
-                reliability = max(reliability, stabiliser.predict(list(models.values()))[1])
-            balanced.append(balanced[0].sum() * self._weighers[at - 1](reliability))
-        return OutcomeFit(outcome, means, gaps[0], np.concatenate(balanced))
+                reliability = max(reliability, predict(at, _BASIS_LEARNER, self._split, 0)[1].reliability)
+            if at > 0:
+                balanced.append(balanced[0].sum() * self._weighers[at - 1](reliability))
+        return OutcomeFit(outcome, means, gaps[0], np.concatenate(balanced), without_fold)
 
     def scores(self, fit: OutcomeFit, signs: Floats) -> Scores:
         """The doubly robust scores of the contrast `signs`, with the cell's effect as everyone's CATT."""

@@ -80,7 +80,7 @@ def _families(standardised: Floats) -> list[list[tuple[_Factor, _Factor]]]:
             np.unique(np.abs(below - shares[:, None] - 1e-9).argmin(axis=1))
             for shares in (_THRESHOLDS, _KINKS, np.array([0.5]))
         )
-        evenness[column] = round(min(below[median], 1 - below[median]), 1)
+        evenness[column] = np.round(0.5 - abs(below[median] - 0.5), 1)
         sides[column] = [(column, -np.inf, cuts[median], True), (column, cuts[median], np.inf, True)]
         if len(distinct) > 2:
             clipped = column, -CLIP, CLIP, False

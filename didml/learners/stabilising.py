@@ -6,6 +6,7 @@ that never saw anything like it. The remainder is kept as far as the folds' mode
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,6 +17,25 @@ from didml.learners.trainers import Model, predict_each, without_levels
 
 # A remainder that is smaller than this share of the predictions, in mean square, is rounding error.
 _ROUNDING = 1e-20
+
+
+@dataclass(frozen=True, eq=False)
+class Stabilised:
+    """The predictions of the folds' models, each with a row for every fold.
+
+    Attributes
+    ----------
+    by_part
+        With the linear part that the folds share.
+    unshared
+        At the target rows, with each fold's own linear part.
+    reliability
+        That of the nonlinear remainder, from 0 to 1.
+    """
+
+    by_part: list[Floats]
+    unshared: Floats
+    reliability: float
 
 
 class Stabiliser:
@@ -36,11 +56,8 @@ class Stabiliser:
         self._training_weight, self._target_weight = weight[training], weight[target]
         self._gram = Gram(self._designs[self._training], self._training_weight)
 
-    def predict(self, models: Sequence[Model], shrink: bool = True) -> tuple[list[Floats], float]:
-        """For each part, the predictions by fold and row; and the reliability of the nonlinear remainder.
-
-        Unless it is to `shrink` by that factor, the remainder stays whole.
-        """
+    def predict(self, models: Sequence[Model], shrink: bool = True) -> Stabilised:
+        """Predict with the folds' models. Unless it is to `shrink` by its reliability, the remainder stays whole."""
         dense, level_effects = without_levels(models)
         raw = [predict_each(self._features, dense, part) for part in self._parts]
         slopes = self._gram.solve((raw[self._training] * self._training_weight) @ self._designs[self._training].T)
@@ -52,7 +69,8 @@ class Stabiliser:
             if self._features.levels and level_effects is not None:
                 values += self._features.levels.take(part).fitted(level_effects)
             predictions.append(values)
-        return predictions, reliability
+        unshared = predictions[self._target] + (slopes - slopes.mean(axis=0)) @ self._designs[self._target]
+        return Stabilised(predictions, unshared, reliability)
 
 
 def _reliability(remainders: Floats, predictions: Floats, weight: Floats) -> float:

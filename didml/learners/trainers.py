@@ -103,7 +103,7 @@ def weighted_sum(models: Sequence[Model], weights: Floats, constant: float = 0.0
     for model, weight in varying:
         if isinstance(model, BasisModel):
             families.setdefault(Basis if isinstance(model.basis, Basis) else model.basis, []).append((model, weight))
-    merged = [_merged(family, constant * (at == 0)) for at, family in enumerate(families.values())]
+    merged: list[Model] = [_merged(family, constant * (at == 0)) for at, family in enumerate(families.values())]
     others = [(model, weight) for model, weight in varying if not isinstance(model, BasisModel)]
     terms = [(model, 1.0) for model in merged or [Constant(float(constant))]] + others
     return terms[0][0] if len(terms) == 1 else Sum(tuple(model for model, _ in terms), np.array([w for _, w in terms]))

@@ -63,18 +63,31 @@ def test_a_cohort_of_one_borrows_a_shape_and_has_its_own_noise_in_the_error():
 
 @pytest.mark.parametrize("local_linear", [True, False])
 def test_a_forest_that_predicts_no_better_than_a_constant_ranks_nobody(local_linear):
-    fit = forest(cohorts(300, "constant"), local_linear=local_linear)
+    fit = forest(cohorts(300, "constant"), local_linear=local_linear, pool=False)
     assert "Nothing was learned" in fit.gates().summary()
     spread = fit.catt().groupby(["cohort", "time"])["catt"].agg(np.ptp).max()
     assert (spread == 0) == local_linear
 
 
+def test_a_pooled_forest_finds_a_slope_that_is_too_weak_for_its_trees():
+    data = didml.simulate.many_cohorts(1000, effect="constant", cohorts=1, periods=2, covariates=5)
+    data["y"] += (gain := 0.3 * data["x3"] * (data["effect"] != 0))
+    treated = data.assign(gain=gain).query("effect != 0")
+    errors = {}
+    for pool in (True, False):
+        units = forest(data, "y ~ x1 + x2 + x3 + x4 + x5", pool=pool).catt().merge(treated)
+        errors[pool] = (units["catt"] - units["gain"]).std()
+    assert errors[True] < errors[False]
+
+
 def test_a_warning_names_repeats_when_the_seed_matters():
-    data = didml.simulate.many_cohorts(60, cohorts=1, periods=2, covariates=20)
-    data["y"] += 3 * data["time"] * (data["x1"] - data["x2"] + data["x3"])
-    formula = "y ~ " + " + ".join(f"x{j}" for j in range(1, 21))
-    once, often = (" ".join(forest(data, formula, trees=4, repeats=repeats).notes) for repeats in (1, 11))
-    assert "The seed matters" in once and "repeats=" in once and "The seed matters" not in often
+    data = didml.simulate.many_cohorts(150, cohorts=1, periods=2, covariates=8)
+    data["y"] += 3 * data["time"] * (data["x1"] * data["x2"] + data["x3"] ** 2)
+    formula = "y ~ " + " + ".join(f"x{j}" for j in range(1, 9))
+    once = " ".join(forest(data, formula, trees=4, pool=False).notes)
+    enough = int(once.split("repeats=")[1].split()[0])
+    assert "The seed matters" in once
+    assert "The seed matters" not in " ".join(forest(data, formula, trees=4, pool=False, repeats=enough).notes)
 
 
 def test_a_factors_reference_level_changes_nothing():

@@ -101,6 +101,18 @@ def test_a_ranking_does_not_depend_on_the_treated_outcomes_of_its_own_fold():
     assert not np.allclose(after.ranking[after.treated][~moved], before.ranking[before.treated][~moved])
 
 
+@pytest.mark.parametrize("folds", [5, 3])
+def test_comparison_noise_does_not_enter_both_the_ranking_and_its_test(folds):
+    statistics = []
+    for seed in range(40):
+        data = didml.simulate.staggered(
+            400, effect="constant", selection="sum", confounding="trend", periods=2, seed=seed
+        )
+        gap = learn(data, folds=folds).gates().overall
+        statistics.append(gap.estimate / gap.std_error)
+    assert abs(np.mean(statistics)) < 2.5 * np.std(statistics) / np.sqrt(40)
+
+
 def test_a_warning_says_when_the_parametric_estimate_is_much_more_precise():
     data = didml.simulate.staggered(1000, periods=2)
     with pytest.warns(didml.DidmlWarning, match="times the parametric one of att_gt"):

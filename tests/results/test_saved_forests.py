@@ -10,13 +10,13 @@ from didml.learners.forest.models import ForestModel
 from didml.results import storage
 from tests.results.editing import Saved
 
+FORMULA = "y ~ x1 + I(x2**2) + C(region)"
 DATA = didml.simulate.forest_single_event(150).assign(region=lambda table: np.array([*"abc"])[table["unit"] % 3])
 
 
 @pytest.fixture(scope="module")
 def fit():
-    formula = "y ~ x1 + I(x2**2) + C(region)"
-    return didml.forest(formula, DATA, unit="unit", time="time", cohort="cohort", trees=40, pool=True)
+    return didml.forest(FORMULA, DATA, unit="unit", time="time", cohort="cohort", trees=40, pool=False)
 
 
 def forest_in(model):
@@ -25,7 +25,9 @@ def forest_in(model):
     return model
 
 
-def test_a_loaded_forest_predicts_the_same(fit, tmp_path):
+@pytest.mark.parametrize("pool", [False, True])
+def test_a_loaded_forest_predicts_the_same(pool, tmp_path):
+    fit = didml.forest(FORMULA, DATA, unit="unit", time="time", cohort="cohort", trees=40, pool=pool)
     fit.save(tmp_path / "fit.didml")
     expected = fit.predict(DATA.head(40), event=1)
     assert np.ptp(expected) > 1

@@ -11,11 +11,12 @@ import numpy as np
 
 from didml._types import Floats, Ints
 from didml.data.dataset import Dataset
+from didml.estimators.learned import CrossFitted
 from didml.estimators.loop import single_threaded
-from didml.estimators.nuisances import CrossFitting
+from didml.estimators.nuisances import POOLING_FOLDS, CrossFitting
 from didml.estimators.pooling.candidates import CandidateFitter
 from didml.estimators.pooling.ensemble import Ensemble, fit_ensemble
-from didml.estimators.pooling.stack import FOLDS, Stack
+from didml.estimators.pooling.stack import Stack
 from didml.estimators.scored import Scored
 from didml.learners.ranking import Ranking
 from didml.learners.trainers import Constant, Learner, Model, weighted_sum
@@ -54,12 +55,12 @@ def pool_catts(
 
     Where no function is found, each CATT is its cell's effect, and every ranking is zero.
     """
-    pooled, lots = dict(results), replace(settings, folds=FOLDS).split(data).lots
+    pooled, lots = dict(results), replace(settings, folds=POOLING_FOLDS).split(data).lots
     for adopted in (True, False):
         side = {
             row: result
             for row, result in results.items()
-            if result.scores is not None and (data.periods[result.cell.time] >= result.cell.cohort) == adopted
+            if isinstance(result, CrossFitted) and (data.periods[result.cell.time] >= result.cell.cohort) == adopted
         }
         catts = learn_together(data, list(side.values()), learner, settings, n_jobs, progress) if side else []
         for (row, result), catt in zip(side.items(), catts, strict=True):
@@ -75,18 +76,18 @@ def pool_catts(
 
 def learn_together(
     data: Dataset,
-    results: Sequence[Scored],
+    results: Sequence[CrossFitted],
     learner: Learner,
     settings: CrossFitting,
     n_jobs: int,
     progress: bool | str,
 ) -> list[PooledCatt]:
     """The CATTs of cells that are all before adoption, or all from adoption on."""
-    split = replace(settings, folds=FOLDS).split(data)
+    split = replace(settings, folds=POOLING_FOLDS).split(data)
     with single_threaded():
         stack = Stack(data, results, split)
-        folds = [fold[stack.unit] for fold in split.folds if stack.features.informative]
-        ensembles = [fit_ensemble(CandidateFitter(stack, fold, n_jobs, progress), learner) for fold in folds]
+        repeats = range(settings.repeats if stack.features.informative else 0)
+        ensembles = [fit_ensemble(CandidateFitter(stack, repeat, n_jobs, progress), learner) for repeat in repeats]
         return [_cell_catt(stack, at, result.estimate, ensembles) for at, result in enumerate(results)]
 
 

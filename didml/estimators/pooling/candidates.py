@@ -15,7 +15,8 @@ from scipy import sparse
 
 from didml._types import Floats, Ints, Mask
 from didml.estimators.loop import in_threads, progress_bar
-from didml.estimators.pooling.stack import FOLDS, Stack, share
+from didml.estimators.nuisances import POOLING_FOLDS as FOLDS
+from didml.estimators.pooling.stack import Stack, share
 from didml.learners.task import Task
 from didml.learners.trainers import MIN_ROWS, BasisLearner, Learner, Model, predict_each
 
@@ -81,14 +82,23 @@ def sharing_patterns(stack: Stack) -> Iterator[list[sparse.csr_array]]:
 class CandidateFitter:
     """Fits the functions of one stack, under one split of its points into folds."""
 
-    def __init__(self, stack: Stack, fold: Ints, n_jobs: int, progress: bool | str) -> None:
+    def __init__(self, stack: Stack, repeat: int, n_jobs: int, progress: bool | str) -> None:
+        fold = stack.split.folds[repeat][stack.unit]
         self.stack, self.fold, self._n_jobs, self._progress = stack, fold, n_jobs, progress
         folds, uses = np.eye(FOLDS)[fold], np.vstack([WITHOUT_TWO, _WITHOUT_ONE])
         matrices = stack.weight, stack.other_weight, stack.pull, stack.other_pull
         mass, other_mass, total, other_total = (uses @ (matrix @ folds).T for matrix in matrices)
         # By version and then by fold left out, and by cell: what makes the other rows' weight match the treated's.
         self._ratio = share(mass * other_mass[len(PAIRS) :].sum(axis=0), other_mass * mass[len(PAIRS) :].sum(axis=0))
-        self._mean_residual = stack.stratum_means(total, mass)[: len(PAIRS)]
+        # The outcome models saw the comparison rows of the folds that a version leaves out. Their noise would enter
+        # both a fold's ranking and its test. So the residuals are moved to those of models without the two folds, by
+        # the jackknife's linear extrapolation from the models without one.
+        shifts = stack.residual_shifts[repeat]
+        mean_shift = shifts.mean(axis=0)
+        shifts = mean_shift + (FOLDS - 1) / (FOLDS - 2) * (~WITHOUT_TWO @ (shifts - mean_shift))
+        trains = WITHOUT_TWO.take(fold[stack.treated_point], axis=1)
+        residuals = share(stack.pull.data, stack.weight.data) + shifts
+        self._centred_residuals = stack.centred(residuals, 1.0 * trains)
         self._effect = stack.stratum_means(total + self._ratio * other_total, mass)[len(PAIRS) :]
 
     def fit(
@@ -128,7 +138,9 @@ class CandidateFitter:
             rescaled = loading**2 * share(weights.sum(axis=1), other_weights.sum(axis=1))
             task = self._task(points, rescaled @ other_weights, corrections[: len(PAIRS)])
         else:
-            task = self._task(points, weight, loading @ pulls - (self._mean_residual[:, cells] * loading) @ weights)
+            weighted = self._centred_residuals[:, treated] * (weights.data * loadings[stack.treated_cell[treated]])
+            by_point = np.array([np.bincount(weights.indices, version, len(points)) for version in weighted])
+            task = self._task(points, weight, by_point)
             if len(cells) == len(loadings) and np.ptp(stack.cohort) > 0:
                 task = self._restore_cell_means(task, weights[:, weight > 0], loading, weight.sum())
 

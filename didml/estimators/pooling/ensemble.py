@@ -6,6 +6,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 from didml._types import Floats, Ints
+from didml.estimators.nuisances import POOLING_FOLDS as FOLDS
 from didml.estimators.pooling.candidates import (
     PAIRS,
     VERSION,
@@ -14,7 +15,7 @@ from didml.estimators.pooling.candidates import (
     GroupFunction,
     sharing_patterns,
 )
-from didml.estimators.pooling.stack import FOLDS, Stack
+from didml.estimators.pooling.stack import Stack
 from didml.learners.screening import shows_anything
 from didml.learners.single_effects import SingleEffectsLearner
 from didml.learners.trainers import BasisLearner, Learner, Model, weighted_sum

@@ -15,14 +15,12 @@ from scipy import sparse
 
 from didml._types import Floats, Ints
 from didml.data.dataset import Dataset
-from didml.estimators.scored import Scored
+from didml.estimators.learned import CrossFitted
 from didml.estimators.split import Split
 from didml.events import event_time
 from didml.learners.features import Features
 from didml.learners.linear import centre, independent_columns
 
-# Stacking fits a model without each pair of folds, so its cost grows as their square. Five give ten models.
-FOLDS = 5
 # With fewer treated rows, a level of its own would take up most of what a cell shows.
 _FEW_TREATED = 4
 
@@ -44,9 +42,11 @@ class Stack:
         By cell and point, for the treated and for the other rows: the size of the signed weight.
     pull, other_pull
         The same for the signed weight times the residual.
+    residual_shifts
+        By repeat, fold and treated row: how the residual moves if the outcome models leave out that fold.
     """
 
-    def __init__(self, data: Dataset, results: Sequence[Scored], split: Split) -> None:
+    def __init__(self, data: Dataset, results: Sequence[CrossFitted], split: Split) -> None:
         self.split, self.cells = split, [result.scores for result in results if result.scores]
         self.cohort = np.array([result.cell.cohort for result in results])
         self.time, self.base = data.periods[np.array([(result.cell.time, result.cell.base) for result in results]).T]
@@ -65,6 +65,7 @@ class Stack:
 
         self.weight, self.pull = self._by_point([cell.treated for cell in self.cells])
         self.other_weight, self.other_pull = self._by_point([slice(cell.treated.stop, None) for cell in self.cells])
+        self.residual_shifts = np.concatenate([result.residual_shifts for result in results], axis=-1)
         sizes, cells = np.diff(self.weight.indptr), np.arange(len(self.cells))
         self.treated_cell, self.treated_point = np.repeat(cells, sizes), self.weight.indices
         shared = len(cells) + np.unique(self.event, return_inverse=True)[1]

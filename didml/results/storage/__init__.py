@@ -21,7 +21,7 @@ from didml.results.storage.schema import Inconsistent, require
 __all__ = ["load", "save"]
 
 FORMAT = "didml"
-VERSION = 2
+VERSION = 3
 _MANIFEST = "manifest.json"
 # The most that deflation can achieve.
 _MAX_RATIO = 1032

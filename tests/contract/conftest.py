@@ -10,6 +10,8 @@ def warnings_are_errors():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.filterwarnings("ignore", SEED_WARNING)
+        # The tables have few treated units, so their other units often lie outside the range.
+        warnings.filterwarnings("ignore", "newdata leaves the treated units' range")
         yield
 
 

@@ -73,6 +73,7 @@ KINDS = {
     "pooled": lambda: didml.mldid("y ~ x1 + x2 + region", panel(), folds=2, pool=True, **PLAIN),
     "calibrated_mldid": lambda: didml.mldid("y ~ x1 + log(weight)", panel(), folds=2, pool=False, **FEW),
     "forest": lambda: didml.forest("y ~ x1 + x2", panel(), trees=40, **PLAIN),
+    "unpooled_forest": lambda: didml.forest("y ~ x1 + x2", panel(), trees=40, pool=False, **PLAIN),
     "blp": lambda: result("pooled").blp("~ x1", by="event", min_event=-3),
     "subgroups": lambda: result("calibrated_mldid").subgroups("region"),
     "gates": lambda: result("pooled").gates(2),

@@ -283,7 +283,7 @@ def assert_refused(path, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (('"version":2', '"version":3'), "format version 3.*Upgrade"),
+        (('"version":3', '"version":4'), "format version 4.*Upgrade"),
         (('"format":"didml"', '"format":"other"'), "not a fit saved by didml"),
         (('"type":"clock"', '"type":"os.system"'), "'os.system'.*does not know"),
         (('"type":"clock"', '"type":"clock","__class__":1'), "'__class__'.*does not know"),

@@ -15,7 +15,7 @@ from didml.errors import DataError, Notes, plain, suggestion
 from didml.events import event_window
 from didml.inference.aggregate import Aggregation, CellEffects, aggregate
 from didml.inference.estimates import Estimates
-from didml.inference.wald import wald_test
+from didml.inference.pretest import leads_test
 from didml.results import parts
 from didml.results.fit import Fit, method_call
 
@@ -140,7 +140,7 @@ def _named_rows(kind: str, averaged: Aggregation, effects: CellEffects) -> tuple
 def _pretrend(estimation: Estimation, window: Window | None) -> Output:
     event = estimation.effects.event
     tested = (event < 0) & event_window(event, *(window or (None, None)))
-    test = wald_test(estimation.effects.estimates.take(tested), "Pretrend test")
+    test = leads_test(estimation.effects.estimates.take(tested), "Pretrend test")
     header = f"Pretrend Test. H0 {'Pre-treatment within window' if window else 'All Pre-treatment'} are equal to 0"
     lines = (
         (test.summary(),)

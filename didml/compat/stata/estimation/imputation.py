@@ -26,7 +26,7 @@ from didml.data.limits import check_memory
 from didml.errors import DataError, Notes, count, examples, plain
 from didml.events import event_time
 from didml.inference.estimates import Estimates
-from didml.inference.wald import wald_test
+from didml.inference.pretest import leads_test
 
 OPTIONS = (
     "wtr() sum Horizons() ALLHorizons HBALance HETby() minn() shift() AUTOSample AVGEFFectsby() fe() Controls() "
@@ -219,7 +219,7 @@ def _leads(sample: _Sample, size: int) -> tuple[dict[str, Coefficient | None], i
 def _pretest(leads: Estimates, clusters: int) -> tuple[dict[str, Value], tuple[str, ...]]:
     if not len(leads.values):
         return {}, ()
-    if (test := wald_test(leads, "Test of pre-trends")).reason:
+    if (test := leads_test(leads, "Test of pre-trends")).reason:
         return {}, (test.summary(),)
     statistic, freedom = test.statistic / test.df, clusters - 1
     p_value = float(special.fdtrc(test.df, freedom, statistic))

@@ -121,10 +121,10 @@ def main():
         "`python -m validation.planted`: linearmodels' panel of 545 young men (Vella and Verbeek 1998), with five "
         "covariates. Adoption is made up, and depends on two of them.",
         "## Who gained",
-        f"The CATTs' RMSE over that of giving every unit its cell's effect, in {options.draws} draws (a quarter as many "
-        f"for `forest`, with {FOREST_TREES} trees). The effect's standard deviation is {EFFECT_SIZE} times that of the "
-        "outcome's yearly changes. The baseline is a cross-fitted linear regression of `mldid`'s scores. The tests are "
-        "`mldid`'s, at 5%.",
+        f"The CATTs' RMSE over that of giving every unit its cell's effect, in {options.draws} draws (a quarter "
+        f"as many for `forest`, with {FOREST_TREES} trees). The effect's standard deviation is {EFFECT_SIZE} times "
+        "that of the outcome's yearly changes. The baseline is a cross-fitted linear regression of `mldid`'s scores. "
+        "The tests are `mldid`'s, at 5%.",
         pd.DataFrame([catt_row(outcome, shape, options) for outcome in OUTCOMES for shape in SHAPES]),
         "## What learning costs the average effect",
         f"The learned estimate's RMSE over the parametric doubly robust one's, in {4 * options.draws} draws with no "

@@ -4,7 +4,7 @@ from typing import Any
 
 from didml.api.pipeline import fit_table
 from didml.errors import check_choice
-from didml.estimators.parametric import Parametric
+from didml.estimators.cellwise.parametric import Parametric
 from didml.options import Spec, suggests_arguments
 from didml.results.fit import Fit
 

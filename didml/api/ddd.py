@@ -7,9 +7,9 @@ from didml.api.att_gt import METHODS
 from didml.api.mldid import fit_learned
 from didml.api.pipeline import fit_table
 from didml.errors import DataError, check_choice
-from didml.estimators.learned import LearnedTriple
-from didml.estimators.parametric import Parametric
-from didml.estimators.triple import TripleDifference
+from didml.estimators.cellwise.learned import LearnedTriple
+from didml.estimators.cellwise.parametric import Parametric
+from didml.estimators.cellwise.triple import TripleDifference
 from didml.options import Spec, suggests_arguments
 from didml.results.fit import Fit
 

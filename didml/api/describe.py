@@ -10,16 +10,18 @@ from didml.cells import base_events, why_missing
 from didml.data.dataset import Dataset
 from didml.data.prepare import Prepared
 from didml.errors import Notes, count, examples, plain
-from didml.estimators.overlap import TRIM
-from didml.estimators.scored import Scored
+from didml.estimators.cellwise.cell_result import CellResult
+from didml.estimators.cellwise.overlap import TRIM
 from didml.events import event_time
 from didml.options import Spec
-from didml.results.base import About
+from didml.results.base import FitDescription
 
 _EFFICIENT = "parallel trends in all periods before adoption too, as the efficient base uses every one of them"
 
 
-def describe(prepared: Prepared, spec: Spec, name: str, inference: Inference, design: str | None = None) -> About:
+def describe(
+    prepared: Prepared, spec: Spec, name: str, inference: Inference, design: str | None = None
+) -> FitDescription:
     """The heading of every result. `design` replaces the line on the comparison group and base period."""
     data, labels = prepared.data, prepared.table.labels
     text, outcome = data.clock.text, labels.get(data.outcome_name, data.outcome_name)
@@ -44,10 +46,10 @@ def describe(prepared: Prepared, spec: Spec, name: str, inference: Inference, de
     shown = tuple((heading, fact) for heading, fact in facts.items() if fact)
     steps = tuple(np.unique(event_time(data.periods[1:], data.periods[:-1])).tolist())
     bases = tuple(base_events(data, spec.anticipation).tolist())
-    return About(spec, name, outcome, data.n_rows, data.n_units, shown, dict(labels), bases, steps)
+    return FitDescription(spec, name, outcome, data.n_rows, data.n_units, shown, dict(labels), bases, steps)
 
 
-def note_cells(data: Dataset, results: Sequence[Scored], notes: Notes, trim: float = TRIM) -> None:
+def note_cells(data: Dataset, results: Sequence[CellResult], notes: Notes, trim: float = TRIM) -> None:
     """One note for each kind of event in the cells, with how many it touched."""
     if missing := [result.status for result in results if result.status != "ok"]:
         notes.warn(f"No estimate for {count(len(missing), 'cell')} of {len(results):,}: {why_missing(missing)}")
@@ -67,7 +69,7 @@ def note_cells(data: Dataset, results: Sequence[Scored], notes: Notes, trim: flo
         notes.warn(" ".join(f"In {count(number, 'cell')}, {remark}." for remark, number in remarks.most_common(8)))
 
 
-def _note_worse_balance(data: Dataset, results: Sequence[Scored], notes: Notes) -> None:
+def _note_worse_balance(data: Dataset, results: Sequence[CellResult], notes: Notes) -> None:
     """Warn if weighting left the groups much further apart on a covariate, and name the worst case."""
     worse = [[item for item in result.overlap if item.worsened.any()] for result in results]
     if not any(worse):

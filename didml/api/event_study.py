@@ -12,7 +12,7 @@ from didml.errors import DataError, count, examples, plain
 from didml.events import event_time, match_event
 from didml.inference.estimates import Estimates, Sampling
 from didml.options import Spec
-from didml.results.base import About
+from didml.results.base import FitDescription
 from didml.results.external import ExternalStudy
 from didml.sensitivity.study import is_number
 
@@ -74,7 +74,7 @@ def event_study(estimates: Any, vcov: Any = None, reference: float = -1, *, leve
         title="Event study",
         call=f"didml.event_study({'model' if n_rows else 'estimates, vcov'}, {options})",
         notes=(),
-        _about=About(spec, name, outcome, n_rows, 0, facts, base_events=(float(reference),)),
+        _about=FitDescription(spec, name, outcome, n_rows, 0, facts, base_events=(float(reference),)),
         _keys=pd.DataFrame({"event": labels, "term": [f"event {plain(label)}" for label in labels.tolist()]}),
         _estimates=rows,
         _overall=None if np.isnan(overall.values[0]) else overall,

@@ -14,8 +14,8 @@ from didml.data.dataset import Dataset
 from didml.data.limits import check_memory
 from didml.data.prepare import prepare
 from didml.errors import DataError, Notes, check_choice, count, examples
-from didml.estimators.estimability import collinear_with
-from didml.estimators.fixed_effects import (
+from didml.estimators.regression.estimability import collinear_with
+from didml.estimators.regression.fixed_effects import (
     ENGINES,
     Regression,
     adjusted_outcome,

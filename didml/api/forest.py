@@ -14,16 +14,16 @@ from didml.cells import plan_cells
 from didml.data.dataset import Dataset
 from didml.data.prepare import prepare
 from didml.errors import DataError, Notes, check_choice, check_whole
-from didml.estimators.loop import runs_elsewhere
-from didml.estimators.nuisances import CrossFitting
-from didml.estimators.scored import Scores
+from didml.estimators.cellwise.cell_result import Scores
+from didml.estimators.cellwise.loop import runs_elsewhere
+from didml.estimators.cellwise.nuisances import CrossFitting
 from didml.learners.roles import choose_learners
 from didml.options import Spec, suggests_arguments
 from didml.results import parts
 from didml.results.forest import ForestFit
 
 if TYPE_CHECKING:
-    from didml.estimators.forest import Forest
+    from didml.estimators.cellwise.forest import Forest
 
 _INCONSISTENT = (
     'method="mrcf" removes period effects for the whole sample at once, so its CATTs are biased when effects differ '
@@ -111,22 +111,22 @@ def forest(
 def estimator_for(spec: Spec) -> "Forest":
     """The estimator that a call's arguments describe."""
     # Imported here because numba takes longer to load than the rest of the package.
-    from didml.estimators.forest import Forest
-    from didml.learners.forest import Settings
+    from didml.estimators.cellwise.forest import Forest
+    from didml.learners.forest import ForestSettings
 
     # Fits saved before these arguments existed lack them.
     own = {"pool": False, "repeats": 1, **spec.own}
     _check(replace(spec, own=own))
     local = not runs_elsewhere(spec.n_jobs)
     cores = spec.n_jobs if spec.n_jobs > 0 else max(joblib.cpu_count() + 1 + spec.n_jobs, 1)
-    growth = Settings(int(own["trees"]), int(own["min_leaf"]), int(spec.seed), int(cores) if local else 1)
+    growth = ForestSettings(int(own["trees"]), int(own["min_leaf"]), int(spec.seed), int(cores) if local else 1)
     nuisances = CrossFitting(choose_learners("auto", spec.seed, Notes()), repeats=own["repeats"], seed=spec.seed)
     pool = own["local_linear"] and own["method"] != "mrcf" if own["pool"] == "auto" else own["pool"]
     return Forest(own["method"], own["local_linear"], pool, growth, nuisances, spec.progress, remote=not local)
 
 
 def _fit(source: Any, spec: Spec) -> ForestFit:
-    from didml.estimators.forest import Grown
+    from didml.estimators.cellwise.forest import ForestCellResult
 
     estimator, own, notes = estimator_for(spec), spec.own, Notes()
     prepared = prepare(source, spec, notes, learned=True)
@@ -143,7 +143,7 @@ def _fit(source: Any, spec: Spec) -> ForestFit:
 
     importance = np.zeros(len(prepared.data.covariate_names))
     for row, result in results.items():
-        if isinstance(result, Grown):
+        if isinstance(result, ForestCellResult):
             importance += parts.effects(fit).mass[row] * result.catts.importance
         if result.scores is not None:
             error = _catt_error(prepared.data, result.scores, parts.estimates(fit).std_errors[row])
@@ -154,7 +154,7 @@ def _fit(source: Any, spec: Spec) -> ForestFit:
 
 def _catt_error(data: Dataset, scores: Scores, cell_error: float) -> Floats:
     """The cell's own standard error serves without a forest, and is the least where few clusters are treated."""
-    from didml.estimators.forest import ENOUGH_CLUSTERS
+    from didml.estimators.cellwise.forest import ENOUGH_CLUSTERS
 
     if scores.catt_error is None:
         return np.full(len(scores.rows), cell_error)

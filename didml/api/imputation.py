@@ -8,8 +8,8 @@ from didml.api.two_way import fit_contrasts
 from didml.cells import plan_cells
 from didml.data.prepare import prepare
 from didml.errors import DataError, Notes, count
-from didml.estimators.estimability import name_terms
-from didml.estimators.imputation import Imputation, MeanResiduals
+from didml.estimators.regression.estimability import name_terms
+from didml.estimators.regression.imputation import Imputation, MeanResiduals
 from didml.options import Spec, suggests_arguments
 from didml.results.imputation import ImputationFit
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from didml.data.dataset import Dataset
 from didml.errors import Notes, count
-from didml.inference.calibration.choice import FEW_CLUSTERS, LONE, NO_NOISE, ROUGH, UNRELIABLE, Group, small_groups
+from didml.inference.calibration.choice import FEW_CLUSTERS, LONE, NO_NOISE, ROUGH, UNRELIABLE, GroupSize, small_groups
 from didml.inference.calibration.shocks import FEWEST_CLUSTERS, Shocks
 from didml.inference.calibration.simulation import FEW_DONORS
 from didml.inference.estimates import Sampling
@@ -90,7 +90,7 @@ def _noun(data: Dataset, spec: Spec) -> str:
     return "cluster" if data.cluster is not None else "row" if spec.unit is None else "unit"
 
 
-def _cause(data: Dataset, spec: Spec, small: list[Group]) -> str:
+def _cause(data: Dataset, spec: Spec, small: list[GroupSize]) -> str:
     if not small:
         return ""
     group, noun = small[0], _noun(data, spec)
@@ -103,7 +103,7 @@ def _cause(data: Dataset, spec: Spec, small: list[Group]) -> str:
     return f"{group.name(data)} has {size}{' in some period' * group.in_one_period}{others * (len(small) > 1)}"
 
 
-def _note_assumption(data: Dataset, spec: Spec, small: list[Group], notes: Notes) -> None:
+def _note_assumption(data: Dataset, spec: Spec, small: list[GroupSize], notes: Notes) -> None:
     groups = sorted((group for group in small if group.effective < _LONE_CLUSTERS), key=lambda group: group.cohort)
     if lone := list(dict.fromkeys(data.clock.text(group.cohort) for group in groups)):
         noun, listed = _noun(data, spec), ", ".join(lone[:8]) + ", ..." * (len(lone) > 8)

@@ -7,11 +7,11 @@ import numpy as np
 
 from didml.data.dataset import Dataset
 from didml.errors import Notes
-from didml.estimators.learned import CrossFitted
-from didml.estimators.loop import score_cells
-from didml.estimators.parametric import Parametric
-from didml.estimators.scored import Scored
-from didml.estimators.triple import TripleDifference
+from didml.estimators.cellwise.cell_result import CellResult
+from didml.estimators.cellwise.learned import CrossFittedResult
+from didml.estimators.cellwise.loop import score_cells
+from didml.estimators.cellwise.parametric import Parametric
+from didml.estimators.cellwise.triple import TripleDifference
 from didml.results import parts
 from didml.results.fit import Fit
 
@@ -25,10 +25,12 @@ _CELLS_COMPARED = 10
 _ROUNDING = 1e-9
 
 
-def with_learning_warnings(fit: Fit, data: Dataset, results: dict[int, Scored], repeats: int) -> Fit:
+def with_learning_warnings(fit: Fit, data: Dataset, results: dict[int, CellResult], repeats: int) -> Fit:
     """The fit, with warnings if its random split matters or its parametric counterpart is much more precise."""
     event = parts.effects(fit).event
-    adopted = {row: result for row, result in results.items() if isinstance(result, CrossFitted) and event[row] >= 0}
+    adopted = {
+        row: result for row, result in results.items() if isinstance(result, CrossFittedResult) and event[row] >= 0
+    }
     if not adopted or fit.overall is None or not fit.overall.std_error > _ROUNDING * abs(fit.overall.estimate):
         return fit
     notes, error = Notes(fit.notes), fit.overall.std_error
@@ -50,7 +52,7 @@ def with_learning_warnings(fit: Fit, data: Dataset, results: dict[int, Scored], 
     return replace(fit, notes=notes.publish())
 
 
-def _error_ratio(fit: Fit, data: Dataset, adopted: dict[int, CrossFitted]) -> float:
+def _error_ratio(fit: Fit, data: Dataset, adopted: dict[int, CrossFittedResult]) -> float:
     """The standard error of the mean of evenly spaced cells, over that of the parametric doubly robust estimator."""
     row_of = {adopted[row].cell: row for row in list(adopted)[:: math.ceil(len(adopted) / _CELLS_COMPARED)]}
     estimator = Parametric() if data.eligible is None else TripleDifference(Parametric())

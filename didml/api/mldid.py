@@ -8,10 +8,10 @@ from didml.api.pipeline import fit_cells
 from didml.cells import plan_cells
 from didml.data.prepare import Prepared, prepare
 from didml.errors import Notes, check_choice, check_whole
-from didml.estimators.learned import Learned
-from didml.estimators.nuisances import CrossFitting
-from didml.estimators.pooling import can_pool, pool_catts
-from didml.estimators.scored import Scored
+from didml.estimators.cellwise.cell_result import CellResult
+from didml.estimators.cellwise.learned import Learned
+from didml.estimators.cellwise.nuisances import CrossFitting
+from didml.estimators.cellwise.pooling import can_pool, pool_catts
 from didml.learners.roles import choose_learners
 from didml.options import Spec, suggests_arguments
 from didml.results.fit import Fit
@@ -107,7 +107,7 @@ def fit_learned(source: Any, spec: Spec, estimator: type[Learned], name: str) ->
     return LearnedFit(**learned_fields(fit, prepared, results))
 
 
-def learned_fields(fit: Fit, prepared: Prepared, results: dict[int, Scored]) -> dict[str, Any]:
+def learned_fields(fit: Fit, prepared: Prepared, results: dict[int, CellResult]) -> dict[str, Any]:
     """The fields of a `LearnedFit`."""
     return {item.name: getattr(fit, item.name) for item in fields(fit)} | {
         "_table": prepared.table,

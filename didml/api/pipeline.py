@@ -18,18 +18,18 @@ from didml.data.dataset import Dataset
 from didml.data.prepare import Prepared, prepare
 from didml.data.time.clock import whole_if_possible
 from didml.errors import Notes, plain
-from didml.estimators.linear_map import Parted, group_means_map, stack_maps
-from didml.estimators.loop import runs_elsewhere, score_cells
-from didml.estimators.overlap import TRIM
-from didml.estimators.parametric import Parametric
-from didml.estimators.rescoring import Rescoring
-from didml.estimators.scored import CellEstimator, Scored
-from didml.estimators.still import note_still_cells
-from didml.estimators.summed import from_sums
-from didml.estimators.triple import TripleDifference
+from didml.estimators.cellwise.cell_result import CellEstimator, CellResult
+from didml.estimators.cellwise.cluster_moments import from_sums
+from didml.estimators.cellwise.linear_map import Parted, group_means_map, stack_maps
+from didml.estimators.cellwise.loop import runs_elsewhere, score_cells
+from didml.estimators.cellwise.overlap import TRIM
+from didml.estimators.cellwise.parametric import Parametric
+from didml.estimators.cellwise.rescoring import Rescoring
+from didml.estimators.cellwise.triple import TripleDifference
+from didml.estimators.constant_outcome import note_still_cells
 from didml.inference.aggregate import CellEffects
 from didml.inference.calibration.shocks import Shocks, find_shocks
-from didml.inference.deferred import Deferred
+from didml.inference.deferred import DeferredInfluence
 from didml.inference.efficient import regress_on_placebos
 from didml.inference.estimates import Estimates, Sampling
 from didml.options import Spec
@@ -45,7 +45,7 @@ def fit_table(source: Any, spec: Spec, estimator: CellEstimator, name: str) -> F
 
 def fit_cells(
     prepared: Prepared, cells: Sequence[Cell], spec: Spec, estimator: CellEstimator, name: str, notes: Notes
-) -> tuple[Fit, dict[int, Scored]]:
+) -> tuple[Fit, dict[int, CellResult]]:
     """Score the cells. Returns the fit, and by row of it each scored cell without its influence function."""
     data = prepared.data
     inference = choose_inference(data, spec, notes)
@@ -95,7 +95,7 @@ def _score_efficiently(
     estimator: CellEstimator,
     sampling: Sampling,
     shocks: Shocks | None,
-) -> tuple[Estimates, Estimates, dict[int, Scored]]:
+) -> tuple[Estimates, Estimates, dict[int, CellResult]]:
     """The cells from the efficient base and from the universal one, and the scored cells.
 
     Parametric cells are combined directly. Learned cells are scored again, with the coefficients on their own cohort's
@@ -130,11 +130,11 @@ def _score(
     estimator: CellEstimator,
     sampling: Sampling,
     shocks: Shocks | None,
-) -> tuple[Estimates, dict[int, Scored]]:
+) -> tuple[Estimates, dict[int, CellResult]]:
     """The cells' estimates, with their response if there are `shocks`, and each scored cell by row."""
     deferred = None
     if isinstance(estimator, Parametric | TripleDifference) and sampling.defers(len(cells)):
-        deferred = Deferred.of(Rescoring(data, tuple(cells), estimator))
+        deferred = DeferredInfluence.of(Rescoring(data, tuple(cells), estimator))
     width = data.n_units if deferred is None else sampling.n_clusters
     room = check_cells(data, cells, width, learned=not isinstance(estimator, Parametric | TripleDifference))
     crowded = spec.n_jobs < 0 and room < (os.cpu_count() or 1) and not runs_elsewhere(spec.n_jobs)

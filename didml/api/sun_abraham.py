@@ -9,8 +9,8 @@ from didml.api.two_way import fit_contrasts
 from didml.cells import plan_cells
 from didml.data.prepare import prepare
 from didml.errors import Notes
-from didml.estimators.estimability import collinear_with
-from didml.estimators.sun_abraham import SunAbraham
+from didml.estimators.regression.estimability import collinear_with
+from didml.estimators.regression.sun_abraham import SunAbraham
 from didml.options import Spec, suggests_arguments
 from didml.results.fit import Fit
 

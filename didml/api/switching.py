@@ -14,11 +14,11 @@ from didml.api.two_way import ABSORBED_REMEDY, note_left_out
 from didml.data.dataset import Dataset
 from didml.data.prepare import prepare
 from didml.errors import DataError, Notes, check_choice, check_whole, count, examples
-from didml.estimators.estimability import collinear_with, name_terms
+from didml.estimators.regression.estimability import collinear_with, name_terms
 from didml.estimators.switching import Histories, Switching, Totals, observed_periods
 from didml.events import event_time
 from didml.inference.calibration.shocks import find_shocks
-from didml.inference.deferred import Deferred, Held
+from didml.inference.deferred import DeferredInfluence, StoredInfluence
 from didml.inference.estimates import Estimates, Sampling
 from didml.options import Spec, suggests_arguments
 from didml.results.fit import aggregate_keys
@@ -302,7 +302,7 @@ def _sums(estimator: Switching, totals: Totals, sampling: Sampling, notes: Notes
     note_model(shocks, notes)
     # The authors' residual of a lone switcher holds its effect, which would widen the interval with the effect's
     # size. Calibration starts from the plain residuals, and `influence()` still gives the scaled ones.
-    scaled = Deferred.of(Held(sparse.csr_array(totals.influence)))
+    scaled = DeferredInfluence.of(StoredInfluence(sparse.csr_array(totals.influence)))
     return Estimates(totals.effect, sampling.cluster_sums(totals.plain), sampling, estimator.response(shocks), scaled)
 
 

@@ -15,10 +15,10 @@ from didml.api.inference import choose_inference, note_model
 from didml.api.pipeline import cell_keys
 from didml.data.prepare import Prepared
 from didml.errors import DataError, Notes, count, examples
-from didml.estimators.contrasts import Contrasts
-from didml.estimators.imputation import Imputation
-from didml.estimators.still import note_still_cells
-from didml.estimators.sun_abraham import SunAbraham
+from didml.estimators.constant_outcome import note_still_cells
+from didml.estimators.regression.contrasts import Contrasts
+from didml.estimators.regression.imputation import Imputation
+from didml.estimators.regression.sun_abraham import SunAbraham
 from didml.inference.aggregate import CellEffects
 from didml.options import Spec
 from didml.results.fit import Fit

@@ -12,7 +12,7 @@ from didml.compat.asymptotic import advice_for
 from didml.compat.two_stage import codes_of
 from didml.data.prepare import prepare
 from didml.errors import DataError, Notes, count
-from didml.estimators import bacon
+from didml.estimators.regression import bacon
 from didml.options import Spec
 
 ALWAYS = "later vs always treated"

@@ -13,10 +13,10 @@ from scipy import sparse
 from didml._types import Floats, Ints, Mask
 from didml.data.limits import check_memory
 from didml.errors import DataError, count
-from didml.estimators.estimability import NullSpace, typical_changes
+from didml.estimators.regression.estimability import NullSpace, typical_changes
 from didml.inference.calibration.response import indicators
 from didml.inference.estimates import Estimates, Sampling
-from didml.learners.linear import centre, cross_products, independent_columns
+from didml.linalg import centre, cross_products, independent_columns
 
 _MOST_COLUMNS = 6_000
 _COLLINEAR = 1e-10
@@ -34,7 +34,7 @@ def codes_of(*columns: np.ndarray) -> Ints:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class TwoStageDesign:
     """A linear model's complete rows.
 
     Attributes
@@ -72,7 +72,7 @@ class Design:
         return Estimates(np.array([value for value, _ in rows]), np.array([sums for _, sums in rows]), sampling)
 
 
-class Regression:
+class TwoStageRegression:
     """Weighted least squares on the `fitted` rows, with the largest fixed effect absorbed.
 
     Attributes
@@ -81,7 +81,7 @@ class Regression:
         For every row, fitted or not: its residual, and whether the fit determines it.
     """
 
-    def __init__(self, design: Design, fitted: Mask) -> None:
+    def __init__(self, design: TwoStageDesign, fitted: Mask) -> None:
         if not fitted.any():
             raise DataError("there are no untreated rows to fit the model on. Check the treatment and its dates.")
         if (design.weight < 0).any():
@@ -163,7 +163,7 @@ def _standardised(values: Floats, centred: bool) -> Floats:
     return (centre(values[None])[0] if centred else values) / _scale(values)
 
 
-def _columns(design: Design, effects: Sequence[Ints]) -> sparse.csr_array:
+def _columns(design: TwoStageDesign, effects: Sequence[Ints]) -> sparse.csr_array:
     """Indicators, slopes by level and then the controls, each on a scale near one."""
     size = len(design.outcome)
     blocks = [(codes, np.ones(size)) for codes in effects]
@@ -193,7 +193,9 @@ def _inverse(gram: Floats, scale: Floats) -> tuple[Ints, Floats]:
     return varies[kept], inverse
 
 
-def treated_sum(fit: Regression, weights: Floats, groups: Ints, pools: bool, leave_out: bool = False) -> Coefficient:
+def treated_sum(
+    fit: TwoStageRegression, weights: Floats, groups: Ints, pools: bool, leave_out: bool = False
+) -> Coefficient:
     """A weighted sum of the treated rows' effects, with the variance of Borusyak, Jaravel and Spiess' Theorem 3.
 
     The weights are held fixed, and effects are centred within `groups` by their squared weights. Stata `pools` each
@@ -214,13 +216,13 @@ def treated_sum(fit: Regression, weights: Floats, groups: Ints, pools: bool, lea
     return float(weight @ effect), treated + fit.imputation_error(weights)
 
 
-def with_leads(design: Design, untreated: Mask, leads: Mapping[str, Mask]) -> Regression:
+def with_leads(design: TwoStageDesign, untreated: Mask, leads: Mapping[str, Mask]) -> TwoStageRegression:
     """The regression on untreated rows, with these indicators after the controls."""
     added = {name: rows.astype(float) for name, rows in leads.items()}
-    return Regression(replace(design, controls={**design.controls, **added}), untreated)
+    return TwoStageRegression(replace(design, controls={**design.controls, **added}), untreated)
 
 
-def second_stage(fit: Regression, regressors: Mapping[str, Floats]) -> list[Coefficient | None]:
+def second_stage(fit: TwoStageRegression, regressors: Mapping[str, Floats]) -> list[Coefficient | None]:
     """Gardner's regression of the imputable rows' residuals, with no constant and no small-sample factor.
 
     A coefficient that the data do not identify is None.

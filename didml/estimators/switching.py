@@ -15,9 +15,9 @@ from scipy import sparse
 from didml._types import Floats, Ints, Mask
 from didml.data.dataset import Dataset
 from didml.data.limits import check_memory
-from didml.estimators.estimability import NullSpace
+from didml.estimators.regression.estimability import NullSpace
 from didml.estimators.switching_slopes import BaselineSlopes, centred, count_clusters, small_sample_factor
-from didml.inference.calibration.response import Response, indicators
+from didml.inference.calibration.response import ShockResponse, indicators
 from didml.inference.calibration.shocks import Shocks
 
 # A trend fitted to fewer clusters would take too much of their noise with it.
@@ -214,7 +214,7 @@ class Switching:
         counts = switchers.astype(np.int64), entered[1].sum(axis=1)
         return Totals(effect, mass, dose, exposure, *counts, scaled, authors, plain, entered[0].any(axis=0))
 
-    def response(self, shocks: Shocks) -> Response:
+    def response(self, shocks: Shocks) -> ShockResponse:
         """That of `Totals.effect` and `Totals.plain`, with the covariates' slopes taken as known."""
         size, periods, shares, places = shocks.n_parts, len(self.data.periods), [], []
         for each in self._contrasts():

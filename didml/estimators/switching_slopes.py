@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from didml._types import Floats, Ints, Mask
-from didml.estimators.estimability import NullSpace
-from didml.learners.linear import independent_columns
+from didml.estimators.regression.estimability import NullSpace
+from didml.linalg import independent_columns
 
 # The share of a covariate's sum of squares below which its changes are rounding error.
 _ROUNDING = 1e-24

@@ -9,15 +9,15 @@ import pandas as pd
 
 from didml.data.time.clock import whole_if_possible
 from didml.errors import check_choice, plain
-from didml.heterogeneity.evidence import Evidence, Finding
+from didml.heterogeneity.cell_scores import AnalysisRows, CellScores
 from didml.inference.wald import wald_test
 
 PLACEBO_TEST = "Placebo estimates are all zero"
 
 
 def analyse(
-    evidence: Evidence, by: str | None, analysis: Callable[[Evidence], Finding], overall_term: str = ""
-) -> Finding:
+    evidence: CellScores, by: str | None, analysis: Callable[[CellScores], AnalysisRows], overall_term: str = ""
+) -> AnalysisRows:
     """With ``by="event"``, the findings are stacked under the key `event`.
 
     `overall_term` names a row that is added for each event time's overall estimate; `overall` is then the pooled one.
@@ -34,7 +34,7 @@ def analyse(
     return replace(stacked, overall=analysis(evidence).overall) if overall_term else stacked
 
 
-def _by_phase(evidence: Evidence, analysis: Callable[[Evidence], Finding]) -> Finding:
+def _by_phase(evidence: CellScores, analysis: Callable[[CellScores], AnalysisRows]) -> AnalysisRows:
     """Placebos, anticipation and effects are never pooled. Where there are several, they get the key `phase`."""
     early, adopted = evidence.events < -evidence.anticipation, evidence.events >= 0
     phases = {"placebo": early, "anticipation": ~early & ~adopted, "effect": adopted}
@@ -49,12 +49,12 @@ def _by_phase(evidence: Evidence, analysis: Callable[[Evidence], Finding]) -> Fi
     return _with_placebo_test(replace(stacked, keys=keys, overall=overall), placebos)
 
 
-def stack(findings: Sequence[Finding], key: str, values: Any, names: Sequence[str]) -> Finding:
+def stack(findings: Sequence[AnalysisRows], key: str, values: Any, names: Sequence[str]) -> AnalysisRows:
     """One finding, in which each part has its value of a new key, and its name after those of its tests."""
     keys = pd.concat([finding.keys for finding in findings], ignore_index=True)
     keys.insert(0, key, np.repeat(values, [len(finding.keys) for finding in findings]))
     extras = [finding.extras for finding in findings if finding.extras is not None]
-    return Finding(
+    return AnalysisRows(
         keys,
         findings[0].estimates.join(*(finding.estimates for finding in findings[1:])),
         pd.concat(extras, ignore_index=True) if extras else None,
@@ -66,7 +66,7 @@ def stack(findings: Sequence[Finding], key: str, values: Any, names: Sequence[st
     )
 
 
-def _with_placebo_test(finding: Finding, early: Sequence[Finding]) -> Finding:
+def _with_placebo_test(finding: AnalysisRows, early: Sequence[AnalysisRows]) -> AnalysisRows:
     """The joint test of the findings before adoption comes first, and replaces any that it repeats."""
     parts = [part.placebo for part in early if part.placebo is not None]
     if not parts:
@@ -75,7 +75,7 @@ def _with_placebo_test(finding: Finding, early: Sequence[Finding]) -> Finding:
     return replace(finding, tests=(joint, *(test for test in finding.tests if test.statistic != joint.statistic)))
 
 
-def _with_overall_row(finding: Finding, term: str) -> Finding:
+def _with_overall_row(finding: AnalysisRows, term: str) -> AnalysisRows:
     if finding.overall is None:
         return finding
     keys = pd.concat([finding.keys, pd.DataFrame({"term": [term]})], ignore_index=True)

@@ -7,15 +7,15 @@ import pandas as pd
 
 from didml._types import Floats, Ints
 from didml.errors import DataError, Notes
-from didml.heterogeneity.evidence import Evidence, Finding
+from didml.heterogeneity.cell_scores import AnalysisRows, CellScores
 from didml.heterogeneity.ranks import quantile_groups, quantile_ranks
 from didml.heterogeneity.responses import difference_response
 from didml.heterogeneity.sorted_effects import gates, ranking_test
-from didml.inference.calibration.response import Response, indicators
+from didml.inference.calibration.response import ShockResponse, indicators
 from didml.inference.estimates import Estimates
 
 
-def characteristics(evidence: Evidence, columns: Sequence[str], notes: Notes) -> tuple[Floats, list[str]]:
+def characteristics(evidence: CellScores, columns: Sequence[str], notes: Notes) -> tuple[Floats, list[str]]:
     """The columns at the dataset's rows, with an indicator for each level of a factor."""
     if not len(columns) or not all(isinstance(name, str) for name in columns):
         raise DataError(f"clan() takes a list of column names, such as ['x1', 'x2'], not {columns!r}.")
@@ -30,7 +30,7 @@ def characteristics(evidence: Evidence, columns: Sequence[str], notes: Notes) ->
     return np.vstack(blocks), names
 
 
-def _treated(evidence: Evidence, on: str, notes: Notes) -> tuple[Ints, Floats, Floats]:
+def _treated(evidence: CellScores, on: str, notes: Notes) -> tuple[Ints, Floats, Floats]:
     """The treated rows of all cells, with their weights and ranks."""
     ranks = quantile_ranks(evidence, notes, on)
     parts = [(cell.rows, cell.signed_weight, rank) for cell, rank in zip(evidence.cells, ranks, strict=True)]
@@ -50,7 +50,7 @@ def _means(values: Floats, weight: Floats) -> tuple[Floats, Floats]:
     return means, np.nan_to_num(shares * (values - means[:, None]))
 
 
-def clan(evidence: Evidence, notes: Notes, matrix: Floats, names: list[str], groups: int, on: str) -> Finding:
+def clan(evidence: CellScores, notes: Notes, matrix: Floats, names: list[str], groups: int, on: str) -> AnalysisRows:
     rows, weight, rank = _treated(evidence, on, notes)
     member = quantile_groups(rank, groups)
     (low, on_low), (high, on_high) = (_means(matrix[:, rows], weight * member[end]) for end in (0, -1))
@@ -62,12 +62,12 @@ def clan(evidence: Evidence, notes: Notes, matrix: Floats, names: list[str], gro
     estimates = Estimates(high - low, influence * ~np.isnan(high - low)[:, None], evidence.sampling, response)
     difference = gates(evidence, Notes(), groups).estimates.take([-1])
     test = ranking_test(evidence, difference, f"GATES test that G{groups} and G1 have the same effect")
-    return Finding(
+    return AnalysisRows(
         pd.DataFrame({"term": names}), estimates, pd.DataFrame({"mean_low": low, "mean_high": high}), tests=(test,)
     )
 
 
-def _response(evidence: Evidence, matrix: Floats, groups: int, on: str) -> Response:
+def _response(evidence: CellScores, matrix: Floats, groups: int, on: str) -> ShockResponse:
     """The differences' response. Comparison units count at their own ranks, or at both ends if they have none."""
     data, ends = evidence.data, np.zeros((2, 2, evidence.data.n_rows))
     for cell, rank in zip(evidence.cells, quantile_ranks(evidence, Notes(), on), strict=True):
@@ -83,7 +83,7 @@ def _response(evidence: Evidence, matrix: Floats, groups: int, on: str) -> Respo
     return responses[0].join(responses[1:])
 
 
-def decile_profile(evidence: Evidence, matrix: Floats, names: list[str], on: str) -> pd.DataFrame:
+def decile_profile(evidence: CellScores, matrix: Floats, names: list[str], on: str) -> pd.DataFrame:
     """Each column's mean in each decile, in standard deviations from its mean among the treated."""
     rows, weight, rank = _treated(evidence, on, Notes())
     centred = matrix[:, rows] - _means(matrix[:, rows], weight)[0][:, None]

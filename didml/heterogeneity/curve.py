@@ -13,11 +13,11 @@ import pandas as pd
 
 from didml._types import Floats, Ints, Mask
 from didml.errors import DataError, Notes, count
-from didml.heterogeneity.evidence import Evidence, Finding
+from didml.heterogeneity.cell_scores import AnalysisRows, CellScores
 from didml.heterogeneity.projection import project
 from didml.heterogeneity.regressions import equality_test
 from didml.inference.estimates import Estimates
-from didml.learners.linear import Gram
+from didml.linalg import Gram
 
 _SIZES = (2, 3, 4, 6, 9, 13, 19, 28, 42)
 _CUBIC, _FINEST_START = 4, 9
@@ -52,7 +52,7 @@ class Splines:
     _columns: dict[int, Floats] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, evidence: Evidence, name: str, column: Floats) -> "Splines":
+    def of(cls, evidence: CellScores, name: str, column: Floats) -> "Splines":
         treated = np.sort(_known(column, evidence.treated_rows()))
         if (distinct := len(np.unique(treated))) < 3:
             raise DataError(
@@ -101,7 +101,7 @@ def _middle(ordered: Floats, share: float) -> Floats:
     return middle if len(np.unique(middle)) >= 3 else ordered
 
 
-def curve(evidence: Evidence, notes: Notes, splines: Splines) -> Finding:
+def curve(evidence: CellScores, notes: Notes, splines: Splines) -> AnalysisRows:
     """The curve on the grid. It has no estimate beyond the values that these cells' treated units have."""
     values, grid = _known(splines.column, evidence.treated_rows()), splines.grid
     inside = (grid >= values.min(initial=np.inf)) & (grid <= values.max(initial=-np.inf))
@@ -115,10 +115,10 @@ def curve(evidence: Evidence, notes: Notes, splines: Splines) -> Finding:
     digits = next(digits for digits in range(3, 18) if len({f"{value:.{digits}g}" for value in grid}) == len(grid))
     keys = pd.DataFrame({"value": grid, "term": [f"{splines.name} = {value:.{digits}g}" for value in grid]})
     means = _stretch_means(estimates)
-    return Finding(keys, estimates, tests=(equality_test(means, "The curve is flat"),), placebo=means)
+    return AnalysisRows(keys, estimates, tests=(equality_test(means, "The curve is flat"),), placebo=means)
 
 
-def _undersmoothed(evidence: Evidence, notes: Notes, splines: Splines, inside: Mask) -> Estimates | None:
+def _undersmoothed(evidence: CellScores, notes: Notes, splines: Splines, inside: Mask) -> Estimates | None:
     """Two steps finer than the first fit that they do not move, or else the finest that the data support."""
     units, distinct = _fewest_units(evidence, splines.column), len(np.unique(splines.treated))
     most = max(units / _UNITS_PER_COEFFICIENT, _SIZES[0])
@@ -151,7 +151,7 @@ def _moves(coarse: Estimates, fine: Estimates, inside: Mask) -> bool:
     return bool((np.abs(change.values) > _MOVED * change.std_errors).any())
 
 
-def _fit(evidence: Evidence, notes: Notes, splines: Splines, size: int) -> Estimates | None:
+def _fit(evidence: CellScores, notes: Notes, splines: Splines, size: int) -> Estimates | None:
     """The curve on the grid, or None if the data do not determine this many coefficients."""
     columns = splines.columns(size)
     designs = [columns[:, cell.rows] for cell in evidence.cells]
@@ -178,7 +178,7 @@ def _steadied(points: Estimates, loadings: Floats) -> Estimates:
     return replace(points, influence=points.influence * np.sqrt(np.maximum(steady / noise, 1))[:, None])
 
 
-def _unmatched_share(evidence: Evidence, designs: list[Floats]) -> float:
+def _unmatched_share(evidence: CellScores, designs: list[Floats]) -> float:
     """The share of the treated at whose values some comparison group does not determine a trend."""
     unmatched = []
     for cell, design in zip(evidence.cells, designs, strict=True):
@@ -187,7 +187,7 @@ def _unmatched_share(evidence: Evidence, designs: list[Floats]) -> float:
     return float(np.concatenate(unmatched).mean())
 
 
-def _fewest_units(evidence: Evidence, column: Floats) -> int:
+def _fewest_units(evidence: CellScores, column: Floats) -> int:
     """The treated units over all cells, or the usual number in a cell's smallest other group if that is lower."""
     known = ~np.isnan(column)
     treated = evidence.treated_rows()
@@ -203,7 +203,7 @@ def _stretch_means(estimates: Estimates) -> Estimates:
     return first.join(*others)
 
 
-def distribution(evidence: Evidence, splines: Splines) -> tuple[Floats, Floats]:
+def distribution(evidence: CellScores, splines: Splines) -> tuple[Floats, Floats]:
     """Bins over the fitted range, and the weighted shares of the treated and of the other rows in each."""
     values = np.unique(splines.treated)
     bins = int(np.clip(np.sqrt(len(values)), 8, _POINTS))
@@ -217,7 +217,7 @@ def distribution(evidence: Evidence, splines: Splines) -> tuple[Floats, Floats]:
     return edges, counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)
 
 
-def leading_columns(evidence: Evidence, names: Sequence[str]) -> list[str]:
+def leading_columns(evidence: CellScores, names: Sequence[str]) -> list[str]:
     """The columns that can have a curve, by how much of the CATTs' variance within cells their fifths explain."""
     weights = [cell.signed_weight[cell.treated] for cell in evidence.cells]
     catts = [cell.catt[cell.treated] * (np.ptp(cell.ranking) > 0) for cell in evidence.cells]

@@ -13,8 +13,8 @@ from scipy import special
 
 from didml._types import Floats
 from didml.errors import DataError, Notes, count
-from didml.estimators.scored import Scores
-from didml.heterogeneity.evidence import Evidence, Finding
+from didml.estimators.cellwise.cell_result import Scores
+from didml.heterogeneity.cell_scores import AnalysisRows, CellScores
 from didml.heterogeneity.projection import project
 from didml.heterogeneity.rules import weighted_quantiles
 from didml.inference.estimates import Estimates
@@ -28,7 +28,7 @@ _PENALTY_STEP = 3
 _MOST_RANGES = 8
 
 
-def extrapolate(evidence: Evidence, notes: Notes, new: Floats, weight: Floats, predicted: Floats) -> Finding:
+def extrapolate(evidence: CellScores, notes: Notes, new: Floats, weight: Floats, predicted: Floats) -> AnalysisRows:
     """For each new unit, `new` has a column of covariates and `predicted` a column of the cells' CATTs."""
     data, rows = evidence.data, evidence.used_rows()
     means = np.average(predicted, axis=1, weights=weight)
@@ -60,7 +60,7 @@ def extrapolate(evidence: Evidence, notes: Notes, new: Floats, weight: Floats, p
         f"Reweighted to resemble them, the {count(units, 'treated unit')} count as "
         f"{_effective(evidence.treated_weights() * tilt[treated]):,.0f}."
     )
-    return Finding(
+    return AnalysisRows(
         pd.DataFrame({"term": ["New units", "Treated units", "Difference"]}), estimates, overall=estimates.take([0])
     )
 
@@ -87,7 +87,7 @@ def _corrected(cell: Scores, tilt: Floats, predicted: float) -> Scores:
     return replace(cell, residual=residual, signed_weight=cell.signed_weight * tilt)
 
 
-def _tilt(evidence: Evidence, covariates: Floats, new: Floats, new_weight: Floats) -> Floats:
+def _tilt(evidence: CellScores, covariates: Floats, new: Floats, new_weight: Floats) -> Floats:
     """The density of the new units over the treated's, at the rows in use: entropy balancing with a ridge penalty.
 
     It matches each covariate's mean, variance and shares between the new units' quantiles, within the treated's

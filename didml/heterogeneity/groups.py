@@ -12,14 +12,14 @@ import pandas as pd
 from didml._types import Floats
 from didml.data.columns import is_date
 from didml.errors import DataError, Notes, check_whole, examples
-from didml.heterogeneity.evidence import MAX_LEVELS, Evidence
+from didml.heterogeneity.cell_scores import MAX_LEVELS, CellScores
 from didml.heterogeneity.rules import Condition, roundest, weighted_quantiles
 
 Bins = int | Sequence[float] | Mapping[str, int | Sequence[float]] | None
 
 
 @dataclass(frozen=True, eq=False)
-class Grouping:
+class ColumnGroups:
     """One column's groups, with an indicator for each at the dataset's rows."""
 
     column: str
@@ -27,7 +27,9 @@ class Grouping:
     labels: list[str]
 
 
-def groupings(evidence: Evidence, columns: Sequence[str], bins: Bins, named: bool, notes: Notes) -> list[Grouping]:
+def groupings(
+    evidence: CellScores, columns: Sequence[str], bins: Bins, named: bool, notes: Notes
+) -> list[ColumnGroups]:
     """With `named`, each label says which column it is a value of. Those of ranges always do."""
     if isinstance(bins, Mapping) and (stray := [name for name in bins if name not in columns]):
         raise DataError(f"bins= names {examples(stray)}, but the columns are {examples(columns, 12)}.")
@@ -39,17 +41,17 @@ def groupings(evidence: Evidence, columns: Sequence[str], bins: Bins, named: boo
         any_numeric |= values is not None
         if values is None or (cuts := _cuts(evidence, name, values, wanted)) is None:
             matrix, labels = evidence.indicators(name, notes)
-            found.append(Grouping(name, matrix, [f"{name} = {label}" for label in labels] if named else labels))
+            found.append(ColumnGroups(name, matrix, [f"{name} = {label}" for label in labels] if named else labels))
             continue
         ranges = [Condition(name, *ends) for ends in pairwise([None, *cuts, None])]
         matrix = np.where(np.isnan(values), np.nan, [each.holds(pd.Series(values)) for each in ranges])
-        found.append(Grouping(name, matrix, [each.words() for each in ranges]))
+        found.append(ColumnGroups(name, matrix, [each.words() for each in ranges]))
     if bins is not None and not any_numeric:
         raise DataError(f"bins= cuts numeric columns, and there is none in {examples(columns, 12)}. Leave it out.")
     return found
 
 
-def _cuts(evidence: Evidence, name: str, column: Floats, bins: Any) -> list[float] | None:
+def _cuts(evidence: CellScores, name: str, column: Floats, bins: Any) -> list[float] | None:
     """The cut points inside the treated units' range; None if the column has too few values to need any."""
     values, weight = column[evidence.treated_rows()], evidence.treated_weights()
     values, weight = values[~np.isnan(values)], weight[~np.isnan(values)]

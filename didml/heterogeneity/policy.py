@@ -9,8 +9,8 @@ import pandas as pd
 
 from didml._types import Floats, Mask
 from didml.errors import DataError, Notes, check_choice, check_whole, count
-from didml.estimators.scored import Scores
-from didml.heterogeneity.evidence import Evidence, Finding, gain_sign
+from didml.estimators.cellwise.cell_result import Scores
+from didml.heterogeneity.cell_scores import AnalysisRows, CellScores, gain_sign
 from didml.heterogeneity.projection import project
 from didml.heterogeneity.rule_search import best_rule
 from didml.heterogeneity.rules import Leaf
@@ -34,7 +34,7 @@ class MeasuredRule:
     """A rule's leaves and their effects. The finding's `overall` is the gain over treating everybody."""
 
     leaves: tuple[Leaf, ...]
-    finding: Finding
+    finding: AnalysisRows
     over_nobody: Estimates
 
 
@@ -48,7 +48,7 @@ def check_settings(better: object, cost: object, depth: int) -> None:
 
 
 def learn_policy(
-    evidence: Evidence, notes: Notes, frame: pd.DataFrame, better: str, cost: float, depth: int
+    evidence: CellScores, notes: Notes, frame: pd.DataFrame, better: str, cost: float, depth: int
 ) -> MeasuredRule:
     """`frame` has the columns that may be split on, indexed by those of the dataset's rows that have them all."""
     complete = np.zeros(evidence.data.n_rows, dtype=bool)
@@ -72,11 +72,11 @@ def learn_policy(
     treat = np.array([leaf.treat for leaf in leaves])
     over_everybody, over_nobody = net_benefit(treat - 1.0), net_benefit(treat + 0.0)
     extras, test = pd.DataFrame({"share": shares, "treat": treat}), _targeting_test(over_everybody, over_nobody)
-    finding = Finding(pd.DataFrame({"term": terms}), effects, extras, over_everybody, (test,))
+    finding = AnalysisRows(pd.DataFrame({"term": terms}), effects, extras, over_everybody, (test,))
     return MeasuredRule(leaves, finding, over_nobody)
 
 
-def _halves(evidence: Evidence, complete: Mask, notes: Notes) -> tuple[Evidence, Evidence]:
+def _halves(evidence: CellScores, complete: Mask, notes: Notes) -> tuple[CellScores, CellScores]:
     """A random split of the clusters, or units, within cohorts. Clusters stay whole, as their units share shocks."""
     data = evidence.data
     stratum = 2 * np.unique(data.cohort, return_inverse=True)[1] + (0 if data.eligible is None else data.eligible)
@@ -101,7 +101,7 @@ def _halves(evidence: Evidence, complete: Mask, notes: Notes) -> tuple[Evidence,
     return halves[0], halves[1]
 
 
-def _restricted(evidence: Evidence, cell: Scores, chosen: Mask) -> Scores | None:
+def _restricted(evidence: CellScores, cell: Scores, chosen: Mask) -> Scores | None:
     """A cell's scores on some of the dataset's rows, or None if those leave no comparison to be made."""
     data, kept = evidence.data, chosen[cell.rows]
     group = np.repeat(np.arange(len(cell.signs)), np.diff(cell.edges))
@@ -126,7 +126,7 @@ def _restricted(evidence: Evidence, cell: Scores, chosen: Mask) -> Scores | None
     return replace(cell, rows=rows, edges=edges, signs=signs, signed_weight=weight, catt_error=None, **arrays)
 
 
-def _choose(evidence: Evidence, frame: pd.DataFrame, cost: float, depth: int) -> tuple[Leaf, ...]:
+def _choose(evidence: CellScores, frame: pd.DataFrame, cost: float, depth: int) -> tuple[Leaf, ...]:
     """Each row's score is its part in the doubly robust net benefit of treating units like it."""
     score, noise = np.zeros((2, evidence.data.n_rows))
     for cell in evidence.cells:
@@ -143,7 +143,7 @@ def _choose(evidence: Evidence, frame: pd.DataFrame, cost: float, depth: int) ->
     return best_rule(frame.loc[rows], score[rows], np.isin(rows, evidence.treated_rows()), depth, float(penalty))
 
 
-def _shares(evidence: Evidence, members: Floats) -> tuple[Floats, Floats]:
+def _shares(evidence: CellScores, members: Floats) -> tuple[Floats, Floats]:
     """Each leaf's share of the treated, and each unit's influence on it."""
     rows, weight, data = evidence.treated_rows(), evidence.treated_weights(), evidence.data
     shares = np.average(members[:, rows], axis=1, weights=weight)

@@ -15,19 +15,19 @@ import pandas as pd
 
 from didml._types import Floats, Ints
 from didml.errors import DataError, Notes
-from didml.estimators.fixed_effects import import_pyfixest
-from didml.estimators.loop import single_threaded
-from didml.estimators.scored import Scores
-from didml.heterogeneity.evidence import Evidence
+from didml.estimators.cellwise.cell_result import Scores
+from didml.estimators.cellwise.loop import single_threaded
+from didml.estimators.regression.fixed_effects import import_pyfixest
+from didml.heterogeneity.cell_scores import CellScores
 from didml.heterogeneity.responses import CellTerms, projection_response
 from didml.inference.estimates import Estimates
-from didml.learners.linear import Gram, independent_columns
+from didml.linalg import Gram, independent_columns
 
 _MOST_LEVERAGE = 0.75
 
 
 @dataclass(frozen=True, eq=False)
-class Equations:
+class MomentEquations:
     """Stacked rows of ``sum of instruments * (response - coefficients @ regressors) = 0``.
 
     `leverage` is that of a comparison row on its own group's trend.
@@ -56,7 +56,7 @@ class Projection:
 
 
 def project(
-    evidence: Evidence, designs: Sequence[Floats], notes: Notes, on: str = "score", columns: Floats | None = None
+    evidence: CellScores, designs: Sequence[Floats], notes: Notes, on: str = "score", columns: Floats | None = None
 ) -> Projection:
     """Coefficients of the regressors in `designs`, one matrix for each cell; NaN for those that are collinear.
 
@@ -67,7 +67,7 @@ def project(
         return _project(evidence, designs, notes, on, columns)
 
 
-def _project(evidence: Evidence, raw: Sequence[Floats], notes: Notes, on: str, columns: Floats | None) -> Projection:
+def _project(evidence: CellScores, raw: Sequence[Floats], notes: Notes, on: str, columns: Floats | None) -> Projection:
     designs, unwhiten = _standardised(evidence, raw)
     unwhiten, terms = unwhiten[: len(raw[0])], []
     pairs = zip(evidence.cells, designs, strict=True)
@@ -75,8 +75,8 @@ def _project(evidence: Evidence, raw: Sequence[Floats], notes: Notes, on: str, c
         parts, terms = map(list, zip(*(_score_equations(evidence, *pair, notes) for pair in pairs), strict=True))
     else:
         parts = [_catt_equations(*pair) for pair in pairs]
-    stacked = Equations(
-        *(np.hstack([getattr(part, name) for part in parts]) for name in Equations.__dataclass_fields__)
+    stacked = MomentEquations(
+        *(np.hstack([getattr(part, name) for part in parts]) for name in MomentEquations.__dataclass_fields__)
     )
     coefficients = _instrumental_variables(stacked) if on == "score" else _least_squares(stacked)
     inverse, units = np.linalg.inv(stacked.instruments @ stacked.regressors.T), evidence.data.unit[stacked.rows]
@@ -97,13 +97,13 @@ def _project(evidence: Evidence, raw: Sequence[Floats], notes: Notes, on: str, c
     return Projection(plain, jackknifed, lambda: estimates(np.ones(len(residual))))
 
 
-def _shared(evidence: Evidence, leverage: Floats, units: Ints, size: int) -> Floats:
+def _shared(evidence: CellScores, leverage: Floats, units: Ints, size: int) -> Floats:
     """From rows' leverages on `size` coefficients, their unit's; or their cluster's on one coefficient, if greater."""
     own, cluster = np.bincount(units, leverage)[units], evidence.data.cluster
     return own if cluster is None else np.maximum(own, np.bincount(cluster[units], leverage)[cluster[units]] / size)
 
 
-def _standardised(evidence: Evidence, designs: Sequence[Floats]) -> tuple[list[Floats], Floats]:
+def _standardised(evidence: CellScores, designs: Sequence[Floats]) -> tuple[list[Floats], Floats]:
     """The designs with event-time effects, orthonormal among the treated, and the map back from their coefficients."""
     weights = [
         cell.signed_weight[cell.treated] * ~np.isnan(design[:, cell.treated]).any(axis=0)
@@ -126,7 +126,9 @@ def _standardised(evidence: Evidence, designs: Sequence[Floats]) -> tuple[list[F
     return [transform @ design for design in full], transform.T
 
 
-def _score_equations(evidence: Evidence, cell: Scores, design: Floats, notes: Notes) -> tuple[Equations, CellTerms]:
+def _score_equations(
+    evidence: CellScores, cell: Scores, design: Floats, notes: Notes
+) -> tuple[MomentEquations, CellTerms]:
     """Rebalance every other group on the regressors, which the fit may never have seen, and take out their trend."""
     complete = ~np.isnan(design).any(axis=0)
     design = np.where(complete, design, 0)
@@ -152,15 +154,15 @@ def _score_equations(evidence: Evidence, cell: Scores, design: Floats, notes: No
         response[treated] += sign * (trend @ design[:, treated])
         instruments[:, rows] += (sign * target - instruments[:, rows] @ own.T) @ projector
     regressors = (design * (np.arange(len(weight)) < treated.stop))[:, complete]
-    equations = Equations(
+    equations = MomentEquations(
         response[complete], regressors, instruments[:, complete], cell.rows[complete], leverage[complete]
     )
     return equations, CellTerms(instruments, design, projectors)
 
 
-def _catt_equations(cell: Scores, design: Floats) -> Equations:
+def _catt_equations(cell: Scores, design: Floats) -> MomentEquations:
     rows = np.flatnonzero(~np.isnan(design[:, cell.treated]).any(axis=0))
-    return Equations(
+    return MomentEquations(
         cell.catt[rows],
         design[:, rows],
         design[:, rows] * cell.signed_weight[rows],
@@ -169,7 +171,7 @@ def _catt_equations(cell: Scores, design: Floats) -> Equations:
     )
 
 
-def _instrumental_variables(equations: Equations) -> Floats:
+def _instrumental_variables(equations: MomentEquations) -> Floats:
     from linearmodels.iv import IV2SLS
 
     regressors, instruments = equations.regressors.T, equations.instruments.T
@@ -177,7 +179,7 @@ def _instrumental_variables(equations: Equations) -> Floats:
     return np.ravel(IV2SLS.estimate_parameters(regressors, equations.response[:, None], instruments, 1))
 
 
-def _least_squares(equations: Equations) -> Floats:
+def _least_squares(equations: MomentEquations) -> Floats:
     pyfixest = import_pyfixest()
     columns = pd.DataFrame(equations.regressors.T).add_prefix("b")
     weight = (equations.instruments * equations.regressors).sum(axis=0) / np.square(equations.regressors).sum(axis=0)

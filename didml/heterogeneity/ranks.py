@@ -7,14 +7,14 @@ import numpy as np
 
 from didml._types import Floats, Ints
 from didml.errors import Notes, count
-from didml.estimators.scored import Scores
-from didml.heterogeneity.evidence import Evidence
+from didml.estimators.cellwise.cell_result import Scores
+from didml.heterogeneity.cell_scores import CellScores
 
 # The estimate of a ranking's noise is itself noisy, and lowest just when chance has produced a pattern.
 _NOISE_MARGIN = 4
 
 
-def quantile_ranks(evidence: Evidence, notes: Notes, on: str = "catt") -> list[Floats]:
+def quantile_ranks(evidence: CellScores, notes: Notes, on: str = "catt") -> list[Floats]:
     """For each cell, every row's quantile among the treated, in (0, 1). Ties are broken at random.
 
     Ranking within cells keeps differences between cohorts and event times out of the groups.
@@ -39,7 +39,7 @@ def quantile_ranks(evidence: Evidence, notes: Notes, on: str = "catt") -> list[F
     return ranks
 
 
-def with_later_ranks(evidence: Evidence, later: Evidence, predict: Callable[[Scores, Ints], Floats]) -> Evidence:
+def with_later_ranks(evidence: CellScores, later: CellScores, predict: Callable[[Scores, Ints], Floats]) -> CellScores:
     """Rank the cells before adoption as their cohort's `later` cells rank the same units, on average.
 
     A placebo must follow the groups whose effects are reported. Units that are in none of the later cells, as in
@@ -79,7 +79,7 @@ def quantile_groups(rank: Floats, groups: int) -> Floats:
     return (np.minimum((rank * groups + 1e-9).astype(int), groups - 1) == np.arange(groups)[:, None]).astype(float)
 
 
-def ranking_inflation(evidence: Evidence) -> float:
+def ranking_inflation(evidence: CellScores) -> float:
     """The factor on the standard error of a contrast between ranks.
 
     Each unit's noise enters such a contrast twice: through its own score, and through the ranks of the units

@@ -9,8 +9,8 @@ import pandas as pd
 from didml._types import Floats
 from didml.errors import Notes, examples
 from didml.heterogeneity.by_event import stack
-from didml.heterogeneity.evidence import Evidence, Finding
-from didml.heterogeneity.groups import Grouping
+from didml.heterogeneity.cell_scores import AnalysisRows, CellScores
+from didml.heterogeneity.groups import ColumnGroups
 from didml.heterogeneity.projection import project
 from didml.inference.estimates import Estimates
 from didml.inference.wald import WaldTest, wald_test
@@ -18,7 +18,9 @@ from didml.inference.wald import WaldTest, wald_test
 ADJUSTMENTS = ("holm", "bonferroni", "sidak", "fdr_bh", "fdr_by", "none")
 
 
-def best_linear_predictor(evidence: Evidence, notes: Notes, matrix: Floats, names: tuple[str, ...], on: str) -> Finding:
+def best_linear_predictor(
+    evidence: CellScores, notes: Notes, matrix: Floats, names: tuple[str, ...], on: str
+) -> AnalysisRows:
     designs = [np.vstack([np.ones(len(cell.rows)), matrix[:, cell.rows]]) for cell in evidence.cells]
     fitted = project(evidence, designs, notes, on, matrix)
     estimates, terms = fitted.plain, np.array(["Intercept", *names])
@@ -26,10 +28,10 @@ def best_linear_predictor(evidence: Evidence, notes: Notes, matrix: Floats, name
         notes.warn(f"No coefficient for {examples(terms[collinear], 8)}: constant or collinear among the treated.")
     slopes = fitted.jackknifed.take(slice(1, None)) if names and on == "score" else None
     tests = () if slopes is None else (wald_test(slopes, "All slopes are zero"),)
-    return Finding(pd.DataFrame({"term": terms.tolist()}), estimates, tests=tests, placebo=slopes)
+    return AnalysisRows(pd.DataFrame({"term": terms.tolist()}), estimates, tests=tests, placebo=slopes)
 
 
-def subgroup_family(evidence: Evidence, notes: Notes, groupings: Sequence[Grouping]) -> Finding:
+def subgroup_family(evidence: CellScores, notes: Notes, groupings: Sequence[ColumnGroups]) -> AnalysisRows:
     """The groups of several columns in one table, under the key `column`, with a test for each column."""
     findings = [subgroup_effects(evidence, notes, each.matrix, each.labels) for each in groupings]
     columns = [each.column for each in groupings]
@@ -37,7 +39,7 @@ def subgroup_family(evidence: Evidence, notes: Notes, groupings: Sequence[Groupi
     return replace(stack(findings, "column", columns, columns), placebo=first.join(*others))
 
 
-def subgroup_effects(evidence: Evidence, notes: Notes, matrix: Floats, labels: list[str]) -> Finding:
+def subgroup_effects(evidence: CellScores, notes: Notes, matrix: Floats, labels: list[str]) -> AnalysisRows:
     fitted = project(evidence, [matrix[:, cell.rows] for cell in evidence.cells], notes, columns=matrix)
     estimates, treated = fitted.plain, evidence.treated_rows()
     units, cluster = evidence.data.unit[treated], evidence.data.cluster
@@ -51,7 +53,7 @@ def subgroup_effects(evidence: Evidence, notes: Notes, matrix: Floats, labels: l
         )
     extras = pd.DataFrame({"n_treated": [len(own) for own in members]})
     test = equality_test(fitted.jackknifed)
-    return Finding(pd.DataFrame({"term": labels}), estimates, extras, tests=(test,), placebo=fitted.jackknifed)
+    return AnalysisRows(pd.DataFrame({"term": labels}), estimates, extras, tests=(test,), placebo=fitted.jackknifed)
 
 
 def equality_test(estimates: Estimates, name: str = "Equal effects in all groups") -> WaldTest:
@@ -62,7 +64,7 @@ def equality_test(estimates: Estimates, name: str = "Equal effects in all groups
     return wald_test(estimates.combine(gaps), name)
 
 
-def with_adjustment(finding: Finding, adjust: str) -> Finding:
+def with_adjustment(finding: AnalysisRows, adjust: str) -> AnalysisRows:
     """Add p-values that are corrected for the number of rows."""
     from statsmodels.stats.multitest import multipletests
 

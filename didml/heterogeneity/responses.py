@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from didml._types import Floats, Ints
-from didml.estimators.scored import Scores
-from didml.heterogeneity.evidence import Evidence
-from didml.inference.calibration.response import Response, indicators
+from didml.estimators.cellwise.cell_result import Scores
+from didml.heterogeneity.cell_scores import CellScores
+from didml.inference.calibration.response import ShockResponse, indicators
 from didml.inference.calibration.shocks import Paths, Shocks, find_shocks
 from didml.inference.calibration.slopes import add_slopes
 
@@ -24,20 +24,20 @@ class CellTerms:
     projectors: list[Floats]
 
 
-def shocks_of(evidence: Evidence) -> Shocks:
+def shocks_of(evidence: CellScores) -> Shocks:
     if "shocks" not in evidence.cache:
         evidence.cache["shocks"] = find_shocks(evidence.data, evidence.anticipation, evidence.sampling.seed)
     return evidence.cache["shocks"]
 
 
 def projection_response(
-    evidence: Evidence,
+    evidence: CellScores,
     designs: Sequence[Floats],
     columns: Floats | None,
     terms: Sequence[CellTerms],
     inverse: Floats,
     unwhiten: Floats,
-) -> Response:
+) -> ShockResponse:
     """The response of ``unwhiten @ coefficients``, where the coefficients are `inverse` times the moments.
 
     A cluster's outcome may shift as a whole, or tilt along a regressor that varies within it.
@@ -71,7 +71,7 @@ def projection_response(
     return shocks.response(sparse.csr_array(unwhiten) @ errors, stacked, sparse.vstack([errors, *moments]))
 
 
-def _at_rows(evidence: Evidence, designs: Sequence[Floats]) -> Floats:
+def _at_rows(evidence: CellScores, designs: Sequence[Floats]) -> Floats:
     """The regressors at the dataset's rows, each from the first cell that holds it."""
     columns = np.full((len(designs[0]), evidence.data.n_rows), np.nan)
     for cell, design in zip(evidence.cells[::-1], designs[::-1], strict=True):
@@ -93,7 +93,7 @@ def _products(left: Floats, right: Floats, part: Ints, size: int) -> Floats:
     return products
 
 
-def difference_response(evidence: Evidence, values: Floats, treated: Floats, others: Floats) -> Response:
+def difference_response(evidence: CellScores, values: Floats, treated: Floats, others: Floats) -> ShockResponse:
     """The response of a column's mean at the high end less that at the low end, with the column as the noise.
 
     `treated` and `others` hold each unit's weight at the low and the high end, and `values` its mean value there.

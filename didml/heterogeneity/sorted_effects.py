@@ -8,7 +8,7 @@ from scipy import special
 
 from didml._types import Floats
 from didml.errors import Notes
-from didml.heterogeneity.evidence import Evidence, Finding
+from didml.heterogeneity.cell_scores import AnalysisRows, CellScores
 from didml.heterogeneity.projection import project
 from didml.heterogeneity.ranks import quantile_groups, quantile_ranks, ranking_inflation
 from didml.inference.estimates import Estimates
@@ -18,7 +18,7 @@ _CURVE_POINTS = 20
 _ROWS_PER_POINT = 15
 
 
-def _group_effects(evidence: Evidence, ranks: list[Floats], groups: int, notes: Notes) -> tuple[Estimates, Floats]:
+def _group_effects(evidence: CellScores, ranks: list[Floats], groups: int, notes: Notes) -> tuple[Estimates, Floats]:
     """Each quantile group's effect, and its share of the treated.
 
     Groups that are drawn at random have the same true effect, so each then gets the average.
@@ -37,14 +37,14 @@ def _group_effects(evidence: Evidence, ranks: list[Floats], groups: int, notes: 
     return replace(inflated, values=np.where(np.isnan(effects.values), np.nan, average)), shares
 
 
-def ranking_test(evidence: Evidence, contrast: Estimates, name: str) -> WaldTest:
+def ranking_test(evidence: CellScores, contrast: Estimates, name: str) -> WaldTest:
     """The test of a contrast between ranks, unless they are random."""
     if evidence.ranked:
         return wald_test(contrast, name)
     return WaldTest(name, np.nan, 1, np.nan, "nothing was learned, so the ranking is random")
 
 
-def _rise_test(evidence: Evidence, effects: Estimates, shares: Floats) -> WaldTest:
+def _rise_test(evidence: CellScores, effects: Estimates, shares: Floats) -> WaldTest:
     """That all groups have the same effect, against effects that rise with the groups' normal scores.
 
     A ranking that holds any signal orders the effects, and noise in it inflates just that contrast. A test in every
@@ -64,7 +64,7 @@ def one_sided(test: WaldTest, estimate: float) -> WaldTest:
     return replace(test, statistic=0.0, p_value=1 - test.p_value / 2)
 
 
-def gates(evidence: Evidence, notes: Notes, groups: int) -> Finding:
+def gates(evidence: CellScores, notes: Notes, groups: int) -> AnalysisRows:
     """Sorted group average treatment effects (Chernozhukov, Demirer, Duflo and Fernandez-Val)."""
     effects, shares = _group_effects(evidence, quantile_ranks(evidence, notes), groups, notes)
     if np.isnan(effects.values).any():
@@ -74,10 +74,10 @@ def gates(evidence: Evidence, notes: Notes, groups: int) -> Finding:
     estimates = effects.combine(np.vstack([identity, identity[-1] - identity[0]]))
     test = _rise_test(evidence, effects, shares)
     keys = pd.DataFrame({"term": terms})
-    return Finding(keys, estimates, overall=estimates.take([-1]), tests=(test,), placebo=effects)
+    return AnalysisRows(keys, estimates, overall=estimates.take([-1]), tests=(test,), placebo=effects)
 
 
-def rate(evidence: Evidence, notes: Notes, weighting: str) -> Finding:
+def rate(evidence: CellScores, notes: Notes, weighting: str) -> AnalysisRows:
     """The rank-weighted average treatment effect (Yadlowsky, Fleming, Shah, Brunskill and Wager).
 
     TOC(q) is the effect on the share q with the highest predicted effect, less the effect on all the treated.
@@ -93,10 +93,10 @@ def rate(evidence: Evidence, notes: Notes, weighting: str) -> Finding:
     contrasts[np.abs(contrasts) < 1e-12] = 0
     quantile = np.arange(points - len(top) + 1, points + 1) / points
     keys = pd.DataFrame({"quantile": quantile, "term": [f"TOC({share:.3g})" for share in quantile]})
-    return Finding(keys, effects.combine(contrasts), overall=_area(evidence, ranks, weighting, notes))
+    return AnalysisRows(keys, effects.combine(contrasts), overall=_area(evidence, ranks, weighting, notes))
 
 
-def _area(evidence: Evidence, ranks: list[Floats], weighting: str, notes: Notes) -> Estimates:
+def _area(evidence: CellScores, ranks: list[Floats], weighting: str, notes: Notes) -> Estimates:
     designs, variance = [], 0.0
     for cell, rank in zip(evidence.cells, ranks, strict=True):
         priority, weight = -np.log1p(-rank) if weighting == "autoc" else rank, cell.signed_weight[cell.treated]

@@ -9,7 +9,7 @@ import pandas as pd
 from didml._types import Floats
 from didml.data.columns import identify, to_numbers
 from didml.errors import Notes, count, examples, plain
-from didml.heterogeneity.evidence import Evidence
+from didml.heterogeneity.cell_scores import CellScores
 
 # Any sample has a few values just outside another's range. It matters when more than this share are outside...
 _MANY = 0.05
@@ -17,7 +17,7 @@ _MANY = 0.05
 _FAR = 0.25
 
 
-def check_overlap(evidence: Evidence, matrix: Floats, names: Sequence[str], notes: Notes) -> Evidence:
+def check_overlap(evidence: CellScores, matrix: Floats, names: Sequence[str], notes: Notes) -> CellScores:
     """Name the columns in which the treated lie outside the range of a group that they are compared with.
 
     The evidence that is returned knows whether this was said.

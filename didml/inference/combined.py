@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from didml._types import Floats
-from didml.inference.calibration.simulation import Distribution
+from didml.inference.calibration.simulation import SimulatedDistribution
 from didml.inference.estimates import Estimates
 
 # Rotated rows respond to every shock, so that simulating more than this many would take far longer than the fit.
@@ -105,7 +105,7 @@ def simulated_test(rows: Estimates) -> tuple[float, int, float]:
     white, size = _rotation((response.own @ response.own.T).toarray(), 0)
     statistic, draws = _mean_square(rows if len(white) == 1 else rows.combine(white))
     if size == 1:
-        return statistic, size, Distribution(draws).p_value(statistic)
+        return statistic, size, SimulatedDistribution(draws).p_value(statistic)
     # Each t statistic is scaled by its own critical value, so that the rows with fewest clusters do not dominate.
     multiples = np.full(len(white), np.inf)
     for row, distribution in calibration.distributions.items():
@@ -114,7 +114,7 @@ def simulated_test(rows: Estimates) -> tuple[float, int, float]:
     parts = [(statistic, draws), (largest, (calibration.statistics / multiples[:, None]).max(axis=0))]
     if size <= _MAX_ROTATED and np.diag(smooth := calibration.smooth_covariance()).all():
         parts.append(_mean_square(rows.combine(_rotation(smooth, _MODEL_RIDGE)[0])))
-    smallest = min(Distribution(simulated).p_value(observed) for observed, simulated in parts)
+    smallest = min(SimulatedDistribution(simulated).p_value(observed) for observed, simulated in parts)
     ranks = np.min([np.argsort(np.argsort(-simulated)) + 1 for _, simulated in parts], axis=0) / (len(draws) + 1)
     # Few draws lie in the far tail, so there the ratio of the combined to the smallest p-value is held fixed.
     at = max(smallest, _FAR_TAIL)

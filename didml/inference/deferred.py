@@ -7,7 +7,7 @@ from scipy import sparse
 from didml._types import Floats
 
 
-class Source:
+class InfluenceSource:
     """Rows with a column for each unit, too large to hold."""
 
     def __len__(self) -> int:
@@ -19,7 +19,7 @@ class Source:
 
 
 @dataclass(frozen=True, eq=False)
-class Held(Source):
+class StoredInfluence(InfluenceSource):
     """Rows that are sparse enough to hold."""
 
     matrix: sparse.csr_array
@@ -32,10 +32,10 @@ class Held(Source):
 
 
 @dataclass(frozen=True, eq=False)
-class Rescaled(Source):
+class RescaledInfluence(InfluenceSource):
     """The rows of another source, with each unit's column multiplied by its `scale`."""
 
-    source: Source
+    source: InfluenceSource
     scale: Floats
 
     def __len__(self) -> int:
@@ -46,25 +46,25 @@ class Rescaled(Source):
 
 
 @dataclass(frozen=True, eq=False)
-class Deferred:
+class DeferredInfluence:
     """The sum over sources of their rows' combinations. Each of `weights` has a row for each estimate."""
 
     weights: tuple[sparse.csr_array, ...]
-    sources: tuple[Source, ...]
+    sources: tuple[InfluenceSource, ...]
 
     @classmethod
-    def of(cls, source: Source) -> "Deferred":
+    def of(cls, source: InfluenceSource) -> "DeferredInfluence":
         return cls((sparse.eye_array(len(source), format="csr"),), (source,))
 
-    def combine(self, weights: sparse.csr_array) -> "Deferred":
-        return Deferred(tuple(weights @ own for own in self.weights), self.sources)
+    def combine(self, weights: sparse.csr_array) -> "DeferredInfluence":
+        return DeferredInfluence(tuple(weights @ own for own in self.weights), self.sources)
 
-    def plus(self, other: "Deferred") -> "Deferred":
+    def plus(self, other: "DeferredInfluence") -> "DeferredInfluence":
         weights = {id(source): own for source, own in zip(self.sources, self.weights, strict=True)}
         sources = {id(source): source for source in (*self.sources, *other.sources)}
         for source, own in zip(other.sources, other.weights, strict=True):
             weights[id(source)] = weights[id(source)] + own if id(source) in weights else own
-        return Deferred(tuple(weights.values()), tuple(sources.values()))
+        return DeferredInfluence(tuple(weights.values()), tuple(sources.values()))
 
     def compute(self) -> Floats:
         total = self.sources[0].rows(self.weights[0])

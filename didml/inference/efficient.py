@@ -18,7 +18,7 @@ from didml.data.dataset import Dataset
 from didml.data.limits import check_memory
 from didml.inference.calibration.choice import strata
 from didml.inference.calibration.simulation import Calibration
-from didml.inference.deferred import Deferred, Rescaled
+from didml.inference.deferred import DeferredInfluence, RescaledInfluence
 from didml.inference.estimates import Estimates
 
 # The working model counts as this many clusters for each placebo period. With k such periods and n clusters, the
@@ -63,7 +63,9 @@ class PlaceboRegression:
         np.multiply(influence, by_unit if deferred is None else by_cluster, out=influence, where=adjusted[:, None])
         if deferred is not None:
             later = deferred.combine(sparse.diags_array(1.0 * adjusted, format="csr"))
-            rescaled = Deferred(later.weights, tuple(Rescaled(source, by_unit) for source in later.sources))
+            rescaled = DeferredInfluence(
+                later.weights, tuple(RescaledInfluence(source, by_unit) for source in later.sources)
+            )
             deferred = deferred.combine(sparse.diags_array(1.0 - adjusted, format="csr")).plus(rescaled)
         return replace(cells, influence=influence, deferred=deferred)
 

@@ -12,9 +12,9 @@ from scipy import sparse, special
 from didml._types import Floats, Ints, Mask
 from didml.data.limits import check_memory
 from didml.inference.bands import bootstrap_draws, critical_value, simulated_critical_value
-from didml.inference.calibration.response import Response, indicators
-from didml.inference.calibration.simulation import Calibration, Distribution
-from didml.inference.deferred import Deferred, Held
+from didml.inference.calibration.response import ShockResponse, indicators
+from didml.inference.calibration.simulation import Calibration, SimulatedDistribution
+from didml.inference.deferred import DeferredInfluence, StoredInfluence
 
 # Beyond this many entries (32 MB), influence is held by cluster. Neither constant affects a result.
 _MOST_HELD = 2**22
@@ -94,8 +94,8 @@ class Estimates:
     values: Floats
     influence: Floats
     sampling: Sampling
-    response: Response | None = None
-    deferred: Deferred | None = None
+    response: ShockResponse | None = None
+    deferred: DeferredInfluence | None = None
 
     def __post_init__(self) -> None:
         self.values.setflags(write=False)
@@ -162,7 +162,10 @@ class Estimates:
         if response is not None and self.response is not None:
             response = response.with_weight_error(self.response, per_mass, by_cluster[member_row])
         if deferred is not None:
-            deferred, columns = deferred.plus(Deferred((sparse.csr_array(by_row),), (Held(members),))), by_cluster
+            deferred, columns = (
+                deferred.plus(DeferredInfluence((sparse.csr_array(by_row),), (StoredInfluence(members),))),
+                by_cluster,
+            )
         values = np.where(totals[:, 0] > 0, fixed.values, np.nan)
         return Estimates(values, _add_product(fixed.influence, by_row, columns), self.sampling, response, deferred)
 
@@ -183,7 +186,7 @@ class Estimates:
             np.vstack([part.influence for part in parts]),
             self.sampling,
             responses[0].join(responses[1:]) if responses else None,
-            reduce(Deferred.plus, placed) if placed else None,
+            reduce(DeferredInfluence.plus, placed) if placed else None,
         )
 
     def with_sampling(self, **changes: Any) -> "Estimates":
@@ -232,7 +235,7 @@ class Estimates:
         return covariance
 
     @property
-    def _distributions(self) -> dict[int, Distribution]:
+    def _distributions(self) -> dict[int, SimulatedDistribution]:
         """The calibrated distribution of each t statistic that has one."""
         if self.calibration is None or np.isnan(self.std_errors).all():
             return {}
@@ -265,7 +268,7 @@ class Estimates:
         if len(rows := list(self._distributions)) < 2:
             return self.multiples
         largest = (self.calibration.statistics[rows] / self.multiples[rows, None]).max(axis=0)
-        return max(1.0, Distribution(largest).critical_value(self.sampling.level)) * self.multiples
+        return max(1.0, SimulatedDistribution(largest).critical_value(self.sampling.level)) * self.multiples
 
     def p_values(self) -> Floats:
         statistics = np.abs(self.values / self.std_errors)

@@ -7,7 +7,7 @@ from scipy import special
 
 from didml._types import Floats
 from didml.errors import count
-from didml.inference.calibration.response import Response
+from didml.inference.calibration.response import ShockResponse
 from didml.inference.combined import approximate_test, simulated_test
 from didml.inference.estimates import Estimates
 
@@ -84,7 +84,7 @@ def wald_test(estimates: Estimates, name: str) -> WaldTest:
     return WaldTest(name, statistic, test.df, p_value, largest=float(np.abs(statistics).max()))
 
 
-def _calibrated(estimates: Estimates, response: Response, name: str) -> WaldTest:
+def _calibrated(estimates: Estimates, response: ShockResponse, name: str) -> WaldTest:
     if not response.noise.families:
         return WaldTest(name, np.nan, 0, np.nan, _NO_NOISE)
     rows = estimates.take((response.own.power(2).sum(axis=1) > 0) & ~np.isnan(estimates.values))

@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 from didml._lazy import lazy
 from didml._types import Floats, Ints, Mask
 from didml.learners.design import Design, Grouping, Products
-from didml.learners.linear import COLLINEAR, cross_products, independent_columns
+from didml.linalg import COLLINEAR, cross_products, independent_columns
 
 # The log odds at which a level that lacks one of the two groups starts.
 _EXTREME = 22.0

@@ -8,8 +8,8 @@ from didml._types import Floats
 from didml.learners.basis import Basis
 from didml.learners.features import Features
 from didml.learners.levels import Levels
-from didml.learners.linear import centred_gram
-from didml.learners.screening import Selection
+from didml.learners.screening import TermSelection
+from didml.linalg import centred_gram
 
 # Weights that match more columns than this for each row are too variable to be of use.
 _MAX_FREEDOM_PER_ROW = 0.25
@@ -80,7 +80,7 @@ class Balancer:
         # With too many terms, keep those that the linear weights leave clearly unbalanced.
         self._pose(features.linear)
         signed = np.concatenate([self._treated_share, -self.weights(0.0)])
-        basis = Selection.linear(features, 1).with_smooth(features, np.r_[treated, other], signed[None], size).basis
+        basis = TermSelection.linear(features, 1).with_smooth(features, np.r_[treated, other], signed[None], size).basis
         if basis.size > len(basis.mean):
             self._pose(basis)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from didml._lazy import lazy
 from didml._types import Floats, Ints
-from didml.learners.linear import centre
+from didml.linalg import centre
 
 # Nonlinear terms level off this many standard deviations out, so that an outlier cannot steer them.
 CLIP = 4.0
@@ -17,7 +17,7 @@ _QUANTILES = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class Spline:
     """One covariate's square, then its linear spline, each free of the terms before it."""
 
     column: int
@@ -25,7 +25,7 @@ class Curve:
     transform: Floats
 
     @classmethod
-    def fit(cls, column: int, values: Floats, n_knots: int) -> "Curve | None":
+    def fit(cls, column: int, values: Floats, n_knots: int) -> "Spline | None":
         ordered = np.sort(values)
         n_distinct = np.count_nonzero(np.diff(ordered)) + 1
         if n_distinct < 3:
@@ -60,7 +60,7 @@ class Basis:
 
     mean: Floats
     scale: Floats
-    curves: tuple[Curve, ...]
+    curves: tuple[Spline, ...]
     pairs: Ints
     steps: tuple[tuple[int, float], ...] = ()
 
@@ -75,7 +75,7 @@ class Basis:
         basis = cls.linear(covariates)
         clipped = basis.clipped(covariates)
         n_knots = n_knots or knots_for(covariates.shape[1])
-        curves = tuple(curve for at, values in enumerate(clipped) if (curve := Curve.fit(at, values, n_knots)))
+        curves = tuple(curve for at, values in enumerate(clipped) if (curve := Spline.fit(at, values, n_knots)))
         pairs = np.column_stack(np.triu_indices(len(covariates), 1))
         # The product of two indicators that are never on together is linear in them.
         raised = (covariates > covariates.min(axis=1, keepdims=True)).astype(np.float32)

@@ -4,7 +4,7 @@ import numpy as np
 
 from didml._types import Floats, Ints
 from didml.learners.features import Features
-from didml.learners.task import Task
+from didml.learners.fold_regressions import FoldRegressions
 from didml.learners.trainers import Learner, Model, predict_each
 
 
@@ -38,7 +38,7 @@ def fit_folds(
         uses[uses @ np.bincount(members, minlength=uses.shape[1]) == 0] = True
     if not features.informative:
         uses[:] = True
-    models = learner.fit_each(features, Task.of(rows, own, uses, target, weight, binary))
+    models = learner.fit_each(features, FoldRegressions.of(rows, own, uses, target, weight, binary))
     return dict(zip(held_out.tolist(), models, strict=True))
 
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from didml._lazy import lazy
 from didml._types import Floats, Ints, Mask
-from didml.learners.linear import COLLINEAR, Gram, passes, weighted_sums
+from didml.linalg import COLLINEAR, Gram, passes, weighted_sums
 
 _LONG_RUN = 300
 

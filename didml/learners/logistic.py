@@ -6,7 +6,7 @@ import numpy as np
 
 from didml._types import Floats
 from didml.learners.design import Design, Products
-from didml.learners.linear import passes
+from didml.linalg import passes
 
 _MAX_STEPS = 100
 _MAX_INDEX = 300

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import special
 
 from didml._types import Floats, Ints, Mask
-from didml.learners.linear import centred_gram
-from didml.learners.task import Task
+from didml.learners.fold_regressions import FoldRegressions
+from didml.linalg import centred_gram
 
 _ITERATIONS = 8
 _LARGEST_FAMILY = 20
@@ -52,7 +52,7 @@ def _threshold(size: int, family: int) -> float:
 class _Moments:
     """By regression: the columns' means, and their cross-products with each other and with the target."""
 
-    def __init__(self, design: Floats, task: Task) -> None:
+    def __init__(self, design: Floats, task: FoldRegressions) -> None:
         centre = task.weight @ design / task.weight.sum()
         grams = np.array([centred_gram(design[part], centre, task.weight[part]) for part in task.folds])
         sums = task.uses @ np.array([task.weight[part] @ design[part] for part in task.folds])
@@ -81,7 +81,7 @@ class _Moments:
         return (self.task.masses * (1e-7 + 0.1 * crowding**3))[:, None] * np.ones(allowed.shape)
 
 
-def rough_signal(design: Floats, task: Task) -> Floats:
+def rough_signal(design: Floats, task: FoldRegressions) -> Floats:
     """The weighted residuals of a plain ridge, which show what the columns miss."""
     if task.binary:
         index = _common_logit(design, task, np.full(design.shape[1], _logit_ridge(task, design.shape[1])))
@@ -90,7 +90,7 @@ def rough_signal(design: Floats, task: Task) -> Floats:
     return moments.signal(_ridge(moments.gram, moments.moment, moments.light_penalty(allowed), allowed)[0])
 
 
-def fit_least_squares(design: Floats, task: Task, columns: Columns) -> tuple[Floats, Floats]:
+def fit_least_squares(design: Floats, task: FoldRegressions, columns: Columns) -> tuple[Floats, Floats]:
     """By regression: the intercept and then the coefficients; and the weighted residuals."""
     moments = _Moments(design, task)
     penalty = moments.light_penalty(columns.allowed)
@@ -106,7 +106,7 @@ def fit_least_squares(design: Floats, task: Task, columns: Columns) -> tuple[Flo
     return moments.with_intercept(slopes), moments.signal(slopes)
 
 
-def fit_logit(design: Floats, task: Task, columns: Columns) -> tuple[Floats, Floats]:
+def fit_logit(design: Floats, task: FoldRegressions, columns: Columns) -> tuple[Floats, Floats]:
     """The same for the log odds. From a ridge on all the rows, each regression takes one Newton step on its own."""
     groups, ridge = columns.groups, _logit_ridge(task, design.shape[1])
     penalty = np.where(np.bincount(groups)[groups] > 1, 10.0, 1.0) * ridge
@@ -124,11 +124,11 @@ def fit_logit(design: Floats, task: Task, columns: Columns) -> tuple[Floats, Flo
     return coefficients, task.pull - expected
 
 
-def _logit_ridge(task: Task, n_columns: int) -> float:
+def _logit_ridge(task: FoldRegressions, n_columns: int) -> float:
     return float(task.weight @ task.weight / task.weight.sum() * max(1, n_columns / 30))
 
 
-def _common_logit(design: Floats, task: Task, penalty: Floats) -> Floats:
+def _common_logit(design: Floats, task: FoldRegressions, penalty: Floats) -> Floats:
     """The log odds from Newton steps under a ridge, on every fold."""
     index = np.full(len(design), special.logit(np.average(task.target, weights=task.weight)))
     for _ in range(_NEWTON_STEPS):

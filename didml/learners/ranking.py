@@ -3,7 +3,7 @@
 import numpy as np
 
 from didml._types import Floats, Ints
-from didml.learners.linear import centre
+from didml.linalg import centre
 
 
 class Ranking:

@@ -15,8 +15,8 @@ from sklearn.model_selection import KFold
 from didml._types import Floats, Ints
 from didml.learners.basis import Basis
 from didml.learners.features import Features
+from didml.learners.fold_regressions import FoldRegressions
 from didml.learners.penalised import working_response
-from didml.learners.task import Task
 from didml.learners.trainers import BasisModel, Constant, Learner, Model, fit_on, predict_each
 
 # Trees and linear fits give probabilities of exactly 0 and 1, which no odds can express.
@@ -50,7 +50,7 @@ class LassoLearner(Learner):
         design = features.design(basis, rows)
         if binary:
             start, _ = fit_on(
-                basis, features, Task.single(rows, target, weight, binary), np.ones((1, basis.size), bool)
+                basis, features, FoldRegressions.single(rows, target, weight, binary), np.ones((1, basis.size), bool)
             )
             target, weight = working_response(predict_each(features, start, rows)[0], target, weight)
         mean = float(np.average(target, weights=weight))

@@ -19,7 +19,7 @@ _DENSE_ENTRIES = 8_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class TermSelection:
     """The terms that each signal has chosen, beside the linear ones.
 
     Attributes
@@ -35,7 +35,7 @@ class Selection:
     steps: dict[tuple[int, float], Mask]
 
     @classmethod
-    def linear(cls, features: Features, n_signals: int) -> "Selection":
+    def linear(cls, features: Features, n_signals: int) -> "TermSelection":
         full = features.basis
         return cls(full, np.zeros((n_signals, len(full.curves) + len(full.pairs)), dtype=bool), {})
 
@@ -57,7 +57,7 @@ class Selection:
         smooth = np.repeat(self.smooth[:, used], self._sizes[used], axis=1)
         return np.column_stack([linear, smooth, *self.steps.values()])
 
-    def with_smooth(self, features: Features, rows: Ints, signals: Floats, n_rows: int) -> "Selection":
+    def with_smooth(self, features: Features, rows: Ints, signals: Floats, n_rows: int) -> "TermSelection":
         """Add the strongest curves and products, as far as `n_rows` can support them."""
         n_curves, n_pairs, sizes = len(self.full.curves), len(self.full.pairs), self._sizes
         if n_rows < _MIN_ROWS or not len(sizes):
@@ -71,7 +71,7 @@ class Selection:
             own[order[np.cumsum(sizes[order]) <= room - sizes @ own]] = True
         return replace(self, smooth=smooth) if (smooth != self.smooth).any() else self
 
-    def with_steps(self, features: Features, rows: Ints, signals: Floats, n_rows: int) -> "Selection":
+    def with_steps(self, features: Features, rows: Ints, signals: Floats, n_rows: int) -> "TermSelection":
         """Add a step wherever a signal jumps, which its curve cannot follow."""
         steps, width = {step: own.copy() for step, own in self.steps.items()}, len(rows) // _WINDOWS
         threshold, found = 2 * np.log(len(self.full.mean) * _WINDOWS * 50), False

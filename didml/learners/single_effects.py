@@ -13,10 +13,10 @@ import numpy as np
 
 from didml._types import Floats
 from didml.learners.features import Features
-from didml.learners.linear import row_blocks
+from didml.learners.fold_regressions import FoldRegressions
 from didml.learners.simple_terms import SimpleTerms
-from didml.learners.task import Task
 from didml.learners.trainers import BasisModel, Learner, Model, predict_each
+from didml.linalg import row_blocks
 
 # Signals that support more effects than this are strong enough for `BasisLearner`.
 _EFFECTS = 4
@@ -35,12 +35,12 @@ _HUBER = 2.0
 class SingleEffectsLearner(Learner):
     """For regressions with a numeric target."""
 
-    def _fit_each(self, features: Features, task: Task) -> Sequence[Model]:
+    def _fit_each(self, features: Features, task: FoldRegressions) -> Sequence[Model]:
         design = _Design(features.covariates[:, task.rows], task)
         return design.fit(_with_clipped_residuals(task, predict_each(features, design.fit(task), task.rows)))
 
 
-def _with_clipped_residuals(task: Task, fitted: Floats) -> Task:
+def _with_clipped_residuals(task: FoldRegressions, fitted: Floats) -> FoldRegressions:
     """The regressions whose least squares are one Newton step for Huber's loss, from the `fitted` values."""
     residuals = task.pull / task.weight - fitted
     limit = _HUBER * np.sqrt((task.weights * residuals**2).sum(axis=1) / task.masses)[:, None]
@@ -51,7 +51,7 @@ def _with_clipped_residuals(task: Task, fitted: Floats) -> Task:
 class _Design:
     """The terms at a task's rows, with their means and correlations in each of its regressions."""
 
-    def __init__(self, covariates: Floats, task: Task) -> None:
+    def __init__(self, covariates: Floats, task: FoldRegressions) -> None:
         self._covariates, (self._terms, self._prior) = covariates, SimpleTerms.of(covariates)
         size, masses = self._terms.size, task.masses[:, None]
         sums, products = np.zeros((len(task.folds), size)), np.zeros((len(task.folds), size, size))
@@ -67,13 +67,13 @@ class _Design:
         self._inverse_scale = varies / np.sqrt(np.where(varies, variance, 1))
         self._correlation = covariance * self._inverse_scale[:, :, None] * self._inverse_scale[:, None, :]
 
-    def _blocks(self, task: Task) -> Iterator[tuple[int, slice, Floats]]:
+    def _blocks(self, task: FoldRegressions) -> Iterator[tuple[int, slice, Floats]]:
         for fold, whole in enumerate(task.folds):
             for block in row_blocks(whole.stop - whole.start):
                 rows = slice(whole.start + block.start, min(whole.start + block.stop, whole.stop))
                 yield fold, rows, self._terms.expand(self._covariates[:, rows])
 
-    def fit(self, task: Task) -> list[BasisModel]:
+    def fit(self, task: FoldRegressions) -> list[BasisModel]:
         """A model for each regression of a task with these rows and weights."""
         signals, means, inverse_scale = task.centred_pull / task.masses[:, None], self._means, self._inverse_scale
         moments, noise_times_term, noise_times_square = np.zeros((3, *means.shape))

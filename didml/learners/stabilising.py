@@ -12,8 +12,8 @@ import numpy as np
 
 from didml._types import Floats
 from didml.learners.features import Features
-from didml.learners.linear import Gram
 from didml.learners.trainers import Model, predict_each, without_levels
+from didml.linalg import Gram
 
 # A remainder that is smaller than this share of the predictions, in mean square, is rounding error.
 _ROUNDING = 1e-20

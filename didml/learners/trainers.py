@@ -10,12 +10,12 @@ from scipy import special
 from didml._types import Floats, Ints, Mask
 from didml.learners.basis import Basis
 from didml.learners.features import Features
+from didml.learners.fold_regressions import FoldRegressions
 from didml.learners.levels import Levels
-from didml.learners.linear import row_blocks
 from didml.learners.penalised import Columns, fit_least_squares, fit_logit, rough_signal
-from didml.learners.screening import Selection
+from didml.learners.screening import TermSelection
 from didml.learners.simple_terms import SimpleTerms
-from didml.learners.task import Task
+from didml.linalg import row_blocks
 
 # With fewer rows, or fewer of one class, a model is the mean.
 MIN_ROWS = 10
@@ -143,9 +143,9 @@ class Learner:
     slow = False
 
     def fit(self, features: Features, rows: Ints, target: Floats, weight: Floats, binary: bool = False) -> Model:
-        return self.fit_each(features, Task.single(rows, target, weight, binary))[0]
+        return self.fit_each(features, FoldRegressions.single(rows, target, weight, binary))[0]
 
-    def fit_each(self, features: Features, task: Task) -> list[Model]:
+    def fit_each(self, features: Features, task: FoldRegressions) -> list[Model]:
         """A model for each of the task's regressions."""
         means, sizes = task.means, task.sizes
         varies = task.centred_pull.max(axis=1) > 1e-13 * np.abs(means) * task.weight.max()
@@ -159,7 +159,7 @@ class Learner:
         ]
         return models if features.levels is None else _with_levels(features, features.levels, task, models)
 
-    def _fit_each(self, features: Features, task: Task) -> Sequence[Model]:
+    def _fit_each(self, features: Features, task: FoldRegressions) -> Sequence[Model]:
         """One by one."""
         models = []
         for used, pull in zip(task.trains, task.pull, strict=True):
@@ -173,7 +173,7 @@ class Learner:
         raise NotImplementedError
 
 
-def _with_levels(features: Features, levels: Levels, task: Task, models: Sequence[Model]) -> list[Model]:
+def _with_levels(features: Features, levels: Levels, task: FoldRegressions, models: Sequence[Model]) -> list[Model]:
     """Add the levels' effects on what each model leaves. For log odds that is one Newton step."""
     fitted, own, weights = predict_each(features, models, task.rows), levels.take(task.rows), task.weights
     if task.binary:
@@ -187,8 +187,8 @@ def _with_levels(features: Features, levels: Levels, task: Task, models: Sequenc
 class BasisLearner(Learner):
     """Penalised regression on linear terms, and on those curves, products and steps that the fit is found to miss."""
 
-    def _fit_each(self, features: Features, task: Task) -> Sequence[Model]:
-        chosen, size = Selection.linear(features, len(task.uses)), int(task.sizes.min())
+    def _fit_each(self, features: Features, task: FoldRegressions) -> Sequence[Model]:
+        chosen, size = TermSelection.linear(features, len(task.uses)), int(task.sizes.min())
         signal = rough_signal(features.design(features.linear, task.rows), task)
         chosen = chosen.with_smooth(features, task.rows, signal, size)
         for _ in range(_SEARCHES):
@@ -204,7 +204,7 @@ class BasisLearner(Learner):
         return models
 
 
-def fit_on(basis: Basis, features: Features, task: Task, allowed: Mask) -> tuple[list[BasisModel], Floats]:
+def fit_on(basis: Basis, features: Features, task: FoldRegressions, allowed: Mask) -> tuple[list[BasisModel], Floats]:
     """Each regression's model on the terms that it is `allowed`, and its weighted residuals."""
     design, solve = features.design(basis, task.rows), fit_logit if task.binary else fit_least_squares
     full = features.basis

@@ -25,7 +25,7 @@ def method_call(name: str, *arguments: object, **options: object) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class About:
+class FitDescription:
     """What a fit and all results derived from it say of their origin.
 
     Attributes
@@ -82,7 +82,7 @@ class Presentable(Guarded, ABC):
     title: str
     call: str
     notes: tuple[str, ...]
-    _about: About
+    _about: FitDescription
 
     @abstractmethod
     def tidy(self) -> pd.DataFrame:

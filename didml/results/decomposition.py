@@ -8,7 +8,7 @@ import pandas as pd
 
 from didml.data.dataset import Dataset
 from didml.errors import DataError
-from didml.estimators import bacon
+from didml.estimators.regression import bacon
 from didml.inference.calibration.choice import CAUTIONS
 from didml.report import text
 from didml.report.decomposition_plots import plot_decomposition

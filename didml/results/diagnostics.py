@@ -8,11 +8,11 @@ import pandas as pd
 
 from didml.data.dataset import Dataset
 from didml.errors import check_choice
-from didml.estimators.overlap import Overlap
+from didml.estimators.cellwise.overlap import Overlap
 from didml.report import diagnostic_plots, text
 from didml.report.labels import period_label
 from didml.report.views import Adoption, Comparability
-from didml.results.base import About
+from didml.results.base import FitDescription
 from didml.results.guard import Guarded
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ class Diagnostics(Guarded):
     _keys: pd.DataFrame
     _overlap: tuple[Overlap, ...]
     _data: Dataset
-    _about: About
+    _about: FitDescription
 
     def tidy(self) -> pd.DataFrame:
         """One row for each cell and comparison group.

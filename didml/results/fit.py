@@ -11,7 +11,7 @@ from didml.cells import Cell
 from didml.data.dataset import Dataset
 from didml.data.time.clock import whole_if_possible
 from didml.errors import Notes, count, examples, plain
-from didml.estimators.overlap import Overlap
+from didml.estimators.cellwise.overlap import Overlap
 from didml.inference.aggregate import CellEffects, aggregate
 from didml.inference.estimates import Estimates
 from didml.inference.pretest import pretest_cells

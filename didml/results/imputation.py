@@ -8,9 +8,9 @@ import pandas as pd
 
 from didml._types import Floats
 from didml.errors import DataError, Notes, check_whole, count, plain
-from didml.estimators.estimability import collinear_with
-from didml.estimators.imputation import Leads
-from didml.estimators.slots import Slots
+from didml.estimators.regression.cohort_period_index import CohortPeriodIndex
+from didml.estimators.regression.estimability import collinear_with
+from didml.estimators.regression.imputation import Leads
 from didml.inference.pretest import PRETEST, pretest_events
 from didml.inference.wald import WaldTest
 from didml.results.base import method_call
@@ -68,7 +68,7 @@ class ImputationFit(Fit):
         return self.pretrends(leads).tests[0]
 
     def _early_events(self) -> Floats:
-        slots = Slots(self._data)
+        slots = CohortPeriodIndex(self._data)
         early = slots.untreated(self._about.spec.anticipation) & (slots.counts > 0) & np.isfinite(slots.event)
         return np.unique(slots.event[early])
 

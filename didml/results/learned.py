@@ -15,11 +15,11 @@ from didml.data.formula.stored import own_terms, rebuilt_encoder
 from didml.data.formula.terms import Encoder, Terms
 from didml.data.table import Table
 from didml.errors import DataError, Notes, check_choice, check_whole, count, examples, plain
-from didml.estimators.scored import Scores
+from didml.estimators.cellwise.cell_result import Scores
 from didml.events import event_window, match_event
 from didml.heterogeneity import clan, curve, regressions, sorted_effects
 from didml.heterogeneity.by_event import analyse
-from didml.heterogeneity.evidence import MAX_LEVELS, Evidence, Finding
+from didml.heterogeneity.cell_scores import MAX_LEVELS, AnalysisRows, CellScores
 from didml.heterogeneity.extrapolation import extrapolate
 from didml.heterogeneity.groups import Bins, groupings
 from didml.heterogeneity.policy import check_settings, learn_policy
@@ -56,7 +56,7 @@ _CLAN_CAUTION = (
 )
 
 
-def _window(evidence: Evidence, min_event: float | None, max_event: float | None) -> dict[str, float | None]:
+def _window(evidence: CellScores, min_event: float | None, max_event: float | None) -> dict[str, float | None]:
     """The window's part of a call, which leaves out None. So no lower limit is shown as the first event time."""
     first = float(evidence.events.min()) if min_event is None else min_event
     return {"min_event": first or None, "max_event": max_event}
@@ -435,7 +435,7 @@ class LearnedFit(Fit):
             )
         return self._models[self._row(cell)]
 
-    def _new_units(self, newdata: Any, event: float, weights: Any, notes: Notes) -> tuple[Evidence, NewUnits]:
+    def _new_units(self, newdata: Any, event: float, weights: Any, notes: Notes) -> tuple[CellScores, NewUnits]:
         """The cells at one event time, and `newdata` checked against their treated units."""
         known = self._effects.event[list(self._scores)]
         if (at := match_event("event", event, known)) not in known:
@@ -457,7 +457,7 @@ class LearnedFit(Fit):
         spreads = [np.ptp(cell.ranking) for row, cell in self._scores.items() if events[row] >= 0]
         return bool(spreads) and not any(spreads)
 
-    def _evidence(self, groups: int = 1, window: tuple[float | None, float | None] = (0, None)) -> Evidence:
+    def _evidence(self, groups: int = 1, window: tuple[float | None, float | None] = (0, None)) -> CellScores:
         events = self._effects.event
         inside = event_window(events, *window)
         rows = [row for row in self._scores if inside[row]]
@@ -471,7 +471,7 @@ class LearnedFit(Fit):
         if groups > MAX_LEVELS:
             raise DataError(f"groups={groups} is more than the limit of {MAX_LEVELS}. Use fewer groups.")
         cells, anticipation = tuple(self._scores[row] for row in rows), self._about.spec.anticipation
-        return Evidence(self._data, self._table, self._estimates.sampling, cells, events[rows], anticipation)
+        return CellScores(self._data, self._table, self._estimates.sampling, cells, events[rows], anticipation)
 
     def _found(
         self,
@@ -479,7 +479,7 @@ class LearnedFit(Fit):
         kind: str,
         title: str,
         call: str,
-        finding: Finding,
+        finding: AnalysisRows,
         notes: Notes,
         ranked: bool = False,
         **more: Any,

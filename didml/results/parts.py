@@ -8,14 +8,14 @@ import pandas as pd
 
 from didml.cells import Cell
 from didml.data.dataset import Dataset
-from didml.estimators.overlap import Overlap
-from didml.estimators.scored import Scores
+from didml.estimators.cellwise.cell_result import Scores
+from didml.estimators.cellwise.overlap import Overlap
 from didml.inference.aggregate import CellEffects
 from didml.inference.estimates import Estimates
 from didml.options import Spec
 from didml.report import text
 from didml.report.views import View
-from didml.results.base import About, Presentable
+from didml.results.base import FitDescription, Presentable
 from didml.results.fit import Fit
 from didml.results.learned import LearnedFit
 from didml.results.regression import RegressionFit
@@ -35,7 +35,7 @@ def sequel(result: Presentable, earlier: Presentable) -> str:
     return text.summarise(replace(result._view(), facts=(), notes=notes), result._shown(), result._lines())
 
 
-def about(result: Presentable) -> About:
+def about(result: Presentable) -> FitDescription:
     return result._about
 
 
@@ -91,7 +91,7 @@ def scores(fit: LearnedFit) -> dict[int, Scores]:
 def revised(
     fit: _F,
     *,
-    about: About | None = None,
+    about: FitDescription | None = None,
     data: Dataset | None = None,
     effects: CellEffects | None = None,
     **public: Any,

@@ -10,7 +10,7 @@ from didml._types import Mask
 from didml.data.columns import to_variable
 from didml.data.table import find_column, open_table
 from didml.errors import count, examples, plain, warn
-from didml.heterogeneity.evidence import gain_sign
+from didml.heterogeneity.cell_scores import gain_sign
 from didml.heterogeneity.rules import Leaf
 from didml.inference.estimates import Estimates, Interval
 from didml.report import heterogeneity_plots, text

@@ -11,7 +11,7 @@ from didml.inference.estimates import Estimates, Interval
 from didml.inference.wald import WaldTest
 from didml.report import canvas, plots, tables, text
 from didml.report.views import View
-from didml.results.base import About as About
+from didml.results.base import FitDescription as FitDescription
 from didml.results.base import Presentable
 from didml.results.sensitivity import Power, Sensitivity, power_of, sensitivity_of
 from didml.sensitivity.intervals import Bounds

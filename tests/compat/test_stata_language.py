@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import didml
 from didml.compat.stata import run_do_file
-from didml.compat.stata.language.dataset import Dataset
+from didml.compat.stata.language.dataset import StataDataset
 from didml.compat.stata.language.factors import columns, parse_terms
 from didml.compat.stata.language.statements import statements
 from didml.compat.stata.output import general
@@ -151,7 +151,7 @@ def test_varlists(varlist, names):
     ],
 )
 def test_factor_notation(varlist, names):
-    data = Dataset({"a": np.tile([1.0, 2, 3], 2), "b": np.tile([0.0, 1], 3), "x": np.arange(1.0, 7)})
+    data = StataDataset({"a": np.tile([1.0, 2, 3], 2), "b": np.tile([0.0, 1], 3), "x": np.arange(1.0, 7)})
     assert list(columns(parse_terms(varlist, data), data, np.ones(6, bool))) == names.split()
 
 

@@ -29,7 +29,7 @@ def test_clean_data_are_fitted_in_silence_repeatably_and_left_alone(estimator, c
 
 @each(lambda estimator: estimator.cells)
 def test_threads_change_nothing(estimator, monkeypatch):
-    from didml.estimators.scored import CellEstimator
+    from didml.estimators.cellwise.cell_result import CellEstimator
 
     expected = estimator.baseline.tidy()
     for kind in (CellEstimator, *CellEstimator.__subclasses__()):

@@ -110,7 +110,7 @@ def test_a_cluster_may_shrink_to_one_thread_and_then_to_none(client):
 
 
 def test_a_small_fit_starts_no_pool(monkeypatch):
-    for pool in ("joblib.Parallel", "didml.estimators.loop.ThreadPool"):
+    for pool in ("joblib.Parallel", "didml.estimators.cellwise.loop.ThreadPool"):
         monkeypatch.setattr(pool, lambda *arguments, **options: pytest.fail("a pool was started"))
     assert all(FITS[name]().overall.std_error > 0 for name in ("att_gt", "ddd", "mldid"))
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import didml
-from didml.estimators.estimability import NullSpace, name_terms
+from didml.estimators.regression.estimability import NullSpace, name_terms
 
 pytestmark = pytest.mark.filterwarnings("ignore::didml.DidmlWarning")
 ROLES = {"unit": "unit", "time": "year", "cohort": "cohort", "inference": "asymptotic"}

@@ -6,7 +6,7 @@ import pytest
 
 import didml
 from didml.api.pipeline import fit_table
-from didml.estimators.parametric import Parametric
+from didml.estimators.cellwise.parametric import Parametric
 from didml.options import Spec
 
 ROLES = {"unit": "unit", "time": "time", "cohort": "cohort", "weights": "w"}

@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import didml
-from didml.estimators.learned import orthogonal_terms
+from didml.estimators.cellwise.learned import orthogonal_terms
 
 ROLES = {"unit": "unit", "time": "time", "cohort": "cohort"}
 FORMULA = "y ~ x1 + x2 + x3 + x4 + x5"

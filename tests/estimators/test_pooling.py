@@ -8,7 +8,7 @@ from sklearn.linear_model import Ridge
 from sklearn.neighbors import KNeighborsRegressor
 
 import didml
-from didml.estimators.split import Split
+from didml.estimators.cellwise.fold_split import FoldSplit
 from didml.simulate import many_cohorts
 
 ROLES = {"unit": "unit", "time": "time", "cohort": "cohort"}
@@ -94,7 +94,7 @@ def test_a_ranking_does_not_depend_on_the_treated_outcomes_of_its_own_fold():
     fit = learn(data)
     dataset, (before,) = fit._data, fit._scores.values()
     units = dataset.unit[before.rows[before.treated]]
-    moved = Split(dataset, 5, 1, 0).folds[0][units] == 0
+    moved = FoldSplit(dataset, 5, 1, 0).folds[0][units] == 0
     shift = data["unit"].isin(np.asarray(dataset.unit_ids)[units[moved]]) & (data["time"] == 2)
     (after,) = learn(data.assign(y=data["y"] - shift * data["x1"]))._scores.values()
     np.testing.assert_allclose(after.ranking[after.treated][moved], before.ranking[before.treated][moved])
@@ -135,7 +135,7 @@ def test_heavy_weights_on_far_outliers_cost_no_precision():
 def test_cells_that_share_outcome_models_get_what_they_would_alone(monkeypatch):
     data = sections(1500)
     shared = learn(data, "y ~ x3").tidy()
-    monkeypatch.setattr(Split, "once", lambda self, key, make: make())
+    monkeypatch.setattr(FoldSplit, "once", lambda self, key, make: make())
     assert learn(data, "y ~ x3").tidy().equals(shared)
 
 

@@ -7,10 +7,11 @@ import pandas as pd
 import pytest
 
 import didml
+from didml import linalg
 from didml.data import ordering, prepare
-from didml.estimators import summed
+from didml.estimators.cellwise import cluster_moments
 from didml.inference import estimates
-from didml.learners import design, linear
+from didml.learners import design
 
 ROLES = {"unit": "unit", "time": "time", "cohort": "cohort", "weights": "w", "inference": "asymptotic"}
 SAMPLES = {"pair": {}, "stacked": {"sample": "stacked"}, "sections": {"unit": None}}
@@ -104,7 +105,7 @@ def test_blocks_runs_and_cluster_sums_change_nothing(function, sample, data, mon
     options = SAMPLES[sample] | {"cluster": "state", "inference": "calibrated"}
     options |= {"eligible": "eligible"} if function is didml.ddd else {}
     plain = fitted("y ~ x1 + x2", data, function, **options)
-    for module, name, value in [(linear, "_PASS", 300), (linear, "_THIN", 1), (estimates, "_MOST_HELD", 0)]:
+    for module, name, value in [(linalg, "_PASS", 300), (linalg, "_THIN", 1), (estimates, "_MOST_HELD", 0)]:
         monkeypatch.setattr(module, name, value)
     for module, name in [(design, "_LONG_RUN"), (ordering, "_LARGE_CLUSTER")]:
         monkeypatch.setattr(module, name, 1)
@@ -128,11 +129,11 @@ def test_blocks_runs_and_cluster_sums_change_nothing(function, sample, data, mon
 def test_a_survey_from_its_clusters_sums(formula, method, summable, sample, data, monkeypatch):
     options = SAMPLES[sample] | {"cluster": "state", "inference": "calibrated", "method": method}
     plain = fitted(formula, data, **options)
-    for module, name in [(estimates, "_MOST_HELD"), (ordering, "_LARGE_CLUSTER"), (summed, "_SHORTEST_RUN")]:
+    for module, name in [(estimates, "_MOST_HELD"), (ordering, "_LARGE_CLUSTER"), (cluster_moments, "_SHORTEST_RUN")]:
         monkeypatch.setattr(module, name, 1)
     with monkeypatch.context() as patch:
-        compare, by_row = summed.Parametric.compare, []
-        patch.setattr(summed.Parametric, "compare", lambda *given: by_row.append(1) or compare(*given))
+        compare, by_row = cluster_moments.Parametric.compare, []
+        patch.setattr(cluster_moments.Parametric, "compare", lambda *given: by_row.append(1) or compare(*given))
         large = fitted(formula, data, **options)
     assert len(by_row) == 4 * (not summable)
     assert large.notes == plain.notes

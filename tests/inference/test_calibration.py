@@ -8,9 +8,9 @@ from scipy import stats
 
 import didml
 from didml.inference import estimates as estimates_module
-from didml.inference.calibration.noise import size_model
+from didml.inference.calibration.error_model import size_model
 from didml.inference.calibration.shocks import find_shocks
-from didml.inference.calibration.simulation import Distribution
+from didml.inference.calibration.simulation import SimulatedDistribution
 from didml.results import parts
 from validation import laws
 
@@ -181,7 +181,7 @@ def test_the_size_model_recovers_its_terms():
 
 
 def test_p_values_and_critical_values_invert_each_other():
-    distribution = Distribution(np.abs(np.random.default_rng(0).standard_t(5, 2000)))
+    distribution = SimulatedDistribution(np.abs(np.random.default_rng(0).standard_t(5, 2000)))
     for level in (0.5, 0.95, 0.999, 0.99999):
         assert distribution.p_value(distribution.critical_value(level)) == pytest.approx(1 - level)
     assert distribution.critical_value(0.95) == pytest.approx(stats.t.ppf(0.975, 5), rel=0.05)

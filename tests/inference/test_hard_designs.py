@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import didml
-from didml.inference.calibration.noise import size_model
+from didml.inference.calibration.error_model import size_model
 from didml.results import parts
 from validation import laws
 

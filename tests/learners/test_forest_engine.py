@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from didml.learners.forest import (
-    Settings,
+    ForestSettings,
     causal_equations,
     causal_forest,
     centred_equations,
@@ -22,7 +22,7 @@ from didml.learners.forest.kernels.sampling import FILLS, OUT, SPLITS, draw_role
 from didml.learners.forest.kernels.solving import solve_rows
 from didml.learners.forest.trees import grow
 
-SMALL = Settings(trees=220)
+SMALL = ForestSettings(trees=220)
 
 
 def draw(n=600, p=4, effect=lambda x: 5 * np.maximum(x[:, 0], 0), seed=0):
@@ -77,7 +77,7 @@ def test_a_single_leaf_is_the_regression_with_unit_and_period_effects(missing, w
 
 def test_effects_are_local_regressions_under_out_of_bag_forest_weights():
     x, treated, _, y = draw(200)
-    settings, weights = Settings(trees=60), np.random.default_rng(2).uniform(0.5, 2, 200)
+    settings, weights = ForestSettings(trees=60), np.random.default_rng(2).uniform(0.5, 2, 200)
     alpha = np.zeros((200, 200))
     for roles, leaf, _ in walk(grow(x, causal_equations(y, treated, weights), treated, None, settings)):
         together = (leaf[:, None] == leaf) & (roles == FILLS)
@@ -99,7 +99,9 @@ def test_slopes_extend_the_normal_equations():
 def test_leaves_keep_both_arms_honest_rows_and_whole_clusters():
     x, treated, _, y = draw()
     clusters = np.arange(600) // 4
-    for roles, leaf, nodes in walk(grow(x, causal_equations(y, treated), treated, clusters, Settings(10, min_leaf=7))):
+    for roles, leaf, nodes in walk(
+        grow(x, causal_equations(y, treated), treated, clusters, ForestSettings(10, min_leaf=7))
+    ):
         assert (np.ptp(roles.reshape(-1, 4), axis=1) == 0).all()
         assert (roles == OUT).sum() == 300
         assert len(nodes) > 5
@@ -111,10 +113,10 @@ def test_leaves_keep_both_arms_honest_rows_and_whole_clusters():
 
 def test_a_tree_ignores_the_outcomes_that_fill_it():
     x, treated, _, y = draw()
-    roles, _, nodes = next(walk(grow(x, causal_equations(y, treated), treated, None, Settings(2))))
+    roles, _, nodes = next(walk(grow(x, causal_equations(y, treated), treated, None, ForestSettings(2))))
     other = np.where(roles == SPLITS, y, -3 * y)
     np.testing.assert_array_equal(
-        next(walk(grow(x, causal_equations(other, treated), treated, None, Settings(2))))[2], nodes
+        next(walk(grow(x, causal_equations(other, treated), treated, None, ForestSettings(2))))[2], nodes
     )
 
 
@@ -148,7 +150,9 @@ def test_weights_choose_whose_effect_is_estimated():
 
 def test_the_local_linear_forest_is_more_accurate_and_its_intervals_cover():
     x, treated, effect, y = draw(1500, 10, lambda x: 10 * np.maximum(x[:, 0], 0))
-    plain, refined = (fit(x, y, treated, settings=Settings(1000), local_linear=choice) for choice in (False, True))
+    plain, refined = (
+        fit(x, y, treated, settings=ForestSettings(1000), local_linear=choice) for choice in (False, True)
+    )
     assert rmse(refined.effect - effect) < 0.8 * rmse(plain.effect - effect) < 0.8 * 0.28
     assert np.mean(np.abs(refined.effect - effect) < 1.96 * refined.std_error) > 0.85
     assert refined.importance[0] > 0.7 and refined.importance.sum() == pytest.approx(1)
@@ -163,7 +167,7 @@ def test_without_splits_the_standard_error_is_that_of_a_difference_in_means(size
     clusters = np.arange(800) // size
     treated, y = clusters % 2 == 0, rng.normal(size=800)[clusters]
     expected = np.sqrt(size * (y[treated].var() + y[~treated].var()) / 400)
-    forest = fit(np.zeros((800, 1)), y, treated, None, clusters, Settings(6000))
+    forest = fit(np.zeros((800, 1)), y, treated, None, clusters, ForestSettings(6000))
     assert np.median(forest.std_error) == pytest.approx(expected, rel=0.1)
 
 
@@ -191,7 +195,7 @@ def test_regression_forests_centre_out_of_bag():
 
 def test_a_covariate_with_more_values_than_ranks_still_splits_exactly():
     x = np.random.default_rng(5).random((70_000, 1))
-    fitted = regression_forest(x, 1.0 * (x[:, 0] > 0.97), None, None, Settings(40, min_leaf=200))
+    fitted = regression_forest(x, 1.0 * (x[:, 0] > 0.97), None, None, ForestSettings(40, min_leaf=200))
     assert np.mean(np.abs(fitted - (x[:, 0] > 0.97))) < 0.005
 
 
@@ -205,6 +209,6 @@ def test_an_interrupt_stops_the_remaining_batches_and_their_threads(monkeypatch)
     monkeypatch.setattr(trees, "grow_bags", lambda *values: grown.append(grow_bags(*values)))
     x, treated, _, y = draw()
     with pytest.raises(KeyboardInterrupt):
-        fit(x, y, treated, settings=Settings(100_000, threads=2, tick=interrupt))
+        fit(x, y, treated, settings=ForestSettings(100_000, threads=2, tick=interrupt))
     assert len(grown) <= 4
     assert threading.active_count() == before

@@ -7,7 +7,7 @@ import numpy as np
 
 from didml._types import Mask
 from didml.compat.crosscheck.report import NUMBERS
-from didml.estimators.triple import usable_cohorts
+from didml.estimators.cellwise.triple import usable_cohorts
 from didml.results import parts
 from didml.results.fit import Fit
 

@@ -11,7 +11,7 @@ from didml.compat.crosscheck import group_time
 from didml.compat.crosscheck.bridge import Answer, Question
 from didml.compat.crosscheck.report import CrossCheck, Limits, judge
 from didml.compat.crosscheck.rows import Calendar, long_table, unit_numbers
-from didml.estimators.loop import score_cells
+from didml.estimators.cellwise.loop import score_cells
 from didml.results import parts
 from didml.results.forest import ForestFit
 
@@ -82,7 +82,7 @@ def _treated(fit: ForestFit, row: int) -> Ints:
 def _reported(fit: ForestFit) -> dict[int, tuple[Floats, Floats]]:
     """By row, the treated units' CATTs and standard errors in the cells that have a forest of their own."""
     # Imported here because it loads numba.
-    from didml.estimators.forest_pooling import fewest_clusters
+    from didml.estimators.cellwise.forest_pooling import fewest_clusters
 
     data, found = parts.data(fit), {}
     for row, scores in parts.scores(fit).items() if parts.spec(fit).own["method"] != "mrcf" else ():
@@ -96,12 +96,12 @@ def _reported(fit: ForestFit) -> dict[int, tuple[Floats, Floats]]:
 
 def _plain(fit: ForestFit, rows: list[int]) -> dict[int, tuple[Floats, Floats]]:
     """The same from the paper's estimator."""
-    from didml.estimators.forest import Grown
+    from didml.estimators.cellwise.forest import ForestCellResult
 
     spec, row_of = parts.spec(fit), {parts.cells(fit)[row]: row for row in rows}
     estimator, found = replace(estimator_for(spec), local_linear=False, pool=False, progress=False), {}
     for result in score_cells(parts.data(fit), list(row_of), estimator, spec.n_jobs, False):
-        if isinstance(result, Grown) and result.scores is not None:
+        if isinstance(result, ForestCellResult) and result.scores is not None:
             treated = result.scores.treated
             found[row_of[result.cell]] = result.catts.effect[treated], np.sqrt(result.catts.variance[treated])
     return dict(sorted(found.items()))

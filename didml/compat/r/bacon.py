@@ -10,7 +10,7 @@ from didml.compat.r import arguments, fixest
 from didml.compat.r.named import Fields, Frame
 from didml.data.formula.terms import split_formula
 from didml.errors import DataError, Notes
-from didml.estimators import bacon as native
+from didml.estimators.regression import bacon as native
 
 _TYPES = {
     native.NEVER: "Treated vs Untreated",
@@ -53,7 +53,7 @@ def bacon(formula: str, data: Any, id_var: str, time_var: str, quietly: bool = F
     if not left or not model.covariates or len(model.covariates[0]) > 1 or model.effects:
         raise DataError(f"formula={formula!r} must read 'outcome ~ treatment', with any covariates after those.")
     notes, treatment = Notes(), model.covariates[0][0]
-    sample = fixest.Sample.of(data).complete([(treatment, "The formula"), (time_var, "time_var=")], notes)
+    sample = fixest.FixestSample.of(data).complete([(treatment, "The formula"), (time_var, "time_var=")], notes)
     sample, design = fixest.Formula(left, model.covariates[1:]).design(sample, None, id_var, notes)
     time, treated = sample.numbers(time_var, "time_var="), sample.indicator(treatment, "The formula")
     found = staggered.comparisons(design.outcome, design.cluster, time, treated, design.controls, design.weight)

@@ -13,8 +13,8 @@ from didml.data.columns import to_indicator
 from didml.data.table import open_table
 from didml.data.time.clock import read_time
 from didml.errors import DataError, Notes, check_choice, count
-from didml.estimators.overlap import TRIM
-from didml.estimators.parametric import Parametric
+from didml.estimators.cellwise.overlap import TRIM
+from didml.estimators.cellwise.parametric import Parametric
 from didml.options import Spec
 
 _METHODS = {"imp": "dr_imp", "trad": "dr"}

@@ -11,7 +11,7 @@ import pandas as pd
 from didml._types import Floats, Mask
 from didml.compat.r import fixest_columns
 from didml.compat.r.fixest_syntax import NAME, Indicators, Product, has_constant, products, split
-from didml.compat.two_stage import Design, codes_of, incomplete_second_stage
+from didml.compat.two_stage import TwoStageDesign, codes_of, incomplete_second_stage
 from didml.data.columns import is_numeric
 from didml.data.formula.terms import as_one_term, encode, parse_formula
 from didml.data.table import Table, open_table
@@ -22,14 +22,14 @@ _EFFECT = re.compile(r"(?P<levels>[^\[]+|`[^`]+`)(?:\[(?P<alone>\[)?(?P<slopes>[
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class FixestSample:
     """The rows of the user's table that a model can use."""
 
     table: Table
     rows: Mask
 
     @classmethod
-    def of(cls, data: Any) -> "Sample":
+    def of(cls, data: Any) -> "FixestSample":
         table = open_table(data, lambda names: names)
         return cls(table, np.ones(len(table.frame), bool))
 
@@ -54,14 +54,14 @@ class Sample:
             raise DataError(f"{argument} names {name!r}, which must be 0 or 1. didml.switching() takes doses.")
         return values == 1
 
-    def complete(self, names: Iterable[tuple[Any, str]], notes: Notes) -> "Sample":
+    def complete(self, names: Iterable[tuple[Any, str]], notes: Notes) -> "FixestSample":
         """Without the rows that lack any of these columns, each given with the argument that names it."""
         sample = self
         for name, argument in names:
             sample = sample.without(sample.column(name, argument).isna().to_numpy(), f"a missing {name!r}", notes)
         return sample
 
-    def without(self, dropped: Mask, cause: str, notes: Notes) -> "Sample":
+    def without(self, dropped: Mask, cause: str, notes: Notes) -> "FixestSample":
         if dropped.all():
             raise DataError(f"No row is left without those with {cause}. Check the data.")
         if dropped.any():
@@ -99,7 +99,9 @@ class Formula:
     def _written(self, terms: Iterable[Product]) -> str:
         return f"{self.outcome} ~ {' + '.join(':'.join(map(_native_part, term)) for term in terms) or 1}"
 
-    def design(self, sample: Sample, weights: str | None, cluster: str, notes: Notes) -> tuple[Sample, Design]:
+    def design(
+        self, sample: FixestSample, weights: str | None, cluster: str, notes: Notes
+    ) -> tuple[FixestSample, TwoStageDesign]:
         """The complete rows, and the model on them."""
         names, parsed = sample.table.names, [_effect(term) for term in self.effects]
         # The native formulas make every term but those with i().
@@ -131,7 +133,7 @@ class Formula:
             varying += [(codes, sample.numbers(name, "A varying slope")) for name in listed]
         controls = {name: values[kept] for name, values in controls.items()}
         clusters = codes_of(sample.column(cluster, "The cluster").to_numpy())
-        return sample, Design(outcome[kept], weight[kept], clusters, effects, controls, varying, constant)
+        return sample, TwoStageDesign(outcome[kept], weight[kept], clusters, effects, controls, varying, constant)
 
     @property
     def effect_names(self) -> list[str]:
@@ -159,7 +161,7 @@ def _logical(table: Table) -> list[str]:
     return [name for name in table.names if pd.api.types.is_bool_dtype(table.frame[name].dtype)]
 
 
-def second_stage_columns(sample: Sample, text: Any, notes: Notes) -> dict[str, Floats]:
+def second_stage_columns(sample: FixestSample, text: Any, notes: Notes) -> dict[str, Floats]:
     """The regressors under fixest's names, with zeros in the rows that lack a value."""
     formula = Formula.of("", "second_stage=", text, constant=False)
     if formula.effects or not formula.covariates:

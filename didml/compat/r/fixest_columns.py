@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from didml._types import Floats, Mask
-from didml.compat.r.fixest_syntax import NAME, Indicators, Levels, Product
+from didml.compat.r.fixest_syntax import NAME, FactorLevels, Indicators, Product
 from didml.data.columns import is_numeric
 from didml.data.formula.terms import encode, parse_terms
 from didml.data.limits import check_memory
@@ -110,12 +110,12 @@ def _label(level: object) -> str:
     return plain(level).replace("inf", "Inf") if isinstance(level, float) else plain(level)
 
 
-def _indicators(table: Table, factor: Levels, levels: slice, notes: Notes) -> Columns:
+def _indicators(table: Table, factor: FactorLevels, levels: slice, notes: Notes) -> Columns:
     column = table.column(factor.column.strip("`"), "The formula")
     rows, logical = _rows_by_level(column), pd.api.types.is_bool_dtype(column)
     # Of any but a logical column, ref=TRUE means the first level.
     if not logical and len(factor.ref) == 1 and factor.ref[0] is True:
-        factor, levels = Levels(factor.column, keep=factor.keep), _BUT_FIRST
+        factor, levels = FactorLevels(factor.column, keep=factor.keep), _BUT_FIRST
     ref, keep = (
         [
             level if isinstance(level, str) else _label(bool(level) if logical and level in (0, 1) else float(level))

@@ -70,7 +70,7 @@ def _alternatives(part: str) -> list[Product]:
 
 
 @dataclass(frozen=True)
-class Levels:
+class FactorLevels:
     """A column that is used as a factor, with the values that ``ref=`` drops and ``keep=`` keeps."""
 
     column: str
@@ -82,8 +82,8 @@ class Levels:
 class Indicators:
     """A call of ``i()``: a factor's indicators, perhaps times a second column, which ``i.`` makes a factor too."""
 
-    first: Levels
-    second: Levels | None
+    first: FactorLevels
+    second: FactorLevels | None
     second_is_factor: bool
 
     @property
@@ -113,10 +113,10 @@ class Indicators:
                 f"{part} is not supported. i() takes one or two columns, and ref=, keep=, ref2= and keep2= with plain "
                 "values. Make anything else, such as bins, a column first."
             )
-        first = Levels(given["factor_var"], _values(given.get("ref", "")), _values(given.get("keep", "")))
+        first = FactorLevels(given["factor_var"], _values(given.get("ref", "")), _values(given.get("keep", "")))
         if "var" not in given:
             return cls(first, None, False)
-        second = Levels(
+        second = FactorLevels(
             given["var"].removeprefix("i."), _values(given.get("ref2", "")), _values(given.get("keep2", ""))
         )
         return cls(first, second, given["var"].startswith("i.") or bool(second.ref or second.keep))

@@ -12,10 +12,10 @@ from didml._types import Floats, Mask
 from didml.compat import staggered, two_stage
 from didml.compat.r import arguments, fixest
 from didml.compat.r.named import Frame
-from didml.compat.two_stage import Coefficient, Design, Regression
+from didml.compat.two_stage import Coefficient, TwoStageDesign, TwoStageRegression
 from didml.data.time.steps import denoise
 from didml.errors import DataError, Notes, count, examples, plain
-from didml.estimators.estimability import collinear_with, name_terms
+from didml.estimators.regression.estimability import collinear_with, name_terms
 from didml.events import event_time, match_event
 from didml.inference.estimates import Estimates
 
@@ -65,7 +65,7 @@ def did_imputation(
     ['-1', '0', '1', '2']
     """
     notes, cluster = Notes(), _one_cluster(idname if cluster_var is None else cluster_var)
-    sample = fixest.Sample.of(data).complete([(tname, "tname="), (idname, "idname=")], notes)
+    sample = fixest.FixestSample.of(data).complete([(tname, "tname="), (idname, "idname=")], notes)
     model = f"0 | `{idname}` + `{tname}`" if first_stage is None else first_stage
     formula = fixest.Formula.of(arguments.outcome_of(yname), "first_stage=", model)
     sample, design = formula.design(sample, wname, cluster, notes)
@@ -108,7 +108,7 @@ def _one_cluster(given: Any) -> str:
     return names[0]
 
 
-def _timing(sample: fixest.Sample, tname: str, gname: str, notes: Notes) -> tuple[Floats, Floats]:
+def _timing(sample: fixest.FixestSample, tname: str, gname: str, notes: Notes) -> tuple[Floats, Floats]:
     """Each row's period and cohort, which is infinite for those whom R takes to be never treated."""
     time = denoise(sample.numbers(tname, "tname="), sample.column(tname, "tname="))
     cohort = denoise(sample.numbers(gname, "gname="), sample.column(gname, "gname="), np.unique(time))
@@ -121,10 +121,10 @@ def _timing(sample: fixest.Sample, tname: str, gname: str, notes: Notes) -> tupl
     return time, np.where(cohort > 0, cohort, np.inf)
 
 
-def _first_stage(formula: fixest.Formula, design: Design, untreated: Mask, notes: Notes) -> Regression:
+def _first_stage(formula: fixest.Formula, design: TwoStageDesign, untreated: Mask, notes: Notes) -> TwoStageRegression:
     if untreated.all():
         raise DataError("No row is treated. Check the treatment, or that the cohort is on the time column's scale.")
-    fit = Regression(design, untreated)
+    fit = TwoStageRegression(design, untreated)
     if not (lost := ~fit.imputable).any():
         return fit
     effects = dict(zip(formula.effect_names, design.effects, strict=True))
@@ -145,7 +145,7 @@ def _first_stage(formula: fixest.Formula, design: Design, untreated: Mask, notes
     return fit
 
 
-def _note_singletons(formula: fixest.Formula, fit: Regression, notes: Notes) -> None:
+def _note_singletons(formula: fixest.Formula, fit: TwoStageRegression, notes: Notes) -> None:
     """fixest drops a row that is alone in a fixed effect, after which R cannot impute that level."""
     for name, codes in zip(formula.effect_names, fit.design.effects, strict=True):
         if rows := np.count_nonzero((np.bincount(codes, fit.fitted)[codes] == 1) & fit.imputable & ~fit.fitted):
@@ -165,7 +165,7 @@ def _event_times(argument: str, given: Any, observed: Floats) -> list[float]:
     return sorted({match_event(argument, value, observed) for value in values.tolist()})
 
 
-def _targets(sample: fixest.Sample, event: Floats, wtr: Any, horizon: Any, notes: Notes) -> dict[str, Floats]:
+def _targets(sample: fixest.FixestSample, event: Floats, wtr: Any, horizon: Any, notes: Notes) -> dict[str, Floats]:
     if wtr is not None:
         if horizon is not None:
             notes.warn("As in R, horizon= is not used when wtr= is given.")
@@ -181,7 +181,7 @@ def _targets(sample: fixest.Sample, event: Floats, wtr: Any, horizon: Any, notes
     return {plain(time): 1.0 * (event == time) for time in times if time >= 0}
 
 
-def _target_weights(sample: fixest.Sample, name: str, event: Floats, notes: Notes) -> Floats:
+def _target_weights(sample: fixest.FixestSample, name: str, event: Floats, notes: Notes) -> Floats:
     weights = sample.numbers(name, "wtr=")
     if np.isinf(weights).any():
         raise DataError(f"wtr= names {name!r}, which has infinite values. Set them to zero.")
@@ -196,7 +196,7 @@ def _target_weights(sample: fixest.Sample, name: str, event: Floats, notes: Note
     return weights
 
 
-def _pretrends(design: Design, event: Floats, given: Any, notes: Notes) -> dict[str, Coefficient]:
+def _pretrends(design: TwoStageDesign, event: Floats, given: Any, notes: Notes) -> dict[str, Coefficient]:
     """The leads' coefficients, with fixest's small-sample factor."""
     early, times = event < 0, _event_times("pretrends", given, event[event < 0])
     if absent := [time for time in times if time not in event[early]]:
@@ -224,7 +224,7 @@ def _pretrends(design: Design, event: Floats, given: Any, notes: Notes) -> dict[
 
 def _native(
     formula: fixest.Formula,
-    sample: fixest.Sample,
+    sample: fixest.FixestSample,
     unit: str,
     time: str,
     cohort: Floats,
@@ -331,7 +331,7 @@ def did2s(
         raise DataError("bootstrap=True is not supported. Leave it out: the analytic standard errors are fast here.")
     notes, cluster_var = Notes(), _one_cluster(cluster_var)
     formula = fixest.Formula.of(arguments.outcome_of(yname), "first_stage=", first_stage, constant=False)
-    sample = fixest.Sample.of(data).complete([(treatment, "treatment=")], notes)
+    sample = fixest.FixestSample.of(data).complete([(treatment, "treatment=")], notes)
     sample, design = formula.design(sample, weights, cluster_var, notes)
     if not (design.spans_constant or design.controls or design.slopes):
         raise DataError(f"first_stage={first_stage!r} has no term. Name the fixed effects: '~ 0 | unit + year'.")

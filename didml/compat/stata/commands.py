@@ -8,9 +8,9 @@ from functools import partial
 from didml.compat.stata import files, graphs, housekeeping, postestimation, tables
 from didml.compat.stata.catalogue import by_spelling
 from didml.compat.stata.estimation import bacondecomp, csdid, did2s, drdid, imputation, multiplegt
-from didml.compat.stata.estimation.model import Settings
+from didml.compat.stata.estimation.model import CommandSettings
 from didml.compat.stata.honestdid import honestdid
-from didml.compat.stata.language.dataset import Dataset
+from didml.compat.stata.language.dataset import StataDataset
 from didml.compat.stata.language.memory import Value
 from didml.compat.stata.language.syntax import Command, parse_command, parse_options
 from didml.compat.stata.output import Output
@@ -22,25 +22,27 @@ from didml.errors import Notes
 Handler = Callable[[Session, str], list[Output] | None]
 
 
-def _changes(change: Callable[[Command, Dataset], Dataset]) -> Handler:
+def _changes(change: Callable[[Command, StataDataset], StataDataset]) -> Handler:
     def run(session: Session, text: str) -> None:
         session.data = change(parse_command(text), session.data)
 
     return run
 
 
-def _returns(compute: Callable[[Command, Dataset], dict[str, Value]]) -> Handler:
+def _returns(compute: Callable[[Command, StataDataset], dict[str, Value]]) -> Handler:
     def run(session: Session, text: str) -> None:
         session.memory.returned["r"] = compute(parse_command(text), session.data)
 
     return run
 
 
-def _checks(check: Callable[[Command, Dataset], None]) -> Handler:
+def _checks(check: Callable[[Command, StataDataset], None]) -> Handler:
     return lambda session, text: check(parse_command(text), session.data)
 
 
-def _estimates(estimate: Callable[[Command, Dataset, Settings, Notes], Output], draws: bool = False) -> Handler:
+def _estimates(
+    estimate: Callable[[Command, StataDataset, CommandSettings, Notes], Output], draws: bool = False
+) -> Handler:
     def run(session: Session, text: str) -> list[Output]:
         session.post(None)
         output = estimate(parse_command(text), session.data, session.settings, session.notes)
@@ -73,7 +75,7 @@ def _subcommand(handler: Handler) -> Handler:
     return lambda session, text: handler(session, text.lstrip(string.ascii_lowercase))
 
 
-def _csgvar(command: Command, data: Dataset) -> Dataset:
+def _csgvar(command: Command, data: StataDataset) -> StataDataset:
     name, _, treated = command.body.partition("=")
     return egen(replace(command, body=f"{name} = csgvar({treated})"), data)
 

@@ -11,7 +11,7 @@ from urllib.parse import unquote as unescape
 
 from didml.compat.stata import loading
 from didml.compat.stata.estimation.estat import Estimation
-from didml.compat.stata.language.dataset import CapturableError, Dataset
+from didml.compat.stata.language.dataset import CapturableError, StataDataset
 from didml.compat.stata.language.memory import Unknown
 from didml.compat.stata.language.syntax import QUOTED, Command, choice, parse_command, parse_options, unquote
 from didml.compat.stata.preparation import variables
@@ -83,7 +83,7 @@ def use(session: Session, text: str, address: str = "") -> None:
         return
     data = (
         held
-        if isinstance(held, Dataset)
+        if isinstance(held, StataDataset)
         else loading.used(_on_disk(session, session.source), session.memory, session.notes)
     )
     data, subset = data if labelled else replace(data, value_labels={}), parse_command(before)

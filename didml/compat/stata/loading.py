@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from didml.compat.stata.language.dataset import Dataset, Panel, decoded, is_text
+from didml.compat.stata.language.dataset import PanelSettings, StataDataset, decoded, is_text
 from didml.compat.stata.language.dates import UNITS, DateScale, holds_dates, scale_of, stata_dates
 from didml.compat.stata.language.memory import Memory
 from didml.compat.stata.language.storage import imported_type, stored
@@ -24,7 +24,7 @@ from didml.files.packing import inner_suffix
 _LONGEST_NAME = 32
 
 
-def given(data: Any, memory: Memory, notes: Notes) -> Dataset:
+def given(data: Any, memory: Memory, notes: Notes) -> StataDataset:
     """The caller's table or file. pandas may have converted any kind of date, so each one's frequency is inferred."""
     if isinstance(data, str | os.PathLike) and inner_suffix(os.fspath(data)) == ".dta":
         found = _from_dta(Path(data), memory, notes)
@@ -41,14 +41,16 @@ def given(data: Any, memory: Memory, notes: Notes) -> Dataset:
     return found
 
 
-def used(path: Path, memory: Memory, notes: Notes) -> Dataset:
+def used(path: Path, memory: Memory, notes: Notes) -> StataDataset:
     """The file that ``use`` names. Outside a .dta file, a datetime is a daily date."""
     if inner_suffix(path.name) == ".dta":
         return _from_dta(path, memory, notes)
     return _from_table(path, memory, notes, coarsest=False)
 
 
-def imported(table: LiteralTable, case: Callable[[str], str], fractional: str, memory: Memory, notes: Notes) -> Dataset:
+def imported(
+    table: LiteralTable, case: Callable[[str], str], fractional: str, memory: Memory, notes: Notes
+) -> StataDataset:
     """What ``import`` makes of a file's cells. `fractional` is the type of numbers that are not whole."""
     for note in table.notes:
         notes.add(note)
@@ -66,7 +68,7 @@ def imported(table: LiteralTable, case: Callable[[str], str], fractional: str, m
         if column.dtype.kind == "M"
     }
     labels = {name: heading for name, heading in zip(names, table.headings, strict=True) if heading not in ("", name)}
-    data, types = Dataset(columns, scales=scales, memory=memory, labels=labels), {}
+    data, types = StataDataset(columns, scales=scales, memory=memory, labels=labels), {}
     for name in names:
         if not is_text(values := data.values(name)):
             types[name] = imported_type(values, fractional)
@@ -75,7 +77,7 @@ def imported(table: LiteralTable, case: Callable[[str], str], fractional: str, m
     return replace(data, columns=columns, types=types)
 
 
-def _from_table(data: Any, memory: Memory, notes: Notes, coarsest: bool) -> Dataset:
+def _from_table(data: Any, memory: Memory, notes: Notes, coarsest: bool) -> StataDataset:
     table = open_table(data)
     names = table.frame.columns
     if not names.is_unique:
@@ -90,7 +92,7 @@ def _from_table(data: Any, memory: Memory, notes: Notes, coarsest: bool) -> Data
             unit = table.formats.get(name, "")[1:].lower()
             declared = unit in ("th", "tc") and column.dtype.kind == "M"
             scales[name] = DateScale(unit, "datetimes") if declared else scale_of(decoded(column), coarsest)
-    return Dataset(columns, scales=scales, memory=memory, labels=table.labels)
+    return StataDataset(columns, scales=scales, memory=memory, labels=table.labels)
 
 
 def _in_one_zone(columns: dict[str, pd.Series]) -> dict[str, pd.Series]:
@@ -101,7 +103,7 @@ def _in_one_zone(columns: dict[str, pd.Series]) -> dict[str, pd.Series]:
     return columns | {name: column.dt.tz_convert(zoned[timed[0]].dt.tz) for name, column in zoned.items() if timed}
 
 
-def _from_dta(path: Path, memory: Memory, notes: Notes) -> Dataset:
+def _from_dta(path: Path, memory: Memory, notes: Notes) -> StataDataset:
     from didml.files.dta import read_dta
 
     file = read_dta(path)
@@ -115,14 +117,14 @@ def _from_dta(path: Path, memory: Memory, notes: Notes) -> Dataset:
             columns[name], scales[name] = dates, scale
     value_labels = {name: {text: code for code, text in codes.items()} for name, codes in file.value_labels.items()}
     panel = _saved_panel(file.characteristics, columns)
-    return Dataset(columns, file.storage, scales, memory, file.labels, value_labels, panel=panel)
+    return StataDataset(columns, file.storage, scales, memory, file.labels, value_labels, panel=panel)
 
 
-def _saved_panel(saved: Mapping[str, str], columns: Mapping[str, object]) -> Panel | None:
+def _saved_panel(saved: Mapping[str, str], columns: Mapping[str, object]) -> PanelSettings | None:
     """What ``xtset`` or ``tsset`` had declared when the file was saved."""
     unit, time = (saved.get(new) or saved.get(old) for new, old in (("_TSpanel", "iis"), ("_TStvar", "tis")))
     if not (unit or time) or any(name not in columns for name in (unit, time) if name):
         return None
     # Stata writes the step in its format %21x, whose exponent is hexadecimal too.
     step = re.fullmatch(r"\+?([01]\.[0-9a-f]+)x([-+][0-3]?[0-9a-f]{1,2})", saved.get("_TSdelta", "").strip().lower())
-    return Panel(unit or None, time or None, float.fromhex(step[1]) * 2.0 ** int(step[2], 16) if step else 1.0)
+    return PanelSettings(unit or None, time or None, float.fromhex(step[1]) * 2.0 ** int(step[2], 16) if step else 1.0)

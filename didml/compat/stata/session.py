@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from didml.compat.stata.estimation.estat import Estimation
-from didml.compat.stata.estimation.model import Settings
-from didml.compat.stata.language.dataset import Dataset
+from didml.compat.stata.estimation.model import CommandSettings
+from didml.compat.stata.language.dataset import StataDataset
 from didml.compat.stata.language.macros import Macros
 from didml.compat.stata.language.memory import Memory, Unknown
 from didml.compat.stata.output import Output
@@ -49,13 +49,13 @@ class Session:
         By name. The current graph has the name "".
     """
 
-    data: Dataset
+    data: StataDataset
     folders: tuple[Path, ...]
     notes: Notes
     macros: Macros
-    settings: Settings = field(default_factory=Settings)
-    preserved: Dataset | None = None
-    files: dict[Path, Dataset | Estimation | Unknown] = field(default_factory=dict)
+    settings: CommandSettings = field(default_factory=CommandSettings)
+    preserved: StataDataset | None = None
+    files: dict[Path, StataDataset | Estimation | Unknown] = field(default_factory=dict)
     source: Path | None = None
     rif: Estimation | None = None
     posted: Posted | Unknown | None = None
@@ -82,6 +82,6 @@ class Session:
         self.graphs[""] = self.graphs[name] = axes
 
 
-def empty(memory: Memory) -> Dataset:
+def empty(memory: Memory) -> StataDataset:
     """No data."""
-    return Dataset(memory=memory)
+    return StataDataset(memory=memory)

@@ -15,7 +15,7 @@ from formulaic.parser.types import ASTNode, Factor, Term
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from didml.data.formula.functions import BASES, FACTORS, FUNCTIONS
-from didml.data.formula.interpreter import Interpreter, Unsupported
+from didml.data.formula.interpreter import FormulaInterpreter, UnsupportedExpression
 
 _MAX_PRODUCTS = 100_000
 _MAX_DEGREE = 6
@@ -55,8 +55,8 @@ def evaluate(code: str, trusted: bool, columns: dict[str, Any], state: dict[str,
     """One factor's values. `state` keeps what the first evaluation learned from the data."""
     scope = FUNCTIONS | columns
     try:
-        return Interpreter(scope, state).run(code)
-    except Unsupported as error:
+        return FormulaInterpreter(scope, state).run(code)
+    except UnsupportedExpression as error:
         if trusted:
             return stateful_eval(code, scope, None, state, None)
         raise ValueError(

@@ -60,11 +60,11 @@ _MAX_BASIS = 100
 _MAX_DIGITS = 300
 
 
-class Unsupported(Exception):
+class UnsupportedExpression(Exception):
     """The expression needs Python."""
 
 
-class Interpreter:
+class FormulaInterpreter:
     """`scope` holds the columns and functions. `state` keeps knots and means, so that new data get the fitted ones."""
 
     def __init__(self, scope: Mapping[str, Any], state: dict[str, Any]) -> None:
@@ -93,13 +93,13 @@ class Interpreter:
                 return _COMPARISONS[type(sign)](self._value(left), self._value(right))
             case ast.Call():
                 return self._call(node)
-        raise Unsupported(ast.unparse(node))
+        raise UnsupportedExpression(ast.unparse(node))
 
     def _number(self, node: ast.expr) -> Any:
         """Text, lists and Python's own integers would grow without limit under * and **."""
         value = self._value(node)
         if isinstance(value, list) or np.asarray(value).dtype.kind not in "biuf":
-            raise Unsupported(f"arithmetic on {ast.unparse(node)}")
+            raise UnsupportedExpression(f"arithmetic on {ast.unparse(node)}")
         return value
 
     def _named(self, name: str) -> Any:
@@ -113,14 +113,14 @@ class Interpreter:
         elif isinstance(node.func, ast.Attribute) and (name := f".{node.func.attr}") in _METHODS:
             column = self._value(node.func.value)
             if not isinstance(column, pd.Series | np.ndarray):
-                raise Unsupported(code)
+                raise UnsupportedExpression(code)
             function = getattr(column, node.func.attr)
         else:
-            raise Unsupported(code)
+            raise UnsupportedExpression(code)
         arguments = [self._value(item) for item in node.args]
         options = {str(item.arg): self._value(item.value) for item in node.keywords}
         if not _is_modest(name, arguments, options):
-            raise Unsupported(code)
+            raise UnsupportedExpression(code)
         if getattr(function, "__is_stateful_transform__", False):
             return function(*arguments, **options, _state=self._state.setdefault(code, {}))
         if name in _NUMPY_SUMMARIES or name in _METHOD_SUMMARIES:

@@ -20,7 +20,7 @@ UNRELIABLE, LONE, NO_NOISE, ROUGH = CAUTIONS = (
 
 
 @dataclass(frozen=True)
-class Group:
+class GroupSize:
     """A cohort, or its eligible or ineligible part, with its clusters and Kish's effective number of them."""
 
     cohort: float
@@ -41,7 +41,7 @@ def strata(data: Dataset) -> Ints:
     return stratum if data.eligible is None else stratum + data.eligible
 
 
-def small_groups(data: Dataset) -> list[Group]:
+def small_groups(data: Dataset) -> list[GroupSize]:
     """The groups with too few effective clusters, from the smallest. Every comparison group holds at least one group.
 
     A group also counts if some period has under half that many of it, or under that many rows of a cross-section.
@@ -59,7 +59,7 @@ def small_groups(data: Dataset) -> list[Group]:
         effective = np.bincount(codes, weight, size) ** 2 / np.where(squares > 0, squares, np.nan)
         return np.bincount(codes, weight > 0, size), effective.round(6)
 
-    found: dict[int, Group] = {}
+    found: dict[int, GroupSize] = {}
     rows_alone = data.cluster is None and data.n_units == data.n_rows
     periods = [] if data.balanced else [data.unit[start:stop] for start, stop in pairwise(data.starts) if stop > start]
     samples: list[Ints | slice] = [slice(None), *periods]
@@ -69,7 +69,9 @@ def small_groups(data: Dataset) -> list[Group]:
             known = found.get(code)
             if known is None or ((known.in_one_period or rows_alone) and effective[code] < known.effective):
                 eligible = None if data.eligible is None else bool(code % 2)
-                found[code] = Group(cohorts[code // 2], eligible, int(clusters[code]), float(effective[code]), at > 0)
+                found[code] = GroupSize(
+                    cohorts[code // 2], eligible, int(clusters[code]), float(effective[code]), at > 0
+                )
     return sorted(found.values(), key=lambda group: (group.effective, group.cohort))
 
 

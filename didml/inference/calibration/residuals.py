@@ -5,7 +5,7 @@ import numpy as np
 from didml._types import Floats, Ints
 from didml.data.dataset import Dataset
 from didml.events import shifted
-from didml.learners.linear import Gram, orthonormal_design
+from didml.linalg import Gram, orthonormal_design
 
 # With fewer untreated parts than this in a period, the treated cohorts' deviations from their means count too.
 _FEW_UNTREATED = 10

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from didml._types import Floats, Ints, Mask
-from didml.inference.calibration.noise import Noise
+from didml.inference.calibration.error_model import ErrorModel
 
 # Two of three equal clusters give two thirds of their variance, and are not marked.
 _LONE_SHARE = 0.75
@@ -17,7 +17,7 @@ _LEAST_SHARE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class ShockResponse:
     """A linear map, with a row of `own` and of `loadings` for each estimate.
 
     With shocks u, an estimate's error is ``own @ u``. A cluster's influence sum is its share of that, less what
@@ -28,12 +28,12 @@ class Response:
     own: sparse.csr_array
     loadings: sparse.csr_array
     moments: sparse.csr_array
-    noise: Noise
+    noise: ErrorModel
 
-    def combine(self, weights: sparse.csr_array) -> "Response":
+    def combine(self, weights: sparse.csr_array) -> "ShockResponse":
         return replace(self, own=weights @ self.own, loadings=weights @ self.loadings)
 
-    def join(self, others: Sequence["Response"]) -> "Response":
+    def join(self, others: Sequence["ShockResponse"]) -> "ShockResponse":
         """Families of sources that the parts do not share count as independent."""
         families = {id(family): family for part in (self, *others) for family in part.noise.families}
         shared = all(part.noise is self.noise for part in others)
@@ -45,17 +45,17 @@ class Response:
             return replace(self, own=own, loadings=sparse.csr_array(loadings))
         loadings = sparse.block_diag([part.loadings for part in parts])
         moments = sparse.vstack([part.moments for part in parts])
-        return Response(own, sparse.csr_array(loadings), sparse.csr_array(moments), noise)
+        return ShockResponse(own, sparse.csr_array(loadings), sparse.csr_array(moments), noise)
 
-    def _under(self, noise: Noise) -> "Response":
+    def _under(self, noise: ErrorModel) -> "ShockResponse":
         """The same, with its shocks numbered as in a noise that has more families."""
         spans = {id(family): span for family, span in zip(noise.families, noise.spans, strict=True)}
         shocks = np.arange(len(noise.source_cluster) * noise.n_periods).reshape(-1, noise.n_periods)
         own = np.concatenate([shocks[:0], *(shocks[spans[id(family)]] for family in self.noise.families)])
         placing = indicators(own.ravel(), shocks.size)
-        return Response(self.own @ placing, self.loadings, self.moments @ placing, noise)
+        return ShockResponse(self.own @ placing, self.loadings, self.moments @ placing, noise)
 
-    def with_weight_error(self, averaged: "Response", per_mass: Floats, masses: Any) -> "Response":
+    def with_weight_error(self, averaged: "ShockResponse", per_mass: Floats, masses: Any) -> "ShockResponse":
         """These means of `averaged`, when each cluster's sum gains ``per_mass * masses * (averaged - mean)``.
 
         `masses` has a row for each of `averaged`, and a column for each of the data's clusters.
@@ -64,7 +64,7 @@ class Response:
         masses = sparse.csr_array(masses @ indicators(noise.cluster, noise.n_clusters))
         loadings = [self.loadings, -(shares @ _staggered(masses)), _staggered(shares @ masses)]
         moments = sparse.vstack([self.moments, averaged.own, self.own])
-        return Response(self.own, sparse.csr_array(sparse.hstack(loadings)), sparse.csr_array(moments), noise)
+        return ShockResponse(self.own, sparse.csr_array(sparse.hstack(loadings)), sparse.csr_array(moments), noise)
 
     def lone_rows(self) -> Mask:
         """Which estimates owe most of their variance under white noise to one or two clusters.

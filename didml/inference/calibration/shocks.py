@@ -1,7 +1,7 @@
 """From a dataset to the sources of its noise.
 
 A *part* is the units of one cohort and eligibility in one cluster. Estimators say how they respond to a shock to each
-part in each period, and this module turns that into a `Response` to independent sources.
+part in each period, and this module turns that into a `ShockResponse` to independent sources.
 """
 
 from dataclasses import dataclass, replace
@@ -15,9 +15,9 @@ from didml._types import Floats, Ints, Mask
 from didml.data.dataset import Dataset
 from didml.events import shifted
 from didml.inference.calibration.choice import strata
-from didml.inference.calibration.noise import Family, Noise, fit_paths
+from didml.inference.calibration.error_model import ErrorComponent, ErrorModel, fit_paths
 from didml.inference.calibration.residuals import ROUNDING, untreated_residuals
-from didml.inference.calibration.response import Response, indicators
+from didml.inference.calibration.response import ShockResponse, indicators
 
 # Up to this many clusters are simulated one by one. Beyond that, large strata keep some and bundle the rest.
 _MAX_CLUSTERS = 400
@@ -74,7 +74,7 @@ class Shocks:
     part_cluster: Ints
     concentration: Floats
     mixing: sparse.csr_array
-    noise: Noise
+    noise: ErrorModel
     residuals: Floats
     exposed: Mask | None = None
 
@@ -82,8 +82,8 @@ class Shocks:
     def n_parts(self) -> int:
         return len(self.part_cluster)
 
-    def response(self, own: Any, loadings: Any, moments: Any) -> Response:
-        """The arguments are those of `Response`, with parts in the place of both sources and clusters.
+    def response(self, own: Any, loadings: Any, moments: Any) -> ShockResponse:
+        """The arguments are those of `ShockResponse`, with parts in the place of both sources and clusters.
 
         So `own` and `moments` have the column ``part * n_periods + period``, and `loadings` ``j * n_parts + part``.
         """
@@ -97,7 +97,7 @@ class Shocks:
         moment, part = np.divmod(loadings.col.astype(np.int64), self.n_parts)
         places = loadings.row, moment * noise.n_clusters + self.part_cluster[part]
         by_cluster = sparse.csr_array((loadings.data, places), (own.shape[0], moments.shape[0] * noise.n_clusters))
-        return Response(sparse.csr_array(own) @ mixing, by_cluster, sparse.csr_array(moments) @ mixing, noise)
+        return ShockResponse(sparse.csr_array(own) @ mixing, by_cluster, sparse.csr_array(moments) @ mixing, noise)
 
     def paths(self, exposure: Floats | None = None) -> Paths:
         """The residuals' mean in each part and period, or their slope on each row's `exposure`."""
@@ -125,7 +125,7 @@ class Shocks:
         scale = indicators(chosen, len(cluster), np.sqrt(sizes @ coefficients)).T
         return self.with_sources(family, mixing @ scale), coefficients
 
-    def with_sources(self, family: Family, mixing: Any) -> "Shocks":
+    def with_sources(self, family: ErrorComponent, mixing: Any) -> "Shocks":
         noise = replace(self.noise, families=(*self.noise.families, family))
         return replace(self, mixing=sparse.csr_array(sparse.hstack([self.mixing, mixing])), noise=noise)
 
@@ -155,7 +155,7 @@ class Shocks:
         sizes = paths.sizes
         sizes[:, 0] = self.concentration
         scale = indicators(bundled, self.n_parts, np.sqrt(sizes[bundled] @ model)).T
-        family = Family.normal(self.part_cluster[bundled], self.noise.families[-1].covariance)
+        family = ErrorComponent.normal(self.part_cluster[bundled], self.noise.families[-1].covariance)
         return self.with_sources(family, mixing @ scale)
 
 
@@ -200,7 +200,7 @@ def find_shocks(
     mass = np.bincount(part, data.unit_weight)
     simulated, bundled = _bundle(cluster[unit_of], group, mass, content)
     keys, merged = np.unique(simulated[cluster[unit_of]] * np.int64(group.max() + 1) + group, return_inverse=True)
-    noise = Noise(
+    noise = ErrorModel(
         (), simulated, bundled, len(data.periods), seed, _adoption(data, unit_of, simulated[cluster[unit_of]])
     )
     concentration = np.bincount(merged, mass**2) / np.bincount(merged, mass) ** 2

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from didml._types import Floats, Ints
-from didml.inference.calibration.noise import Family, root
-from didml.inference.calibration.response import Response
+from didml.inference.calibration.error_model import ErrorComponent, root
+from didml.inference.calibration.response import ShockResponse
 
 # With more donors than this, the model's own estimation error is negligible.
 _MANY_DONORS = 80
@@ -39,7 +39,7 @@ class Calibration:
     and fades as clusters multiply, so that the data take over from the model.
     """
 
-    response: Response
+    response: ShockResponse
 
     @cached_property
     def _by_source(self) -> tuple[Floats, Floats]:
@@ -140,11 +140,13 @@ class Calibration:
         return np.abs(errors) / np.sqrt(np.where(variances > 0, variances, np.inf))
 
     @cached_property
-    def distributions(self) -> dict[int, "Distribution"]:
-        return {row: Distribution(draws) for row, draws in enumerate(self.statistics) if draws.any()}
+    def distributions(self) -> dict[int, "SimulatedDistribution"]:
+        return {row: SimulatedDistribution(draws) for row, draws in enumerate(self.statistics) if draws.any()}
 
 
-def _refitted(family: Family, paths: Floats, contrast: Floats, hidden: Floats, adoption: Ints) -> Floats | float:
+def _refitted(
+    family: ErrorComponent, paths: Floats, contrast: Floats, hidden: Floats, adoption: Ints
+) -> Floats | float:
     """The model's variance of a contrast, were it estimated from each draw's donors, over its true value.
 
     `hidden` is each source's part in that variance, and `adoption` its first treated period.
@@ -176,7 +178,7 @@ def _refitted(family: Family, paths: Floats, contrast: Floats, hidden: Floats, a
     return variance / variance.mean() if variance.any() else 1.0
 
 
-class Distribution:
+class SimulatedDistribution:
     """The upper tail of a positive statistic, from draws. `p_value` and `critical_value` invert each other."""
 
     def __init__(self, draws: Floats) -> None:

@@ -8,12 +8,12 @@ from didml.learners.forest.models import (
     effects_without,
     regression_forest,
 )
-from didml.learners.forest.trees import Settings
+from didml.learners.forest.trees import ForestSettings
 
 __all__ = [
     "CausalForest",
     "Equations",
-    "Settings",
+    "ForestSettings",
     "causal_equations",
     "causal_forest",
     "centred_equations",

@@ -11,8 +11,8 @@ from didml._types import Floats, Ints, Mask
 from didml.errors import DataError
 from didml.learners.forest.equations import Equations, causal_equations, mean_equations
 from didml.learners.forest.kernels.solving import solve_rows
-from didml.learners.forest.terms import Terms, needed_pairs, regress, squared_bias
-from didml.learners.forest.trees import Settings, Trees, grow
+from didml.learners.forest.terms import LocalTerms, needed_pairs, regress, squared_bias
+from didml.learners.forest.trees import ForestSettings, Trees, grow
 
 MOST_TERMS = 8
 _MOST_SCREENED = 5
@@ -42,7 +42,7 @@ class ForestModel:
     min_leaf: int
     threads: int
     columns: Ints
-    terms: Terms
+    terms: LocalTerms
     penalty: float = 0.0
     average: float = 0.0
 
@@ -60,7 +60,7 @@ class ForestModel:
         return last[1].copy()
 
     def _effects(self, x: Floats) -> Floats:
-        settings, moments = Settings(threads=min(self.threads, os.cpu_count() or 1)), self.moments()
+        settings, moments = ForestSettings(threads=min(self.threads, os.cpu_count() or 1)), self.moments()
         means = np.zeros((len(x), moments.shape[1]))
         for seeds in np.split(self.seeds, range(_BAGS_AT_ONCE, len(self.seeds), _BAGS_AT_ONCE)):
             trees = replace(self, seeds=seeds).grow(settings)
@@ -68,7 +68,7 @@ class ForestModel:
         effect = _solve(self.equations, means, self.terms.at(x), float(self.penalty))[0][:, -1]
         return np.nan_to_num(effect * self.equations.scale, nan=self.average)
 
-    def grow(self, settings: Settings) -> Trees:
+    def grow(self, settings: ForestSettings) -> Trees:
         settings = replace(settings, min_leaf=self.min_leaf)
         return grow(self.x[:, self.columns], self.equations, self.treated, self.clusters, settings, self.seeds)
 
@@ -102,7 +102,7 @@ def causal_forest(
     equations: Equations,
     treated: Mask,
     clusters: Ints | None,
-    settings: Settings,
+    settings: ForestSettings,
     *,
     local_linear: bool,
     average: float = 0.0,
@@ -114,11 +114,11 @@ def causal_forest(
     """
     clusters, columns = np.arange(len(x)) if clusters is None else clusters, np.arange(x.shape[1])
     sample = x, equations, treated, clusters, settings.seeds(), min(settings.min_leaf, len(x)), settings.threads
-    model = ForestModel(*sample, columns, Terms.quadratic(x, columns).only([]), average=average)
+    model = ForestModel(*sample, columns, LocalTerms.quadratic(x, columns).only([]), average=average)
     trees = model.grow(settings)
     means, importance = trees.average(equations.moments, None, settings), trees.importance()
     loss = _Loss.around(equations, means, trees.clusters)
-    terms = Terms.quadratic(x, np.argsort(-importance, kind="stable"))
+    terms = LocalTerms.quadratic(x, np.argsort(-importance, kind="stable"))
     if local_linear and importance.any():
         needed = needed_pairs(terms, x, loss.pull_from(0.0), loss.weight, loss.clusters, MOST_TERMS)
         wider = _screened(model, importance, needed)
@@ -141,7 +141,7 @@ def causal_forest(
 
 
 def effects_without(
-    held_out: Mask, x: Floats, equations: Equations, treated: Mask, clusters: Ints, settings: Settings
+    held_out: Mask, x: Floats, equations: Equations, treated: Mask, clusters: Ints, settings: ForestSettings
 ) -> Floats:
     """Every row's effect from a small plain forest that saw no row `held_out`, and out of bag for the others."""
     effect, rows = np.full(len(x), np.nan), ~held_out
@@ -156,7 +156,7 @@ def effects_without(
 
 
 def regression_forest(
-    x: Floats, y: Floats, weights: Floats | None, clusters: Ints | None, settings: Settings
+    x: Floats, y: Floats, weights: Floats | None, clusters: Ints | None, settings: ForestSettings
 ) -> Floats:
     """Out-of-bag estimates of the mean of `y` given `x`."""
     centre = np.average(y, weights=weights)
@@ -166,7 +166,7 @@ def regression_forest(
 
 
 def centred_equations(
-    x: Floats, y: Floats, treated: Mask, weights: Floats | None, clusters: Ints | None, settings: Settings
+    x: Floats, y: Floats, treated: Mask, weights: Floats | None, clusters: Ints | None, settings: ForestSettings
 ) -> Equations:
     """Causal equations for the outcome and treatment less their out-of-bag regression forests (section 6.1.1)."""
     smaller = replace(settings, trees=max(50, settings.trees // 4))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from didml._types import Floats, Ints
-from didml.learners.linear import centre, independent_columns
+from didml.linalg import centre, independent_columns
 
 _FARTHEST = 4.0
 _MOST_COVARIATES = 8
@@ -16,7 +16,7 @@ _NOTHING_LEFT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class LocalTerms:
     """Products of two standardised covariates. In `pairs`, covariates count from 1, and 0 is the constant."""
 
     centre: Floats
@@ -24,13 +24,13 @@ class Terms:
     pairs: Ints
 
     @classmethod
-    def quadratic(cls, x: Floats, columns: Ints) -> "Terms":
+    def quadratic(cls, x: Floats, columns: Ints) -> "LocalTerms":
         """The first few of `columns`, then their squares and products."""
         chosen = np.append(0, 1 + columns[:_MOST_COVARIATES])
         spread = x.std(axis=0)
         return cls(x.mean(axis=0), np.where(spread > 0, spread, 1), chosen[np.c_[np.triu_indices(len(chosen))]][1:])
 
-    def only(self, pairs: Ints | list[tuple[int, int]]) -> "Terms":
+    def only(self, pairs: Ints | list[tuple[int, int]]) -> "LocalTerms":
         return replace(self, pairs=np.array(pairs, dtype=np.int64).reshape(-1, 2))
 
     def at(self, x: Floats) -> Floats:
@@ -50,7 +50,7 @@ def regress(column: Floats, pull: Floats, weight: Floats, clusters: Ints) -> tup
 
 
 def needed_pairs(
-    terms: Terms, x: Floats, pull: Floats, weight: Floats, clusters: Ints, most: int
+    terms: LocalTerms, x: Floats, pull: Floats, weight: Floats, clusters: Ints, most: int
 ) -> list[tuple[int, int]]:
     """The terms that lower the loss by more than chance explains, the best first, each after its own factors."""
     pairs = [tuple(pair) for pair in terms.pairs.tolist()]
@@ -107,7 +107,7 @@ class Leftover:
         return (self._columns @ (signal * self._coefficient)) ** 2 + self._columns**2 @ (signal * self._variance)
 
 
-def squared_bias(terms: Terms, x: Floats, pull: Floats, weight: Floats, clusters: Ints) -> Floats:
+def squared_bias(terms: LocalTerms, x: Floats, pull: Floats, weight: Floats, clusters: Ints) -> Floats:
     """The expected square of what a fit has missed, as far as the `pull` of its residuals on the terms shows it.
 
     A term's prior is as wide as its own size, or that of the others of its degree, suggests. The linear terms

@@ -24,7 +24,7 @@ _MOST_BAGS_PER_BATCH = 50
 
 
 @dataclass(frozen=True)
-class Settings:
+class ForestSettings:
     """How forests are grown. `tick` hears how many trees were just grown or read."""
 
     trees: int = 2000
@@ -62,12 +62,12 @@ class Trees:
         scores = np.arange(1.0, _IMPORTANCE_DEPTH + 1) ** -2 @ shares
         return scores / (scores.sum() or 1.0)
 
-    def average(self, moments: Floats, x: Floats | None, settings: Settings) -> Floats:
+    def average(self, moments: Floats, x: Floats | None, settings: ForestSettings) -> Floats:
         """The moments' mean under the forest weights (equation 3) at each row of `x`, or out of bag without `x`."""
         sums = self._sum(moments, x, np.empty((0, 0)), moments.shape[1], settings)
         return sums[:, :-1] / np.maximum(sums[:, -1:], 1)
 
-    def variance(self, moments: Floats, gradients: Floats, settings: Settings) -> Floats:
+    def variance(self, moments: Floats, gradients: Floats, settings: ForestSettings) -> Floats:
         """The bootstrap of little bags (section 4) for out-of-bag estimates with these gradients."""
         sums = self._sum(moments, None, gradients, 3, settings)
         bags = np.where(sums[:, -1] > 1, sums[:, -1], np.nan)
@@ -79,7 +79,9 @@ class Trees:
         sampling = noise * (ratio + np.sqrt(2 / np.pi) / erfcx(-ratio / np.sqrt(2)))
         return sampling + between / bags
 
-    def _sum(self, moments: Floats, x: Floats | None, gradients: Floats, width: int, settings: Settings) -> Floats:
+    def _sum(
+        self, moments: Floats, x: Floats | None, gradients: Floats, width: int, settings: ForestSettings
+    ) -> Floats:
         queries = self.codes if x is None else _encode(x, self.levels)
         sample = (self.codes, np.ascontiguousarray(moments), self.clusters, int(self.clusters.max()) + 1)
 
@@ -100,7 +102,7 @@ def grow(
     equations: Equations,
     treated: Mask | None,
     clusters: Ints | None,
-    settings: Settings,
+    settings: ForestSettings,
     seeds: Ints | None = None,
 ) -> Trees:
     """Grow trees that split on the last coefficient of `equations`, with both arms of `treated` in each child.
@@ -157,7 +159,7 @@ def _encode(x: Floats, levels: Iterable[Floats]) -> Ints:
     return np.array([np.searchsorted(values, column) for values, column in zip(levels, x.T, strict=True)], np.uint16)
 
 
-def _in_order(work: Callable[[int], _Result], seeds: Sequence[Ints], settings: Settings) -> Iterator[_Result]:
+def _in_order(work: Callable[[int], _Result], seeds: Sequence[Ints], settings: ForestSettings) -> Iterator[_Result]:
     """Each batch's result in turn, with so few under way that memory is bounded and an interrupt is quick."""
     pool, ahead = ThreadPoolExecutor(settings.threads), 2 * settings.threads
     threaded = settings.threads > 1 and len(seeds) > 1

@@ -12,10 +12,10 @@ from didml.data.limits import check_memory
 from didml.errors import DataError, explaining_memory
 from didml.report.output import atomic_path
 from didml.results.storage.checks import check
-from didml.results.storage.codec import Reader, Writer
+from didml.results.storage.codec import ArchiveReader, ArchiveWriter
 from didml.results.storage.omissions import as_data
 from didml.results.storage.records import is_result
-from didml.results.storage.scalars import Unknown, Unstorable
+from didml.results.storage.scalars import UnknownRecord, Unstorable
 from didml.results.storage.schema import Inconsistent, require
 
 __all__ = ["load", "save"]
@@ -36,7 +36,7 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
         atomic_path(path) as temporary,
         zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
     ):
-        writer = Writer()
+        writer = ArchiveWriter()
         try:
             tree = writer.encode(result)
             check(result)
@@ -89,7 +89,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         reason = str(error)
     except Inconsistent as error:
         reason = f"it is damaged or was edited ({error}). Copy it again, or fit and save again"
-    except Unknown as error:
+    except UnknownRecord as error:
         reason = f"it holds {str(error)[:80]}, which didml {__version__} does not know. Upgrade didml"
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
         reason = f"{error.strerror}. Check the path"
@@ -129,7 +129,7 @@ def _read(path: str) -> Any:
                 raise _Refused(
                     f"it has format version {version}, and didml {__version__} reads up to {VERSION}. Upgrade didml"
                 )
-            result = Reader(archive, version).decode(manifest["result"])
+            result = ArchiveReader(archive, version).decode(manifest["result"])
     require(is_result(result), "it holds a result")
     with _refusing():
         check(result)

@@ -12,14 +12,14 @@ from scipy import sparse
 
 from didml.results.storage.columns import join_column, split_column
 from didml.results.storage.records import RECORDS, lineage, omitted_fields, record_of, stored_fields
-from didml.results.storage.scalars import Unknown, Unstorable, decode_scalar, encode_scalar
+from didml.results.storage.scalars import UnknownRecord, Unstorable, decode_scalar, encode_scalar
 from didml.results.storage.schema import require
 
 _ARRAY_KINDS = "biufcmM"
 _VALUES_PER_BYTE = 16
 
 
-class Writer:
+class ArchiveWriter:
     """Encodes values, and holds each of their arrays once until `write_arrays`."""
 
     def __init__(self) -> None:
@@ -50,7 +50,7 @@ class Writer:
 
 def is_storable(value: Any) -> bool:
     try:
-        Writer().encode(value)
+        ArchiveWriter().encode(value)
     except (Unstorable, RecursionError):
         return False
     return True
@@ -76,7 +76,7 @@ def _split(value: Any) -> tuple[str, dict[str, Any]] | None:
     return record.name, {field: getattr(value, attribute) for field, attribute in stored_fields(record.name).items()}
 
 
-class Reader:
+class ArchiveReader:
     """Decodes values, making each array and record once, and nothing that is far larger than the archive."""
 
     def __init__(self, archive: zipfile.ZipFile, version: int) -> None:
@@ -146,7 +146,7 @@ class Reader:
                 parts = record.from_format_1(parts)
         fields = stored_fields(name)
         if unknown := set(parts) - set(fields):
-            raise Unknown(f"the field {min(unknown)!r} of {name!r}")
+            raise UnknownRecord(f"the field {min(unknown)!r} of {name!r}")
         return RECORDS[name].type(**{fields[field]: part for field, part in parts.items()}, **omitted_fields(name))
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from didml.results.storage.scalars import Unknown, Unstorable, decode_zone, encode_zone
+from didml.results.storage.scalars import UnknownRecord, Unstorable, decode_zone, encode_zone
 
 _MASKED = {"b": pd.arrays.BooleanArray, "f": pd.arrays.FloatingArray} | dict.fromkeys("iu", pd.arrays.IntegerArray)
 
@@ -64,7 +64,7 @@ def join_column(parts: dict[str, Any]) -> pd.Series:
 
             values = pyarrow.array(parts["values"], from_pandas=True).cast(pyarrow.type_for_alias(parts["alias"]))
             return pd.Series(pd.arrays.ArrowExtensionArray(values))
-    raise Unknown(f"the column layout {parts['layout']!r}")
+    raise UnknownRecord(f"the column layout {parts['layout']!r}")
 
 
 def _split_nullable(column: pd.Series) -> dict[str, Any]:

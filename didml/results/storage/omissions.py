@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from didml.errors import Notes, examples
-from didml.inference.deferred import Deferred, Held
+from didml.inference.deferred import DeferredInfluence, StoredInfluence
 from didml.inference.estimates import Estimates
 from didml.results.storage.codec import is_storable
 from didml.results.storage.records import is_a
@@ -46,12 +46,12 @@ def _without_objects(fit: Any) -> Any:
 
 def _without_data(estimates: Estimates) -> Estimates:
     """Deferred influence refers to the fit's data. The clusters' sums stay, as they need not be those of the units'."""
-    if estimates.deferred is None or all(isinstance(source, Held) for source in estimates.deferred.sources):
+    if estimates.deferred is None or all(isinstance(source, StoredInfluence) for source in estimates.deferred.sources):
         return estimates
     influence = estimates.by_unit()
     rows, units = influence.shape
     # SciPy's own conversion would take five times the memory.
     columns = np.tile(np.arange(units, dtype=np.int32), rows)
     starts = np.arange(rows + 1, dtype=np.int32 if influence.size < 2**31 else np.int64) * units
-    held = Held(sparse.csr_array((influence.ravel(), columns, starts), shape=influence.shape))
-    return replace(estimates, deferred=Deferred.of(held))
+    held = StoredInfluence(sparse.csr_array((influence.ravel(), columns, starts), shape=influence.shape))
+    return replace(estimates, deferred=DeferredInfluence.of(held))

@@ -16,7 +16,7 @@ class Unstorable(Exception):
     """The format has no place for this value."""
 
 
-class Unknown(Exception):
+class UnknownRecord(Exception):
     """The file holds something that a later version of the format may have added."""
 
 
@@ -80,7 +80,7 @@ def decode_scalar(node: dict[str, Any]) -> Any:
         left, right = (decode_scalar(end) if isinstance(end, dict) else end for end in node["ends"])
         return pd.Interval(left, right, node["closed"])
     if kind not in _FROM_TEXT:
-        raise Unknown(f"the type {kind!r}")
+        raise UnknownRecord(f"the type {kind!r}")
     return _FROM_TEXT[kind](node["text"])
 
 

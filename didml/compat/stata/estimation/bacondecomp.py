@@ -9,7 +9,7 @@ import pandas as pd
 from didml.compat import staggered
 from didml.compat.asymptotic import advice_for
 from didml.compat.stata.estimation.model import (
-    Settings,
+    CommandSettings,
     cluster_in,
     complete_rows,
     confidence_level,
@@ -17,14 +17,14 @@ from didml.compat.stata.estimation.model import (
     read_weights,
     selection_remarks,
 )
-from didml.compat.stata.language.dataset import CapturableError, Dataset
+from didml.compat.stata.language.dataset import CapturableError, StataDataset
 from didml.compat.stata.language.expressions import selected
 from didml.compat.stata.language.factors import columns, formula_term
 from didml.compat.stata.language.syntax import Command, parse_options
 from didml.compat.stata.output import Output, detail_lines
-from didml.compat.two_stage import Design, Regression, codes_of
+from didml.compat.two_stage import TwoStageDesign, TwoStageRegression, codes_of
 from didml.errors import DataError, Notes
-from didml.estimators import bacon
+from didml.estimators.regression import bacon
 from didml.inference.estimates import Estimates
 from didml.options import Spec
 
@@ -43,7 +43,7 @@ _KINDS = {
 }
 
 
-def bacondecomp(command: Command, data: Dataset, settings: Settings, notes: Notes) -> Output:
+def bacondecomp(command: Command, data: StataDataset, settings: CommandSettings, notes: Notes) -> Output:
     """``bacondecomp y treatment [x ...]`` on the panel of ``xtset``: the coefficient, and the comparisons behind it."""
     options, (outcome, terms) = parse_options(command.options, OPTIONS), outcome_and_terms(command.body, data)
     if not (data.panel and data.panel.unit and data.panel.time):
@@ -68,7 +68,7 @@ def bacondecomp(command: Command, data: Dataset, settings: Settings, notes: Note
     summary = summary.reindex(list(_KINDS.values())).dropna().rename_axis(None)
     effects = [codes_of(used[unit]), codes_of(used[time])]
     regressors = controls | {treatment: used[treatment]}
-    design = Design(used[outcome], weight[rows], codes_of(used[cluster or unit]), effects, regressors)
+    design = TwoStageDesign(used[outcome], weight[rows], codes_of(used[cluster or unit]), effects, regressors)
     estimates = _coefficient(design, treatment, cluster is not None, confidence_level(options, settings.level))
     formula = f"{outcome} ~ {' + '.join(map(formula_term, terms[1:])) or 1}"
     spec = Spec("twfe", formula, unit, time, treatment=treatment, weights=weights, cluster=cluster)
@@ -87,7 +87,7 @@ def bacondecomp(command: Command, data: Dataset, settings: Settings, notes: Note
     )
 
 
-def _cluster(options: Mapping[str, str], unit: str, sampled: bool, data: Dataset) -> str | None:
+def _cluster(options: Mapping[str, str], unit: str, sampled: bool, data: StataDataset) -> str | None:
     """As in ``xtreg, fe``, robust means clustered by unit, and None the conventional standard error."""
     vce = options.get("vce", "")
     if name := options.get("cluster") or cluster_in(vce):
@@ -97,10 +97,10 @@ def _cluster(options: Mapping[str, str], unit: str, sampled: bool, data: Dataset
     return unit if vce or sampled or "robust" in options else None
 
 
-def _coefficient(design: Design, treatment: str, clustered: bool, level: float) -> Estimates:
+def _coefficient(design: TwoStageDesign, treatment: str, clustered: bool, level: float) -> Estimates:
     """With the standard error of ``xtreg, fe``."""
     size = len(design.outcome)
-    fit = Regression(design, np.ones(size, bool))
+    fit = TwoStageRegression(design, np.ones(size, bool))
     weights = fit.outcome_weights(treatment)
     if weights is None:
         raise DataError(f"{treatment} is collinear with the controls and the fixed effects. Use fewer controls.")

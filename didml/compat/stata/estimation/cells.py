@@ -13,7 +13,7 @@ from didml.events import shifted
 
 
 @dataclass(frozen=True)
-class Design:
+class CsdidDesign:
     """csdid's options on cells. `gaps` is "short", "long" or "long2"; `step` is the smallest step in time."""
 
     notyet: bool
@@ -22,7 +22,7 @@ class Design:
     step: float
 
 
-def plan(data: Dataset, design: Design, notes: Notes) -> list[Cell]:
+def plan(data: Dataset, design: CsdidDesign, notes: Notes) -> list[Cell]:
     """The cells whose two periods are both observed, by cohort and then period."""
     check_size(data, len(data.estimated_cohorts) * len(data.periods))
     index = {period: at for at, period in enumerate(data.periods.tolist())}
@@ -46,7 +46,7 @@ def plan(data: Dataset, design: Design, notes: Notes) -> list[Cell]:
     return cells
 
 
-def has_gaps(data: Dataset, design: Design) -> bool:
+def has_gaps(data: Dataset, design: CsdidDesign) -> bool:
     """Whether some periods lie more than one step apart."""
     return not np.allclose(np.diff(data.periods), design.step)
 
@@ -77,6 +77,6 @@ def observations(data: Dataset, cells: Sequence[Cell]) -> int:
     return int(used.sum())
 
 
-def _comparison(data: Dataset, design: Design, cohort: float, time: float) -> tuple[float, ...]:
+def _comparison(data: Dataset, design: CsdidDesign, cohort: float, time: float) -> tuple[float, ...]:
     after = time if design.asinr else max(cohort, time)
     return tuple(g for g in data.cohort_ranges if np.isinf(g) or (design.notyet and g > after and g != cohort))

@@ -14,19 +14,19 @@ from didml.compat.stata.estimation.model import (
     METHODS,
     NUISANCE_REMARK,
     SHARED_OPTIONS,
-    Model,
-    Settings,
+    CommandModel,
+    CommandSettings,
     cluster_in,
     fit_as_in_stata,
     read_model,
     trimming,
 )
-from didml.compat.stata.language.dataset import Dataset
+from didml.compat.stata.language.dataset import StataDataset
 from didml.compat.stata.language.syntax import Command, choice, parse_options, written_options
 from didml.compat.stata.output import Output, sampling_lines
 from didml.data.prepare import prepare
 from didml.errors import DataError, Notes, count, examples
-from didml.estimators.parametric import Parametric
+from didml.estimators.cellwise.parametric import Parametric
 from didml.events import event_time, shifted
 from didml.inference.aggregate import CellEffects
 from didml.results import parts
@@ -39,7 +39,7 @@ OPTIONS = (
 _IGNORED = "csdid 1.82 ignores the option {}, and so does didml. What has that effect is {}."
 
 
-def csdid(command: Command, data: Dataset, settings: Settings, notes: Notes) -> tuple[Estimation, Output]:
+def csdid(command: Command, data: StataDataset, settings: CommandSettings, notes: Notes) -> tuple[Estimation, Output]:
     """Estimate the cells. Returns what ``estat`` works from, and the table to print."""
     options = parse_options(command.options, OPTIONS)
     for word, argument in written_options(command.options):
@@ -82,7 +82,7 @@ def _warn_of_ignored(options: Mapping[str, str], notes: Notes) -> None:
         notes.warn(_IGNORED.format(written, option))
 
 
-def _estimate(model: Model, options: Mapping[str, str], method: str, notes: Notes) -> Estimation:
+def _estimate(model: CommandModel, options: Mapping[str, str], method: str, notes: Notes) -> Estimation:
     if "long" in options and "long2" in options:
         raise DataError("options long and long2 cannot be combined. Choose one.")
     frame, spec = model.with_cohort(np.where(model.group == 0, np.inf, model.group))
@@ -94,7 +94,7 @@ def _estimate(model: Model, options: Mapping[str, str], method: str, notes: Note
     if notyet and "notyet" not in options:
         notes.warn("Nobody is never treated, so the not yet treated are the controls, as in Stata.")
     gaps = next((name for name in ("long", "long2") if name in options), "short")
-    design = cells.Design(
+    design = cells.CsdidDesign(
         notyet, "asinr" in options, gaps, float(event_time(data.periods[1:], data.periods[:-1]).min())
     )
     native = {"control": "notyet" if notyet else "never", "base": "varying" if gaps == "short" else "universal"}
@@ -111,7 +111,7 @@ def _estimate(model: Model, options: Mapping[str, str], method: str, notes: Note
     return Estimation(fit, _effects(fit, design), design, call, remarks, model.outcome, size, advice)
 
 
-def _effects(fit: Fit, design: cells.Design) -> CellEffects:
+def _effects(fit: Fit, design: cells.CsdidDesign) -> CellEffects:
     """The cells under Stata's weights. ``long`` measures a pre-period up to the base, and dates it a step later."""
     weights = cells.treated_weights(parts.data(fit), parts.cells(fit))
     effects = replace(parts.effects(fit), members=weights, member_row=np.arange(len(parts.cells(fit))))
@@ -122,7 +122,7 @@ def _effects(fit: Fit, design: cells.Design) -> CellEffects:
     return replace(effects, estimates=flipped, time=np.where(before, shifted(effects.time, design.step), effects.time))
 
 
-def _differences(fit: Fit, design: cells.Design, estimator: Parametric, late: bool) -> tuple[str, ...]:
+def _differences(fit: Fit, design: cells.CsdidDesign, estimator: Parametric, late: bool) -> tuple[str, ...]:
     """Where `didml.att_gt` would give other numbers."""
     data = parts.data(fit)
     scores = [overlap.propensity_max for cell in parts.overlap(fit) for overlap in cell]

@@ -7,18 +7,18 @@ import numpy as np
 from didml._types import Floats, Mask
 from didml.compat import staggered, two_stage
 from didml.compat.stata.estimation.model import (
-    Settings,
+    CommandSettings,
     complete_rows,
     read_weights,
     selection_remarks,
     warn_of_unidentified,
 )
-from didml.compat.stata.language.dataset import Dataset, Values, is_missing
+from didml.compat.stata.language.dataset import StataDataset, Values, is_missing
 from didml.compat.stata.language.expressions import selected
 from didml.compat.stata.language.factors import Term, columns, formula_term, parse_terms, reported_columns
 from didml.compat.stata.language.syntax import Command, parse_options, required
 from didml.compat.stata.output import Output, sampling_lines
-from didml.compat.two_stage import Design, Regression, codes_of
+from didml.compat.two_stage import TwoStageDesign, TwoStageRegression, codes_of
 from didml.data.limits import check_memory
 from didml.errors import DataError, Notes, count
 
@@ -27,7 +27,7 @@ OPTIONS = "first_stage() second_stage() TREATment() cluster() unit()"
 _ROUNDING = 1e-12
 
 
-def did2s(command: Command, data: Dataset, settings: Settings, notes: Notes) -> Output:
+def did2s(command: Command, data: StataDataset, settings: CommandSettings, notes: Notes) -> Output:
     """Gardner's two stages. As in Stata, a first-stage variable without ``i.`` is a slope, not a fixed effect."""
     options, outcome = parse_options(command.options, OPTIONS), data.resolve(command.body)
     treatment, cluster = (data.resolve(required(options, name)) for name in ("treatment", "cluster"))
@@ -46,14 +46,14 @@ def did2s(command: Command, data: Dataset, settings: Settings, notes: Notes) -> 
     if not effects:
         notes.warn("did2s has no fixed effect in first_stage(). As in Stata, a variable without i. is one slope.")
     codes = [codes_of(*(used[name] for name in effect)) for effect in effects]
-    design = Design(used[outcome], weight[rows], codes_of(used[cluster]), codes, columns(slopes, data, rows))
+    design = TwoStageDesign(used[outcome], weight[rows], codes_of(used[cluster]), codes, columns(slopes, data, rows))
     if "unit" in options and not _same_as_unit_effects(design):
         design, rows, used = _demeaned(design, rows, used, treatment, notes)
         notes.warn(
             "As in Stata, unit() removes each unit's unweighted mean, and takes it as known. With these weights or "
             f"clusters that differs from unit effects, for which write i.{options['unit']} in first_stage()."
         )
-    fit = Regression(design, used[treatment] == 0)
+    fit = TwoStageRegression(design, used[treatment] == 0)
     if lost := np.count_nonzero(~fit.imputable):
         notes.warn(
             f"did2s dropped {count(lost, 'treated row')} whose fixed effects no untreated row determines. Stata keeps "
@@ -78,15 +78,15 @@ def did2s(command: Command, data: Dataset, settings: Settings, notes: Notes) -> 
     )
 
 
-def _same_as_unit_effects(design: Design) -> bool:
+def _same_as_unit_effects(design: TwoStageDesign) -> bool:
     """Whether weights and clusters are constant within the units, which are the last of the effects."""
     unit = design.effects[-1]
     return bool(codes_of(unit, design.weight, design.cluster).max() == unit.max())
 
 
 def _demeaned(
-    design: Design, rows: Mask, used: dict[str, Values], treatment: str, notes: Notes
-) -> tuple[Design, Mask, dict[str, Values]]:
+    design: TwoStageDesign, rows: Mask, used: dict[str, Values], treatment: str, notes: Notes
+) -> tuple[TwoStageDesign, Mask, dict[str, Values]]:
     """The first stage under ``unit()``, without a constant, and the `rows` and variables that are left in it.
 
     Every column loses its plain mean over the unit's untreated rows. A unit that has none is dropped.
@@ -114,7 +114,7 @@ def _demeaned(
     }
     left = rows.copy()
     left[rows] = kept
-    design = Design(within(design.outcome), design.weight[kept], codes_of(design.cluster[kept]), [], controls)
+    design = TwoStageDesign(within(design.outcome), design.weight[kept], codes_of(design.cluster[kept]), [], controls)
     return replace(design, constant=False), left, {name: values[kept] for name, values in used.items()}
 
 
@@ -122,7 +122,7 @@ def _is_effect(term: Term) -> bool:
     return all(part.kind == "i" and part.level is None for part in term)
 
 
-def _regressors(terms: list[Term], data: Dataset, rows: Mask, notes: Notes) -> tuple[dict[str, Floats], Mask]:
+def _regressors(terms: list[Term], data: StataDataset, rows: Mask, notes: Notes) -> tuple[dict[str, Floats], Mask]:
     """The second stage's columns, which are zero in incomplete rows, and which of the `rows` are complete."""
     complete = rows & ~np.any([is_missing(data.values(part.name)) for term in terms for part in term], axis=0)
     known, regressors = complete[rows], {}

@@ -12,27 +12,27 @@ from didml.compat.stata.estimation.model import (
     METHODS,
     NUISANCE_REMARK,
     SHARED_OPTIONS,
-    Model,
-    Settings,
+    CommandModel,
+    CommandSettings,
     cluster_in,
     fit_as_in_stata,
     read_model,
     trimming,
 )
-from didml.compat.stata.language.dataset import Dataset
+from didml.compat.stata.language.dataset import StataDataset
 from didml.compat.stata.language.syntax import Command, parse_options
 from didml.compat.stata.output import Output, sampling_lines
 from didml.data.prepare import prepare
 from didml.errors import DataError, Notes, examples
-from didml.estimators.overlap import TRIM
-from didml.estimators.parametric import Parametric
+from didml.estimators.cellwise.overlap import TRIM
+from didml.estimators.cellwise.parametric import Parametric
 from didml.results import parts
 
 OPTIONS = f"{SHARED_OPTIONS} TReatment() {' '.join(METHODS)} all rc1 | gmm ipwra stub noisily"
 _DOUBLY_ROBUST = ("dripw", "drimp")
 
 
-def drdid(command: Command, data: Dataset, settings: Settings, notes: Notes) -> Output:
+def drdid(command: Command, data: StataDataset, settings: CommandSettings, notes: Notes) -> Output:
     """The effect on the treated in a design with two groups and two periods."""
     options = parse_options(command.options, OPTIONS)
     if options.get("vce", "if") != "if":
@@ -83,7 +83,7 @@ def _estimators(options: Mapping[str, str]) -> tuple[str, dict[str, Parametric]]
     return method, estimators
 
 
-def _check_design(model: Model) -> float:
+def _check_design(model: CommandModel) -> float:
     """Require both groups in both periods, and return the later period."""
     periods, groups = np.unique(model.time).tolist(), np.unique(model.group).tolist()
     if len(periods) != 2 or len(groups) != 2:
@@ -99,7 +99,7 @@ def _check_design(model: Model) -> float:
     return periods[1]
 
 
-def _call(model: Model, method: str, options: Mapping[str, str]) -> str:
+def _call(model: CommandModel, method: str, options: Mapping[str, str]) -> str:
     remarks = {
         f"cohort: a column that holds the later period where {model.spec.cohort} marks the treated, and else 0": True,
         "one call for each method": method == "all",

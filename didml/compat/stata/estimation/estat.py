@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from didml.compat.stata.estimation import cells
-from didml.compat.stata.estimation.model import BOOTSTRAP_REMARK, INFERENCE_OPTIONS, Settings, inference_of
+from didml.compat.stata.estimation.model import BOOTSTRAP_REMARK, INFERENCE_OPTIONS, CommandSettings, inference_of
 from didml.compat.stata.language.syntax import Command, integer, parse_options
 from didml.compat.stata.output import Output, sampling_lines
 from didml.errors import DataError, Notes, plain, suggestion
@@ -40,7 +40,7 @@ class Estimation:
 
     fit: Fit
     effects: CellEffects
-    design: cells.Design
+    design: cells.CsdidDesign
     native_call: str
     remarks: tuple[str, ...]
     outcome: str
@@ -64,7 +64,12 @@ def read_options(command: Command) -> dict[str, str]:
 
 
 def estat(
-    kind: str, options: Mapping[str, str], estimation: Estimation, settings: Settings, notes: Notes, bootstraps: bool
+    kind: str,
+    options: Mapping[str, str],
+    estimation: Estimation,
+    settings: CommandSettings,
+    notes: Notes,
+    bootstraps: bool,
 ) -> list[Output]:
     """One table, or several for ``all``. Only ``csdid_stats`` `bootstraps`: estat is analytic even after ``wboot``."""
     window = _window(options, estimation.design, notes) or window_from(options, kind)
@@ -151,7 +156,7 @@ def _pretrend(estimation: Estimation, window: Window | None) -> Output:
     return Output("pretrend", (header, *lines), estimation.call("pretest()", *remarks), test=test)
 
 
-def _window(options: Mapping[str, str], design: cells.Design, notes: Notes) -> Window | None:
+def _window(options: Mapping[str, str], design: cells.CsdidDesign, notes: Notes) -> Window | None:
     """``window(a b)`` in the event times that name the rows."""
     if "window" not in options:
         return None

@@ -10,18 +10,18 @@ from scipy import special
 from didml._types import Floats, Mask
 from didml.compat import staggered, two_stage
 from didml.compat.stata.estimation.model import (
-    Settings,
+    CommandSettings,
     complete_rows,
     read_weights,
     selection_remarks,
     warn_of_unidentified,
 )
-from didml.compat.stata.language.dataset import CapturableError, Dataset, Values, is_missing
+from didml.compat.stata.language.dataset import CapturableError, StataDataset, Values, is_missing
 from didml.compat.stata.language.expressions import selected
 from didml.compat.stata.language.memory import Value
 from didml.compat.stata.language.syntax import Command, integer, number, numlist, parse_options
 from didml.compat.stata.output import Output, sampling_lines
-from didml.compat.two_stage import Coefficient, Design, Regression, codes_of
+from didml.compat.two_stage import Coefficient, TwoStageDesign, TwoStageRegression, codes_of
 from didml.data.limits import check_memory
 from didml.errors import DataError, Notes, count, examples, plain
 from didml.events import event_time
@@ -41,16 +41,16 @@ _MOST_ESTIMATES = 1_000
 class _Sample:
     """The estimation sample. `event` counts periods since treatment, and is minus infinity for the never treated."""
 
-    data: Dataset
+    data: StataDataset
     rows: Mask
-    design: Design
+    design: TwoStageDesign
     event: Floats
 
     def values(self, name: str) -> Values:
         return self.data.values(name)[self.rows]
 
 
-def did_imputation(command: Command, data: Dataset, settings: Settings, notes: Notes) -> Output:
+def did_imputation(command: Command, data: StataDataset, settings: CommandSettings, notes: Notes) -> Output:
     """``did_imputation y unit time cohort``, in which a missing cohort is never treated."""
     options, names = parse_options(command.options, OPTIONS), data.varlist(command.body)
     if len(names) != 4:
@@ -61,7 +61,7 @@ def did_imputation(command: Command, data: Dataset, settings: Settings, notes: N
     outcome, unit, time, cohort = names
     cluster = data.resolve(options.get("cluster", unit))
     sample = _read(command, options, names, cluster, data, notes)
-    design, fit = sample.design, Regression(sample.design, sample.event < 0)
+    design, fit = sample.design, TwoStageRegression(sample.design, sample.event < 0)
     targets, used = _imputable(_targets(sample, options, unit), fit, sample, options, cohort, notes)
     groups = codes_of(*map(sample.values, data.varlist(options.get("avgeffectsby", f"{cohort} {time}"))))
     found = {
@@ -88,7 +88,7 @@ def did_imputation(command: Command, data: Dataset, settings: Settings, notes: N
 
 
 def _read(
-    command: Command, options: Mapping[str, str], names: list[str], cluster: str, data: Dataset, notes: Notes
+    command: Command, options: Mapping[str, str], names: list[str], cluster: str, data: StataDataset, notes: Notes
 ) -> _Sample:
     outcome, unit, time, cohort = names
     listed = options.get("fe", f"{unit} {time}").split()
@@ -105,7 +105,7 @@ def _read(
     weights, weight = read_weights(command, data)
     rows = complete_rows(selected(command, data) & (weight != 0), used | {weights or "1": weight}, notes)
     used = {name: values[rows] for name, values in used.items()}
-    design = Design(
+    design = TwoStageDesign(
         used[outcome],
         weight[rows],
         codes_of(used[cluster]),
@@ -170,7 +170,7 @@ def _balanced(weights: Floats, inside: Mask, unit: np.ndarray, n_horizons: int) 
 
 def _imputable(
     targets: Mapping[str, Floats],
-    fit: Regression,
+    fit: TwoStageRegression,
     sample: _Sample,
     options: Mapping[str, str],
     cohort: str,

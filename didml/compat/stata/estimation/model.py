@@ -12,14 +12,14 @@ from didml._types import Floats, Mask
 from didml.api.pipeline import fit_cells
 from didml.cells import Cell
 from didml.compat.asymptotic import holding_advice, split_advice
-from didml.compat.stata.language.dataset import Dataset, Values, is_missing
+from didml.compat.stata.language.dataset import StataDataset, Values, is_missing
 from didml.compat.stata.language.expressions import evaluate, selected
 from didml.compat.stata.language.factors import Term, columns, formula_term, parse_terms
 from didml.compat.stata.language.functions import numeric
 from didml.compat.stata.language.syntax import Command, choice, integer, number, parse_options, required
 from didml.data.prepare import Prepared
 from didml.errors import DataError, Notes, count, examples
-from didml.estimators.parametric import Parametric
+from didml.estimators.cellwise.parametric import Parametric
 from didml.options import Spec
 from didml.results import parts
 from didml.results.fit import Fit
@@ -57,7 +57,7 @@ METHODS = {
 
 
 @dataclass(frozen=True)
-class Settings:
+class CommandSettings:
     """What ``set`` changes."""
 
     seed: int = 0
@@ -65,7 +65,7 @@ class Settings:
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class CommandModel:
     """A command's estimation sample.
 
     Attributes
@@ -104,8 +104,13 @@ class Model:
 
 
 def read_model(
-    command: Command, options: Mapping[str, str], group: str, data: Dataset, settings: Settings, notes: Notes
-) -> Model:
+    command: Command,
+    options: Mapping[str, str],
+    group: str,
+    data: StataDataset,
+    settings: CommandSettings,
+    notes: Notes,
+) -> CommandModel:
     """Select the rows as Stata does, and build the columns. `group` is the option that tells who is treated."""
     outcome, terms = outcome_and_terms(command.body, data)
     time, grouping = (data.resolve(required(options, option)) for option in ("time", group))
@@ -132,7 +137,9 @@ def read_model(
         "att_gt", formula, unit, time, grouping, weights=weights, cluster=cluster, inference="asymptotic", **inference
     )
     native = f"{outcome} ~ " + (" + ".join(map(formula_term, terms)) or "1")
-    return Model(pd.DataFrame(covariates | roles), spec, used[time][rows], used[grouping][rows], native, tuple(remarks))
+    return CommandModel(
+        pd.DataFrame(covariates | roles), spec, used[time][rows], used[grouping][rows], native, tuple(remarks)
+    )
 
 
 def selection_remarks(command: Command) -> list[str]:
@@ -141,7 +148,7 @@ def selection_remarks(command: Command) -> list[str]:
     return [f"data: only the rows {word} {text}" for word, text in clauses if text]
 
 
-def read_weights(command: Command, data: Dataset) -> tuple[str | None, Floats]:
+def read_weights(command: Command, data: StataDataset) -> tuple[str | None, Floats]:
     """The weight's variable, or its expression in parentheses, and each row's weight."""
     if (text := command.weight) is None:
         return None, np.ones(len(data))
@@ -192,7 +199,7 @@ def trimming(options: Mapping[str, str], default: float) -> float:
     return number("pscoretrim", options["pscoretrim"], 0, 1) if "pscoretrim" in options else default
 
 
-def outcome_and_terms(body: str, data: Dataset) -> tuple[str, list[Term]]:
+def outcome_and_terms(body: str, data: StataDataset) -> tuple[str, list[Term]]:
     """A varlist's first variable, and its other terms."""
     terms = parse_terms(body, data)
     if not terms or len(terms[0]) > 1 or terms[0][0].kind != "c":
@@ -214,7 +221,7 @@ def complete_rows(rows: Mask, used: Mapping[str, Values], notes: Notes) -> Mask:
     return rows
 
 
-def inference_of(options: Mapping[str, str], settings: Settings) -> dict[str, Any]:
+def inference_of(options: Mapping[str, str], settings: CommandSettings) -> dict[str, Any]:
     """The level and the bootstrap, under the names that `Spec` gives them."""
     inner = parse_options(options.get("wboot", ""), "reps() wbtype() rseed()")
     given = {**options, **inner}

@@ -9,8 +9,8 @@ import pandas as pd
 
 from didml.api.switching import switching
 from didml.compat.asymptotic import holding_advice
-from didml.compat.stata.estimation.model import Settings, complete_rows, selection_remarks, take_notes
-from didml.compat.stata.language.dataset import Dataset
+from didml.compat.stata.estimation.model import CommandSettings, complete_rows, selection_remarks, take_notes
+from didml.compat.stata.language.dataset import StataDataset
 from didml.compat.stata.language.expressions import selected
 from didml.compat.stata.language.memory import Value
 from didml.compat.stata.language.syntax import Command, choice, integer, number, parse_options, unquote
@@ -34,7 +34,7 @@ OPTIONS = (
 _TOTAL = "Av_tot_eff"
 
 
-def did_multiplegt_dyn(command: Command, data: Dataset, settings: Settings, notes: Notes) -> Output:
+def did_multiplegt_dyn(command: Command, data: StataDataset, settings: CommandSettings, notes: Notes) -> Output:
     """``did_multiplegt_dyn y group time treatment``, through `didml.switching`."""
     command.refuse("weights")
     options, names = parse_options(command.options, OPTIONS), data.varlist(command.body)

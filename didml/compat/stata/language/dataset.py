@@ -33,7 +33,7 @@ class CapturableError(DataError):
 
 
 @dataclass(frozen=True)
-class Panel:
+class PanelSettings:
     """What ``xtset`` declares."""
 
     unit: str | None
@@ -42,7 +42,7 @@ class Panel:
 
 
 @dataclass(frozen=True)
-class Dataset:
+class StataDataset:
     """A table that commands replace and never change.
 
     Attributes
@@ -67,7 +67,7 @@ class Dataset:
     labels: Mapping[str, str] = field(default_factory=dict)
     value_labels: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     unmade: Mapping[str, Unknown] = field(default_factory=dict)
-    panel: Panel | None = None
+    panel: PanelSettings | None = None
     groups: Ints | None = None
 
     def __len__(self) -> int:
@@ -194,14 +194,14 @@ class Dataset:
         sizes = np.bincount(self.groups)
         return (np.cumsum(sizes) - sizes)[self.groups], sizes[self.groups]
 
-    def with_variable(self, name: str, values: Values, storage: str, scale: DateScale | None = None) -> "Dataset":
+    def with_variable(self, name: str, values: Values, storage: str, scale: DateScale | None = None) -> "StataDataset":
         """A copy in which one variable is added or replaced."""
         scales = {other: kept for other, kept in self.scales.items() if other != name}
         scales |= {name: scale} if scale else {}
         columns = {**self.columns, name: values if is_text(values) else values.astype(float, copy=False)}
         return replace(self, columns=columns, types={**self.types, name: storage}, scales=scales)
 
-    def with_rows(self, rows: Mask | Ints) -> "Dataset":
+    def with_rows(self, rows: Mask | Ints) -> "StataDataset":
         """A copy that holds these rows, in this order."""
         columns = {
             name: column[rows] if isinstance(column, np.ndarray) else column.iloc[rows].reset_index(drop=True)
@@ -209,11 +209,11 @@ class Dataset:
         }
         return replace(self, columns=columns)
 
-    def with_names(self, names: Iterable[str]) -> "Dataset":
+    def with_names(self, names: Iterable[str]) -> "StataDataset":
         """A copy that holds these variables, in this order."""
         return self.renamed({name: name for name in names})
 
-    def renamed(self, names: Mapping[str, str]) -> "Dataset":
+    def renamed(self, names: Mapping[str, str]) -> "StataDataset":
         """A copy that holds the variables among the keys, under their new names."""
 
         def moved(held: Mapping[str, _T]) -> dict[str, _T]:
@@ -221,7 +221,7 @@ class Dataset:
 
         if panel := self.panel:
             unit, time = (name and names.get(name, name) for name in (panel.unit, panel.time))
-            panel = Panel(unit, time, panel.delta)
+            panel = PanelSettings(unit, time, panel.delta)
         data = replace(self, columns=moved(self.columns), types=moved(self.types), scales=moved(self.scales))
         return replace(data, labels=moved(self.labels), panel=panel)
 

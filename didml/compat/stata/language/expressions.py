@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from didml._types import Floats, Ints, Mask
-from didml.compat.stata.language.dataset import CapturableError, Dataset, Values, is_text
+from didml.compat.stata.language.dataset import CapturableError, StataDataset, Values, is_text
 from didml.compat.stata.language.dates import DateNumber, DateScale, common_scale, rescaled, with_scale
 from didml.compat.stata.language.functions import (
     COMPARES_FROM,
@@ -43,18 +43,18 @@ _LEVELS = (("|",), ("&",), ("==", "!=", "~=", "<", "<=", ">", ">="), ("+", "-"),
 _DEEPEST = 40
 
 
-def evaluate(text: str, data: Dataset, rows: Mask | None = None) -> Values:
+def evaluate(text: str, data: StataDataset, rows: Mask | None = None) -> Values:
     """An expression's value in every row. A running ``sum()`` adds only the selected `rows`."""
     return dated(text, data, rows)[0]
 
 
-def dated(text: str, data: Dataset, rows: Mask | None = None) -> tuple[Values, DateScale | None]:
+def dated(text: str, data: StataDataset, rows: Mask | None = None) -> tuple[Values, DateScale | None]:
     """As `evaluate`, with the scale of the values if they are dates."""
     found = _Evaluator(text, data, None if rows is None else Operand(rows), None).run()
     return np.broadcast_to(found.values, len(data)).copy(), found.scale
 
 
-def replacement(command: Command, text: str, data: Dataset, replacing: Replacing) -> tuple[Operand, Operand]:
+def replacement(command: Command, text: str, data: StataDataset, replacing: Replacing) -> tuple[Operand, Operand]:
     """Whether ``replace`` changes each row, and to what."""
     inside = Operand(selected(replace(command, condition=None), data))
     if command.condition is not None:
@@ -63,7 +63,7 @@ def replacement(command: Command, text: str, data: Dataset, replacing: Replacing
     return inside, _Evaluator(text, data, inside, replacing).run()
 
 
-def constant(text: str, data: Dataset) -> float | str:
+def constant(text: str, data: StataDataset) -> float | str:
     """An expression's value where one is needed. As in Stata, a variable stands for its first row."""
     found = _Evaluator(text, data, None, None).run()
     if is_text(values := found.values):
@@ -71,7 +71,7 @@ def constant(text: str, data: Dataset) -> float | str:
     return with_scale(float(values[0]), found.scale) if len(values) else np.nan
 
 
-def is_true(text: str, data: Dataset) -> bool:
+def is_true(text: str, data: StataDataset) -> bool:
     """The condition of ``if`` or ``while``."""
     if isinstance(value := constant(text, data), str):
         raise DataError(f"type mismatch: the condition {text!r} is text.")
@@ -88,7 +88,7 @@ def check_functions(text: str) -> None:
             raise DataError(f"the function {name}() is not supported. {suggestion(name, FUNCTIONS)}")
 
 
-def selected(command: Command, data: Dataset) -> Mask:
+def selected(command: Command, data: StataDataset) -> Mask:
     """The rows that a command's ``if`` and ``in`` select."""
     rows = np.ones(len(data), bool)
     if command.condition is not None:
@@ -129,7 +129,7 @@ def _running_sum(terms: Floats, groups: Ints | None) -> Floats:
 class _Evaluator:
     """Recursive descent that computes as it reads."""
 
-    def __init__(self, text: str, data: Dataset, rows: Operand | None, replacing: Replacing | None) -> None:
+    def __init__(self, text: str, data: StataDataset, rows: Operand | None, replacing: Replacing | None) -> None:
         self._text, self._data, self._rows, self._replacing = text.strip(), data, rows, replacing
         self._apply = partial(_apply, replacing)
         self._tokens = ["", *reversed([match[0] for match in _TOKEN.finditer(text)])]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from didml._types import Floats, Mask
-from didml.compat.stata.language.dataset import Dataset, is_text
+from didml.compat.stata.language.dataset import StataDataset, is_text
 from didml.compat.stata.language.syntax import NAME, tokens
 from didml.errors import DataError
 
@@ -32,13 +32,13 @@ class Part:
 Term = tuple[Part, ...]
 
 
-def parse_terms(text: str, data: Dataset) -> list[Term]:
+def parse_terms(text: str, data: StataDataset) -> list[Term]:
     """The distinct terms of a varlist. A bare variable is continuous alone, and a factor in an interaction."""
     terms = (_typed(term, "c") for term in _list(text, data, 0))
     return list({_identity(term): term for term in terms}.values())
 
 
-def columns(terms: list[Term], data: Dataset, rows: Mask) -> dict[str, Floats]:
+def columns(terms: list[Term], data: StataDataset, rows: Mask) -> dict[str, Floats]:
     """Columns that, with a constant, span what Stata's span in these rows."""
     present = {_identity(term) for term in terms} | {()}
     built: dict[str, Floats] = {}
@@ -56,7 +56,7 @@ def columns(terms: list[Term], data: Dataset, rows: Mask) -> dict[str, Floats]:
     return built
 
 
-def reported_columns(terms: list[Term], data: Dataset, rows: Mask) -> dict[str, Floats]:
+def reported_columns(terms: list[Term], data: StataDataset, rows: Mask) -> dict[str, Floats]:
     """Stata's own columns, for coefficients that are shown. A lone factor's base level is a column of zeros."""
     built: dict[str, Floats] = {}
     for term in terms:
@@ -98,7 +98,7 @@ def _check_size(size: int) -> None:
         raise DataError(f"the covariates expand past {_MOST_COLUMNS:,} columns. Is an identifier used as a factor?")
 
 
-def _list(text: str, data: Dataset, depth: int) -> list[Term]:
+def _list(text: str, data: StataDataset, depth: int) -> list[Term]:
     if depth > _DEEPEST:
         raise DataError(f"the varlist is nested more than {_DEEPEST} deep.")
     words = [""]
@@ -110,7 +110,7 @@ def _list(text: str, data: Dataset, depth: int) -> list[Term]:
     return [term for word in words if word for term in _interaction(word, data, depth)]
 
 
-def _interaction(word: str, data: Dataset, depth: int) -> list[Term]:
+def _interaction(word: str, data: StataDataset, depth: int) -> list[Term]:
     """``a#b`` is the product of its sides; ``a##b`` keeps the sides as well."""
     pieces = [""]
     for token in tokens(word):
@@ -135,7 +135,7 @@ def _products(left: list[Term], right: list[Term]) -> list[Term]:
     return [a + tuple(part for part in b if part.kind == "c" or part not in a) for a in left for b in right]
 
 
-def _operand(word: str, data: Dataset, depth: int) -> list[Term]:
+def _operand(word: str, data: StataDataset, depth: int) -> list[Term]:
     prefixed = re.fullmatch(r"(\w+(?:\(\w+\))?)\.(.+)", word)
     prefix, rest = prefixed.groups() if prefixed and word not in data.names else ("", word)
     if rest.startswith("(") and rest.endswith(")"):
@@ -157,7 +157,7 @@ def _plain_name(name: str) -> str:
     return name
 
 
-def _levels(part: Part, data: Dataset, rows: Mask, omit_base: bool) -> tuple[Floats, list[float | None]]:
+def _levels(part: Part, data: StataDataset, rows: Mask, omit_base: bool) -> tuple[Floats, list[float | None]]:
     """A part's values, and the levels that get a column; a continuous part has the one level None."""
     if part.kind == "c":
         return data.numbers(part.name)[rows], [None]

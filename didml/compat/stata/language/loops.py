@@ -2,13 +2,13 @@
 
 import re
 
-from didml.compat.stata.language.dataset import Dataset
+from didml.compat.stata.language.dataset import StataDataset
 from didml.compat.stata.language.macros import Macros, written
 from didml.compat.stata.language.syntax import expand, numlist, words
 from didml.errors import DataError
 
 
-def loop_values(command: str, text: str, macros: Macros, data: Dataset) -> tuple[str, list[str]]:
+def loop_values(command: str, text: str, macros: Macros, data: StataDataset) -> tuple[str, list[str]]:
     """The loop's local, and its text in each pass."""
     if command == "forvalues":
         if not (match := re.fullmatch(r"(\w+)\s*=(.+)", text)):

@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from didml.compat.stata.language.dataset import Dataset
+from didml.compat.stata.language.dataset import StataDataset
 from didml.compat.stata.language.dates import UNITS, DateNumber, DateScale
 from didml.compat.stata.language.expressions import constant
 from didml.compat.stata.language.memory import Unknown, Unsupported
@@ -27,7 +27,7 @@ class Macros:
         self.texts: dict[str, dict[str, str | Unknown]] = {"local": {}, "global": {}}
         self._notes = notes
 
-    def define(self, scope: str, definition: str, data: Dataset) -> None:
+    def define(self, scope: str, definition: str, data: StataDataset) -> None:
         """Carry out ``local name text``, ``local name = expression``, ``local name : function`` or ``local ++name``."""
         if scope == "local" and re.fullmatch(r"(\+\+|--)\w+", definition):
             self._count(definition, data)
@@ -47,7 +47,7 @@ class Macros:
             raise text.error(shown)
         return text
 
-    def expand(self, text: str, data: Dataset) -> str:
+    def expand(self, text: str, data: StataDataset) -> str:
         """Replace every macro by its contents."""
         size = len(text)
 
@@ -65,7 +65,7 @@ class Macros:
                 return text
         raise DataError("a macro refers to itself.")
 
-    def warn_of_date(self, scale: DateScale | None, data: Dataset) -> None:
+    def warn_of_date(self, scale: DateScale | None, data: StataDataset) -> None:
         """A macro is text, so a date in it loses its unit. That matters if didml chose several units for the data."""
         if scale and scale.source != "stata" and any(other.unit != scale.unit for other in data.scales.values()):
             self._notes.warn(
@@ -73,7 +73,7 @@ class Macros:
                 "differently. It is not converted: to compare it with those, use a scalar or the variable itself."
             )
 
-    def _referred(self, match: re.Match[str], data: Dataset) -> str:
+    def _referred(self, match: re.Match[str], data: StataDataset) -> str:
         if match["counter"]:
             return self._count(match["counter"], data)
         if match["computed"] or match["result"]:
@@ -82,14 +82,14 @@ class Macros:
             return self.contents("local", match["local"])
         return self.contents("global", match["braced"] or match["bare"])
 
-    def _count(self, text: str, data: Dataset) -> str:
+    def _count(self, text: str, data: StataDataset) -> str:
         """``++i`` gives the new value, and ``i++`` the old."""
         name = text.strip("+-")
         old = self.contents("local", name)
         self.texts["local"][name] = new = written(constant(f"{old} {'+' if '+' in text else '-'} 1", data))
         return old if text.startswith(name) else new
 
-    def _computed(self, text: str, data: Dataset) -> str:
+    def _computed(self, text: str, data: StataDataset) -> str:
         if text.startswith("="):
             if isinstance(value := constant(text[1:], data), DateNumber):
                 self.warn_of_date(value.scale, data)

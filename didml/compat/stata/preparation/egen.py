@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from didml._types import Floats, Ints, Mask
-from didml.compat.stata.language.dataset import Dataset, is_missing
+from didml.compat.stata.language.dataset import StataDataset, is_missing
 from didml.compat.stata.language.dates import DateScale, common_scale, mixed_units
 from didml.compat.stata.language.expressions import dated, evaluate, selected
 from didml.compat.stata.language.functions import numeric
@@ -26,7 +26,7 @@ class _Call:
 
     argument: str
     options: Mapping[str, str]
-    data: Dataset
+    data: StataDataset
     rows: Mask
     groups: Ints
 
@@ -44,7 +44,7 @@ class _Call:
         return np.array([is_missing(self.data.values(name))[self.rows] for name in self.names])
 
 
-def egen(command: Command, data: Dataset) -> Dataset:
+def egen(command: Command, data: StataDataset) -> StataDataset:
     """``egen [type] name = function(argument) [if] [in] [, by() ...]``. Rows that are not selected are missing."""
     command.refuse("weights")
     storage, name, expression = assignment(command)

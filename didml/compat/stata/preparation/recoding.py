@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from didml._types import Floats, Mask
-from didml.compat.stata.language.dataset import CapturableError, Dataset, Values, is_missing, is_text
+from didml.compat.stata.language.dataset import CapturableError, StataDataset, Values, is_missing, is_text
 from didml.compat.stata.language.expressions import selected
 from didml.compat.stata.language.functions import call, in_general_format, real
 from didml.compat.stata.language.syntax import (
@@ -31,7 +31,7 @@ GENERATES = re.compile(r",.*\bg(e(n(e(r(a(te?)?)?)?)?)?)?\s*\(")
 _MOST_INDICATORS = 3_000
 
 
-def recode(command: Command, data: Dataset) -> Dataset:
+def recode(command: Command, data: StataDataset) -> StataDataset:
     """``recode varlist (rule) ... [if] [in] [, generate() prefix() copyrest]``. The first rule that fits decides."""
     command.refuse("weights")
     options = parse_options(command.options, "GENerate() PREfix() COPYrest Label() Test")
@@ -84,7 +84,7 @@ def _new_names(names: list[str], options: Mapping[str, str]) -> list[str | None]
     return [*options["generate"].split()]
 
 
-def encode(command: Command, data: Dataset) -> Dataset:
+def encode(command: Command, data: StataDataset) -> StataDataset:
     """``encode name [if] [in], generate() [label()]``: the label's codes, then the next ones in alphabetical order."""
     command.refuse("weights")
     options = parse_options(command.options, "Generate() Label()")
@@ -99,7 +99,7 @@ def encode(command: Command, data: Dataset) -> Dataset:
     return replace(data, value_labels={**data.value_labels, label: codes})
 
 
-def label(text: str, data: Dataset) -> Dataset:
+def label(text: str, data: StataDataset) -> StataDataset:
     """``label variable``, which titles may quote, and ``label define``, which ``encode`` follows."""
     if match := re.fullmatch(r"var\w*\s+(\w+)\s*(.*)", text):
         return replace(data, labels={**data.labels, match[1]: unquote(match[2])})
@@ -117,7 +117,7 @@ def label(text: str, data: Dataset) -> Dataset:
     return data
 
 
-def destring(command: Command, data: Dataset, notes: Notes) -> Dataset:
+def destring(command: Command, data: StataDataset, notes: Notes) -> StataDataset:
     """``destring [varlist], generate() | replace [force ignore() dpcomma float]``."""
     options = _conversion(command, "Ignore() dpcomma float")
     ignored = str.maketrans("", "", "".join(words(options.get("ignore", ""))))
@@ -142,7 +142,7 @@ def destring(command: Command, data: Dataset, notes: Notes) -> Dataset:
     return data
 
 
-def tostring(command: Command, data: Dataset) -> Dataset:
+def tostring(command: Command, data: StataDataset) -> StataDataset:
     """``tostring varlist, generate() | replace``, in its default format ``%12.0g``."""
     options, names = _conversion(command, ""), some_variables(command, data)
     for name, new in zip(names, _new_names(names, options), strict=True):
@@ -162,11 +162,11 @@ def _conversion(command: Command, own_options: str) -> dict[str, str]:
     return options
 
 
-def _converted(data: Dataset, name: str, new: str | None, values: Values, storage: str) -> Dataset:
+def _converted(data: StataDataset, name: str, new: str | None, values: Values, storage: str) -> StataDataset:
     return data.with_variable(name, values, storage) if new is None else add(data, new, values, storage)
 
 
-def tabulate(command: Command, data: Dataset) -> Dataset:
+def tabulate(command: Command, data: StataDataset) -> StataDataset:
     """``tabulate name [if] [in], generate(stub)``: an indicator for each value, missing where the variable is."""
     options = parse_options(command.options, "Generate() Missing NOLabel NOFreq")
     name = data.resolve(command.body)
@@ -180,7 +180,7 @@ def tabulate(command: Command, data: Dataset) -> Dataset:
     return data
 
 
-def xtile(command: Command, data: Dataset) -> Dataset:
+def xtile(command: Command, data: StataDataset) -> StataDataset:
     """``xtile new = name [if] [in] [, nquantiles()]``."""
     command.refuse("weights")
     size = integer("nquantiles", parse_options(command.options, "Nquantiles()").get("nquantiles", "2"), 2, 1000)
@@ -191,7 +191,7 @@ def xtile(command: Command, data: Dataset) -> Dataset:
     return add(data, new.strip(), np.where(rows, 1 + np.searchsorted(cuts, values), np.nan), "int")
 
 
-def recode_missing(command: Command, data: Dataset, encodes: bool) -> Dataset:
+def recode_missing(command: Command, data: StataDataset, encodes: bool) -> StataDataset:
     """``mvencode varlist, mv(#)`` gives missing values a number, and ``mvdecode varlist, mv(numlist)`` undoes it."""
     command.refuse("weights")
     options, rows = parse_options(command.options, "mv() Override"), selected(command, data)

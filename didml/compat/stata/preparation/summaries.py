@@ -3,7 +3,7 @@
 import numpy as np
 
 from didml._types import Floats
-from didml.compat.stata.language.dataset import CapturableError, Dataset, is_missing, is_text
+from didml.compat.stata.language.dataset import CapturableError, StataDataset, is_missing, is_text
 from didml.compat.stata.language.dates import with_scale
 from didml.compat.stata.language.expressions import evaluate, selected
 from didml.compat.stata.language.functions import numeric
@@ -16,7 +16,7 @@ LEVELSOF = "Local() Clean MISSing Separate()"
 _PERCENTILES = (1, 5, 10, 25, 50, 75, 90, 95, 99)
 
 
-def summarize(command: Command, data: Dataset) -> dict[str, Value]:
+def summarize(command: Command, data: StataDataset) -> dict[str, Value]:
     """``summarize [varlist] [if] [in] [weight] [, detail]``. As in Stata, the results are the last variable's."""
     options = parse_options(command.options, "Detail MEANonly Format SEParator()")
     if "." in command.body or "#" in command.body or not data.names:
@@ -59,13 +59,13 @@ def percentile(values: Floats, percent: float, weights: Floats | None = None) ->
     return float(values[order[np.minimum(places, len(values) - 1)]].mean())
 
 
-def count(command: Command, data: Dataset) -> dict[str, Value]:
+def count(command: Command, data: StataDataset) -> dict[str, Value]:
     """``count [if] [in]``."""
     command.refuse("weights", "options")
     return {"N": float(selected(command, data).sum())}
 
 
-def levelsof(command: Command, data: Dataset) -> dict[str, Value]:
+def levelsof(command: Command, data: StataDataset) -> dict[str, Value]:
     """``levelsof name [if] [in] [, local() clean missing separate()]``."""
     command.refuse("weights")
     options = parse_options(command.options, LEVELSOF)
@@ -77,14 +77,14 @@ def levelsof(command: Command, data: Dataset) -> dict[str, Value]:
     return {"levels": joined, "r": float(len(levels)), "N": float(len(values))}
 
 
-def check_assertion(command: Command, data: Dataset) -> None:
+def check_assertion(command: Command, data: StataDataset) -> None:
     """``assert expression [if] [in]``."""
     parse_options(command.options, "Fast Null Rc0")
     if false := (selected(command, data) & (numeric(evaluate(command.body, data)) == 0)).sum():
         raise CapturableError(f"the assertion is false in {counted(false, 'row')}.", 9)
 
 
-def check_identifiers(command: Command, data: Dataset) -> None:
+def check_identifiers(command: Command, data: StataDataset) -> None:
     """``isid varlist``."""
     parse_options(command.options, "Missok")
     if len(np.unique(data.ranks(data.varlist(command.body)))) < len(data):

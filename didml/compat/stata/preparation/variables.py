@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from didml._types import Mask
-from didml.compat.stata.language.dataset import CapturableError, Dataset, Panel, Values, is_text
+from didml.compat.stata.language.dataset import CapturableError, PanelSettings, StataDataset, Values, is_text
 from didml.compat.stata.language.dates import DateScale, common_scale, mixed_units, rescaled
 from didml.compat.stata.language.expressions import dated, replacement, selected
 from didml.compat.stata.language.functions import same_type
@@ -19,7 +19,7 @@ from didml.errors import DataError
 _ASSIGNMENT = re.compile(r"(?:(byte|int|long|float|double|str[0-9]*|strL)\s+)?(\w+)(?::\w+)?\s*=(.*)")
 
 
-def generate(command: Command, data: Dataset) -> Dataset:
+def generate(command: Command, data: StataDataset) -> StataDataset:
     """``generate [type] name = expression [if] [in]``. The default type is float, which keeps 7 digits."""
     command.refuse("weights")
     options = parse_options(command.options, "before() after()")
@@ -32,21 +32,21 @@ def generate(command: Command, data: Dataset) -> Dataset:
 
 
 def add(
-    data: Dataset, name: str, values: Values, storage: str | None = None, scale: DateScale | None = None
-) -> Dataset:
+    data: StataDataset, name: str, values: Values, storage: str | None = None, scale: DateScale | None = None
+) -> StataDataset:
     """The data with a new variable, by default of the type that ``set type`` names."""
     storage = storage or ("str" if is_text(values) else data.memory.default_type)
     values = cut_to_width(values, storage) if is_text(values) else stored(values, storage)
     return data.with_variable(data.new_name(name), values, storage, scale)
 
 
-def change(data: Dataset, name: str, values: Values, scale: DateScale | None) -> Dataset:
+def change(data: StataDataset, name: str, values: Values, scale: DateScale | None) -> StataDataset:
     """The data with new values in a variable, whose type widens as far as they need."""
     storage = promoted(values, data.storage(name))
     return data.with_variable(name, stored(values, storage), storage, scale)
 
 
-def replace_values(command: Command, data: Dataset) -> Dataset:
+def replace_values(command: Command, data: StataDataset) -> StataDataset:
     """``replace name = expression [if] [in]``. Stata works down the rows, so that ``x[_n-1]`` is already replaced."""
     command.refuse("weights", "options")
     _, word, expression = assignment(command)
@@ -79,24 +79,24 @@ def _share_scale(old: Operand, new: Operand, replaced: Mask, text: str) -> DateS
     return common
 
 
-def clonevar(command: Command, data: Dataset) -> Dataset:
+def clonevar(command: Command, data: StataDataset) -> StataDataset:
     """``clonevar new = old [if] [in]``."""
     _, name, word = assignment(command)
     old = data.resolve(word.strip())
     return generate(replace(command, body=f"{data.storage(old)} {name} = {old}"), data)
 
 
-def keep(command: Command, data: Dataset) -> Dataset:
+def keep(command: Command, data: StataDataset) -> StataDataset:
     """``keep varlist``, or ``keep [if] [in]``."""
     return _subset(command, data, keeping=True)
 
 
-def drop(command: Command, data: Dataset) -> Dataset:
+def drop(command: Command, data: StataDataset) -> StataDataset:
     """``drop varlist``, or ``drop [if] [in]``."""
     return _subset(command, data, keeping=False)
 
 
-def rename(command: Command, data: Dataset) -> Dataset:
+def rename(command: Command, data: StataDataset) -> StataDataset:
     """``rename old new``, ``rename (old ...) (new ...)`` or ``rename varlist, lower``."""
     command.refuse("if", "in", "weights")
     if options := parse_options(command.options, "Lower Upper"):
@@ -115,7 +115,7 @@ def rename(command: Command, data: Dataset) -> Dataset:
     return data.renamed({name: names.get(name, name) for name in data.names})
 
 
-def order(command: Command, data: Dataset) -> Dataset:
+def order(command: Command, data: StataDataset) -> StataDataset:
     """``order varlist [, last before() after()]``, which decides what a range such as ``x1-x4`` holds."""
     command.refuse("if", "in", "weights")
     options = parse_options(command.options, "first last Before() After()")
@@ -129,14 +129,14 @@ def order(command: Command, data: Dataset) -> Dataset:
     return data.with_names(rest[:at] + moved + rest[at:])
 
 
-def sort(command: Command, data: Dataset) -> Dataset:
+def sort(command: Command, data: StataDataset) -> StataDataset:
     """``sort varlist``. Ties keep their order, and missing numbers come last."""
     command.refuse("if", "in", "weights")
     parse_options(command.options, "stable")
     return _sorted(data, some_variables(command, data))
 
 
-def gsort(command: Command, data: Dataset) -> Dataset:
+def gsort(command: Command, data: StataDataset) -> StataDataset:
     """``gsort [+|-]name ...``. Missing numbers come last in descending order too, unless ``mfirst``."""
     command.refuse("if", "in", "weights")
     first, keys = "mfirst" in parse_options(command.options, "Mfirst"), []
@@ -149,7 +149,7 @@ def gsort(command: Command, data: Dataset) -> Dataset:
     return data.with_rows(np.lexsort(keys[::-1]))
 
 
-def grouped(text: str, sorts: bool, data: Dataset) -> Dataset:
+def grouped(text: str, sorts: bool, data: StataDataset) -> StataDataset:
     """The data as the prefix ``by a b (c)`` hands them to its command."""
     outer, _, inner = text.replace(")", " ").partition("(")
     names = some_variables(Command(outer), data)
@@ -160,7 +160,7 @@ def grouped(text: str, sorts: bool, data: Dataset) -> Dataset:
     return replace(data, groups=data.ranks(names))
 
 
-def xtset(command: Command, data: Dataset, time_first: bool = False) -> Dataset:
+def xtset(command: Command, data: StataDataset, time_first: bool = False) -> StataDataset:
     """``xtset unit [time]``, which sorts and enables ``L.`` and its kin. ``tsset`` takes a lone variable as time."""
     options = parse_options(command.options, "Yearly Quarterly Monthly Weekly Daily Generic DELta() Format() clear")
     names = data.varlist(command.body)
@@ -174,11 +174,11 @@ def xtset(command: Command, data: Dataset, time_first: bool = False) -> Dataset:
     if time is not None and pd.Index(data.ranks(names)[~np.isnan(data.numbers(time))]).has_duplicates:
         raise CapturableError(f"there are repeated values of {time} within a panel.", 451)
     return replace(
-        _sorted(data, names), panel=Panel(unit, time, number("delta", options.get("delta", "1"), 1e-9, 1e15))
+        _sorted(data, names), panel=PanelSettings(unit, time, number("delta", options.get("delta", "1"), 1e-9, 1e15))
     )
 
 
-def drop_duplicates(command: Command, data: Dataset) -> Dataset:
+def drop_duplicates(command: Command, data: StataDataset) -> StataDataset:
     """``duplicates drop [varlist] [if] [in]``, which keeps the first of each."""
     command.refuse("weights")
     parse_options(command.options, "force")
@@ -187,7 +187,7 @@ def drop_duplicates(command: Command, data: Dataset) -> Dataset:
     return data.with_rows(~(rows & repeated))
 
 
-def tag_duplicates(command: Command, data: Dataset) -> Dataset:
+def tag_duplicates(command: Command, data: StataDataset) -> StataDataset:
     """``duplicates tag [varlist] [if] [in], generate()``: how many other rows are the same."""
     command.refuse("weights")
     name, rows = required(parse_options(command.options, "Generate()"), "generate"), selected(command, data)
@@ -195,19 +195,19 @@ def tag_duplicates(command: Command, data: Dataset) -> Dataset:
     return add(data, name, np.where(rows, np.bincount(ranks, rows)[ranks] - 1, np.nan), "long")
 
 
-def _sorted(data: Dataset, names: list[str]) -> Dataset:
+def _sorted(data: StataDataset, names: list[str]) -> StataDataset:
     ranks = data.ranks(names)
     return data.with_rows(np.argsort(ranks, kind="stable")) if (np.diff(ranks) < 0).any() else data
 
 
-def some_variables(command: Command, data: Dataset) -> list[str]:
+def some_variables(command: Command, data: StataDataset) -> list[str]:
     """The command's varlist, which may not be empty."""
     if not (names := list(dict.fromkeys(data.varlist(command.body)))):
         raise DataError("this command needs a list of variables.")
     return names
 
 
-def _subset(command: Command, data: Dataset, keeping: bool) -> Dataset:
+def _subset(command: Command, data: StataDataset, keeping: bool) -> StataDataset:
     command.refuse("weights", "options")
     if command.body or (command.condition is None and command.rows is None):
         command.refuse("if", "in")

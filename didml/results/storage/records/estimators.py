@@ -34,9 +34,9 @@ def _comparison(result: Any) -> None:
 
 
 RECORDS = [
-    Record("imputation", "estimators.imputation.Imputation", rule=_estimator),
-    Record("sun_abraham", "estimators.sun_abraham.SunAbraham", rule=_estimator),
-    Record("rescaled", "inference.deferred.Rescaled", {"scale": "Units positive"}),
+    Record("imputation", "estimators.regression.imputation.Imputation", rule=_estimator),
+    Record("sun_abraham", "estimators.regression.sun_abraham.SunAbraham", rule=_estimator),
+    Record("rescaled", "inference.deferred.RescaledInfluence", {"scale": "Units positive"}),
     Record("imputation_fit", "results.imputation.ImputationFit"),
     Record(
         "switching_fit",

@@ -59,7 +59,7 @@ RECORDS = [
     ),
     Record(
         "forest_terms",
-        "learners.forest.terms.Terms",
+        "learners.forest.terms.LocalTerms",
         {"centre": "p float64", "spread": "p positive float64", "pairs": "terms 2"},
         _terms,
     ),

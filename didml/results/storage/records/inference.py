@@ -4,7 +4,7 @@ from typing import Any
 
 from didml.cells import MAX_CELLS
 from didml.data.limits import check_memory
-from didml.estimators.overlap import BINS
+from didml.estimators.cellwise.overlap import BINS
 from didml.results.storage.schema import Record, require
 
 # Draws are made when they are first needed, so their number is the one size that a file's own does not limit.
@@ -71,26 +71,26 @@ RECORDS = [
     Record("cell", "cells.Cell", {"cohort": "", "time": "<Periods", "base": "<Periods"}),
     Record("sampling", "inference.estimates.Sampling", {"unit_ids": "Units", "cluster": "Units <Units"}, _sampling),
     Record("estimates", "inference.estimates.Estimates", {"values": "n nan", "influence": "n m"}, _estimates),
-    Record("deferred", "inference.deferred.Deferred", {"weights": "n", "sources": "n"}, _deferred),
-    Record("held", "inference.deferred.Held", {"matrix": "n Units"}),
-    Record("rescoring", "estimators.rescoring.Rescoring"),
-    Record("parametric", "estimators.parametric.Parametric", rule=_parametric),
-    Record("triple_difference", "estimators.triple.TripleDifference"),
+    Record("deferred", "inference.deferred.DeferredInfluence", {"weights": "n", "sources": "n"}, _deferred),
+    Record("held", "inference.deferred.StoredInfluence", {"matrix": "n Units"}),
+    Record("rescoring", "estimators.cellwise.rescoring.Rescoring"),
+    Record("parametric", "estimators.cellwise.parametric.Parametric", rule=_parametric),
+    Record("triple_difference", "estimators.cellwise.triple.TripleDifference"),
     Record(
         "response",
-        "inference.calibration.response.Response",
+        "inference.calibration.response.ShockResponse",
         {"own": "n shocks", "loadings": "n m", "moments": "j shocks"},
         _response,
     ),
     Record(
         "noise",
-        "inference.calibration.noise.Noise",
+        "inference.calibration.error_model.ErrorModel",
         {"cluster": "n <m", "bundled": "m", "adoption": "m nonnegative"},
         _noise,
     ),
     Record(
         "family",
-        "inference.calibration.noise.Family",
+        "inference.calibration.error_model.ErrorComponent",
         {
             "cluster": "n nonnegative",
             "seen": "n t",
@@ -118,7 +118,7 @@ RECORDS = [
     Record("wald_test", "inference.wald.WaldTest"),
     Record(
         "overlap",
-        "estimators.overlap.Overlap",
+        "estimators.cellwise.overlap.Overlap",
         {"histogram": f"2 {BINS} nan nonnegative", "imbalance": "2 Covariates nan"},
     ),
 ]

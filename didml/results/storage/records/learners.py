@@ -50,7 +50,7 @@ def _sum(total: Any) -> None:
 RECORDS = [
     Record(
         "scores",
-        "estimators.scored.Scores",
+        "estimators.cellwise.cell_result.Scores",
         {
             "rows": "n <Rows",
             "edges": "edges increasing",
@@ -76,5 +76,5 @@ RECORDS = [
         {"column": "n", "low": "n -inf", "high": "n inf", "indicates": "n", "pairs": "terms 2 <n"},
         _simple_terms,
     ),
-    Record("curve", "learners.basis.Curve", {"knots": "knots", "transform": "terms raw"}, _curve),
+    Record("curve", "learners.basis.Spline", {"knots": "knots", "transform": "terms raw"}, _curve),
 ]

@@ -63,7 +63,7 @@ def _without_encoder(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 RECORDS = [
-    Record("about", "results.base.About", omitted=("fitted_here",)),
+    Record("about", "results.base.FitDescription", omitted=("fitted_here",)),
     Record(
         "result",
         "results.result.Result",

@@ -1,0 +1,227 @@
+"""Cells of a survey with large clusters, from sums over *runs*: the rows of one cluster and cohort in one period.
+
+Inference needs only each cluster's influence, and the regressions need only the runs' moments, which all cells share.
+So a cell goes over its rows only for what depends on its propensity score.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from itertools import pairwise
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from didml._lazy import lazy
+from didml._types import Floats, Ints
+from didml.cells import Cell
+from didml.data.blocks import changes, listed
+from didml.data.dataset import Dataset
+from didml.estimators.cellwise.cell_result import CellEstimator, CellResult
+from didml.estimators.cellwise.linear_map import Parted
+from didml.estimators.cellwise.overlap import Overlap, compare_groups
+from didml.estimators.cellwise.parametric import Parametric
+from didml.estimators.cellwise.samples import Arm, locate, name_groups, usable_columns
+from didml.estimators.cellwise.weighted_means import TwoByTwoProblem
+from didml.learners.design import Design, Products
+from didml.linalg import Moments, Symmetric, cross_products, independent_columns, whiten
+
+_SHORTEST_RUN = 100
+# Whitening sums rather than rows loses as many digits as the covariates' variance inflation has.
+_MOST_INFLATION = 1e6
+
+
+def from_sums(estimator: CellEstimator, data: Dataset) -> CellEstimator:
+    """An estimator with the same influence for each cluster, though not for each unit, if there is a faster one."""
+    if not isinstance(estimator, Parametric) or estimator.method == "dr_imp" or data.cluster is None:
+        return estimator
+    runs = len(data.periods) * (np.count_nonzero(changes(data.cluster)) + len(data.cohort_ranges))
+    are_long = data.n_rows >= runs * max(_SHORTEST_RUN, (len(data.covariates) + 2) ** 2)
+    return _Summed(**asdict(estimator)) if are_long and not data.paired and data.wide is None else estimator
+
+
+@dataclass(frozen=True)
+class _Summed(Parametric):
+    """Gives each run's influence to its first unit. A cell that needs every digit goes by its rows."""
+
+    def compare(self, data: Dataset, cells: Sequence[Cell], arms: Sequence[Arm]) -> list[CellResult]:
+        rows = _RunRows(data, cells[0], arms)
+        if not rows.is_tame:
+            return super().compare(data, cells, arms)
+        problem = _ByRun(self, rows)
+        if (solved := problem.solve()) is None:
+            return super().compare(data, cells, arms)
+        linear = problem.linear_map(data) if isinstance(data, Parted) else None
+        left_out = tuple(np.setdiff1d(np.arange(len(data.covariates)), rows.kept).tolist())
+        units, overlap = np.concatenate([runs.unit for runs in rows.runs]), (problem.overlap(arms[1].name),)
+        estimate, influence = solved
+        return [CellResult(cell, estimate, units, influence, "ok", overlap, left_out, linear=linear) for cell in cells]
+
+
+@dataclass(frozen=True, eq=False)
+class _Runs:
+    """For each run: its first row and that row's unit, its size, and the moments of the covariates and the outcome."""
+
+    start: Ints
+    unit: Ints
+    size: Ints
+    mass: Floats
+    mean: Floats
+    scatter: Floats
+
+    @classmethod
+    def of(cls, data: Dataset, period: int) -> "_Runs":
+        assert data.cluster is not None
+        first, end = data.starts[period : period + 2]
+        unit = data.unit[first:end]
+        start = first + np.flatnonzero(changes(data.cluster.take(unit)) | changes(data.cohort.take(unit)))
+        moments = [
+            Moments.of(np.vstack([data.narrow_of(run), data.outcome[run]]), data.weights_of(run))
+            for run in map(slice, start, [*start[1:], end])
+        ]
+        return cls(start, data.unit[start], np.diff(start, append=end), *Moments.stacked(moments))
+
+    def within(self, spans: Sequence[slice]) -> "_Runs":
+        at = listed([slice(*self.start.searchsorted([span.start, span.stop])) for span in spans])
+        return _Runs(*(values[at] for values in vars(self).values()))
+
+    def covariates(self) -> Moments:
+        return Moments.total(self.mass, self.mean[:, :-1], self.scatter[:, :-1, :-1])
+
+    def products(self, mean: Floats, transform: Floats) -> Floats:
+        """Each run's cross-products of a constant and ``transform @ (columns - mean)``."""
+        means = np.column_stack([np.ones(len(self.mass)), (self.mean - mean) @ transform.T])
+        products = self.mass[:, None, None] * means[:, :, None] * means[:, None]
+        products[:, 1:, 1:] += transform @ self.scatter @ transform.T
+        return products
+
+
+_RUNS: WeakKeyDictionary[Dataset, dict[int, _Runs]] = WeakKeyDictionary()
+
+
+def _runs_in(data: Dataset, period: int) -> _Runs:
+    known = _RUNS.setdefault(data, {})
+    if period not in known:
+        known[period] = _Runs.of(data, period)
+    return known[period]
+
+
+class _RunRows:
+    """A cell's rows as ranges of the dataset's, with each group's runs, and the whitening of its covariates."""
+
+    def __init__(self, data: Dataset, cell: Cell, arms: Sequence[Arm]) -> None:
+        self.data, (sizes, self.spans) = data, locate(data, cell, arms)
+        self.groups, self.names = name_groups(data, cell, arms, sizes)
+        self.runs = [
+            _runs_in(data, period).within(data.row_spans(period, arm.spans))
+            for arm in arms
+            for period in (cell.time, cell.base)
+        ]
+        self.moments = [runs.covariates() for runs in self.runs]
+        pooled = Moments.pooled(self.moments)
+        self.mean, self.covariance = pooled.mean, pooled.covariance
+        self.kept, self.whitening = independent_columns(self.covariance)
+        inflation = self.whitening**2 @ self.covariance.diagonal()[self.kept]
+        same = np.array_equal(self.kept, usable_columns(self.moments, paired=False))
+        self.is_tame = same and bool((inflation < _MOST_INFLATION).all())
+
+    @lazy
+    def columns(self) -> Floats:
+        """The design, and then the outcome."""
+        data, columns = self.data, np.empty((len(self.kept) + 2, self.groups[-1].stop))
+        columns[0] = 1
+        edges = np.cumsum([0, *(span.stop - span.start for span in self.spans)])
+        for span, (start, stop) in zip(self.spans, pairwise(edges), strict=True):
+            covariates = data.narrow_of(span) if data.covariates_fixed else data.covariates[:, span]
+            whiten(covariates, self.kept, self.mean, self.whitening, columns[1:-1, start:stop])
+            columns[-1, start:stop] = data.outcome[span]
+        return columns
+
+    def products(self, group: int) -> Floats:
+        """Each run's cross-products of `columns`."""
+        transform = np.zeros((len(self.kept) + 1, len(self.mean) + 1))
+        transform[:-1, self.kept], transform[-1, -1] = self.whitening, 1
+        return self.runs[group].products(np.append(self.mean, 0), transform)
+
+
+class _Sums:
+    """A `Term` that knows each run's weighted sums of the design's columns and of the outcome."""
+
+    def __init__(self, group: int, sums: Callable[[], Floats], products: Callable[[], Floats] | None = None) -> None:
+        self.group, self._sums, self._products = group, sums, products
+
+    @lazy
+    def sums(self) -> Floats:
+        return self._sums()
+
+    @lazy
+    def products(self) -> Floats:
+        """The cross-products of those columns, in parts that add up: for plain weights, one for each run."""
+        assert self._products is not None
+        return self._products()
+
+    @lazy
+    def total(self) -> Floats:
+        return self.sums.sum(axis=0)[:-1]
+
+    @lazy
+    def gram(self) -> Products:
+        return Symmetric(self.products.sum(axis=0)[:-1, :-1])
+
+    @lazy
+    def outcomes(self) -> Floats:
+        return self.products.sum(axis=0)[-1:, :-1]
+
+    def times_fitted(self, coefficients: Floats) -> "_Sums":
+        return _Sums(self.group, lambda: self.products[:, :, :-1] @ coefficients)
+
+
+class _ByRun(TwoByTwoProblem[_Sums]):
+    def __init__(self, settings: Parametric, rows: _RunRows) -> None:
+        self.rows = rows
+        weight = np.concatenate([rows.data.weights_of(span) for span in rows.spans])
+        super().__init__(settings, rows.groups, rows.names, weight, len(rows.kept) + 1)
+
+    @property
+    def design(self) -> Design:
+        return Design(self.rows.columns[:-1])
+
+    def plain_terms(self) -> list[_Sums]:
+        def term(group: int, products: Floats) -> _Sums:
+            return _Sums(group, lambda: products[:, 0], lambda: products)
+
+        return [term(group, self.rows.products(group)) for group in range(len(self.groups))]
+
+    def terms(self, weight: Floats) -> list[_Sums]:
+        def term(group: int, columns: Floats, own: Floats, ends: list[int]) -> _Sums:
+            return _Sums(
+                group,
+                lambda: np.array([columns[:, start:stop] @ own[start:stop] for start, stop in pairwise([0, *ends])]),
+                lambda: cross_products(columns, own)[None],
+            )
+
+        return [
+            term(group, self.rows.columns[:, rows], weight[rows], self.rows.runs[group].size.cumsum().tolist())
+            for group, rows in enumerate(self.groups)
+        ]
+
+    def by_part(self, data: Parted) -> Callable[[_Sums], Floats]:
+        members = [data.part[runs.unit] == np.arange(data.n_parts)[:, None] for runs in self.rows.runs]
+        return lambda term: members[term.group] @ term.sums[:, :-1]
+
+    def solve(self) -> tuple[float, Floats] | None:
+        """The estimate and each run's influence; None where the models fit so well that rounding would matter."""
+        estimates, own, fitted = self.differentiate(lambda term: term.outcomes)
+        parts = [np.zeros((2, len(runs.unit))) for runs in self.rows.runs]
+        for term, line in fitted.items():
+            parts[term.group] += own.get(term, 0) * term.sums[:, -1], term.sums[:, :-1] @ line[0]
+        direct, indirect = np.hstack(parts)
+        influence = direct + indirect
+        return (float(estimates[0]), influence) if influence @ influence > 1e-14 * (direct @ direct) else None
+
+    def overlap(self, name: str) -> Overlap:
+        rows, treated, other = self.rows, slice(0, self.n_treated), slice(self.n_treated, None)
+        total = self.reweighted[2].total + self.reweighted[3].total
+        totals = rows.mean * total[0] + rows.covariance[:, rows.kept] @ rows.whitening.T @ total[1:]
+        summaries = [(own.mean, own.variance) for own in map(Moments.pooled, (rows.moments[:2], rows.moments[2:]))]
+        weighting = self.balanced[other], self.score, self.n_trimmed
+        return compare_groups(self.weight, treated, other, name, *weighting, summaries=summaries, totals=totals)

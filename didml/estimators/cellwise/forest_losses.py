@@ -1,0 +1,132 @@
+"""How well out-of-bag CATTs predict each cell's scores, and the shrinkage that rests on it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from didml._types import Floats, Mask
+from didml.data.dataset import Dataset
+from didml.estimators.cellwise.cell_result import Scores
+from didml.learners.forest.terms import regress
+from didml.linalg import centre
+
+TINY = 1e-12
+_EVENTS_FOR_A_CURVE = 6
+_ROUNDS = 100
+
+
+class CellLoss:
+    """A cell's doubly robust loss for a centred CATT f, ``sum(weight * f**2 - 2 * pull * f)``, on its `used` rows.
+
+    `share` is each row's part of its arm's weight, and `residual` is centred in each arm.
+    """
+
+    def __init__(self, data: Dataset, scores: Scores, used: Mask) -> None:
+        self.rows, self.treated = scores.rows, np.arange(len(used)) < scores.edges[1]
+        units, arm = data.unit[scores.rows], self.treated.astype(int)
+        self.clusters = np.unique(units if data.cluster is None else data.cluster[units], return_inverse=True)[1]
+        totals = np.bincount(arm, scores.signed_weight * used)
+        self.mass = totals[1] if totals[0] < 0 else 0.0
+        self.share = scores.signed_weight * used / np.where(totals == 0, np.inf, totals)[arm]
+        self.residual = scores.residual - np.bincount(arm, self.share * scores.residual)[arm]
+        self.weight = self.mass * self.share * self.treated
+        self.pull = self.mass * self.share * np.where(self.treated, self.residual, -self.residual)
+
+    def mean(self, effect: Floats) -> float:
+        return float((self.share * self.treated) @ effect)
+
+    def centred(self, effect: Floats) -> Floats:
+        return effect - self.mean(effect)
+
+    def loss(self, effect: Floats) -> float:
+        centred = self.centred(effect)
+        return float(self.weight @ centred**2 - 2 * self.pull @ centred)
+
+    def unexplained(self, effect: Floats) -> Floats:
+        return self.pull - self.weight * self.centred(effect)
+
+    def noise(self, effect: Floats) -> float:
+        """The variance of the pull along a direction whose weighted sum of squares is one.
+
+        Centring takes each treated row's `share` of its noise away, and the comparison rows' noise stands in for it.
+        """
+        if not self.mass:
+            return 0.0
+        own, others = self.share[self.treated], self.share[~self.treated]
+        lost = np.sum(own**3) * np.average(self.residual[~self.treated] ** 2, weights=others**2)
+        return float(np.sum(self.unexplained(effect) ** 2) / self.mass + self.mass * lost)
+
+    def level_variance(self, effect: Floats) -> float:
+        """The variance of the average effect at the treated rows' own covariates.
+
+        Centring takes some of the treated clusters' noise away, and all of it from a single cluster. The comparison
+        clusters' noise stands in for that part.
+        """
+        treated, others = (np.bincount(self.clusters, self.share * arm) for arm in (self.treated, ~self.treated))
+        sums, lost = np.bincount(self.clusters, self.unexplained(effect) / self.mass), treated @ treated
+        noise = np.sum(np.bincount(self.clusters, self.share * self.residual * ~self.treated) ** 2) / (others @ others)
+        return float(sums @ sums + noise * lost**2)
+
+
+def predicts(data: Dataset, scores: Sequence[Scores], effects: Sequence[Floats]) -> bool:
+    """Whether the cells' out-of-bag effects follow the scores, by a one-sided test at 5%."""
+    cells = [CellLoss(data, own, np.ones(len(own.rows), bool)) for own in scores]
+    column = np.concatenate(
+        [cell.centred(centre(effect[None])[0]) for cell, effect in zip(cells, effects, strict=True)]
+    )
+    pull, weight = np.concatenate([cell.pull for cell in cells]), np.concatenate([cell.weight for cell in cells])
+    if not weight @ column**2 > 0:
+        return False
+    units = data.unit[np.concatenate([cell.rows for cell in cells])]
+    slope, variance = regress(column, pull, weight, units if data.cluster is None else data.cluster[units])
+    return bool(slope > special.ndtri(0.95) * np.sqrt(variance))
+
+
+def mixing_share(data: Dataset, scores: Sequence[Scores], first: Sequence[Floats], second: Sequence[Floats]) -> float:
+    """The share of the `first` CATTs in their best mixture with the `second`, by Q-aggregation as in `pooling`."""
+    gain = distance = 0.0
+    for cell_scores, one, other in zip(scores, first, second, strict=True):
+        cell = CellLoss(data, cell_scores, np.ones(len(one), bool))
+        gain += cell.loss(other) - cell.loss(one)
+        distance += cell.weight @ cell.centred(one - other) ** 2
+    return float(np.clip(0.5 + gain / distance, 0, 1)) if distance > 0 else 1.0
+
+
+def shrunk(values: Floats, precision: Floats, events: Floats) -> tuple[Floats, Floats]:
+    """Posterior means and variances around a trend in event time, with DerSimonian and Laird's prior variance."""
+    known = events[precision > 0]
+    distinct = len(np.unique(known))
+    position = (np.clip(events, known.min(), known.max()) - known.mean()) / (np.ptp(known) or 1.0)
+    design = np.vander(position, 1 + (distinct > 1) + (distinct >= _EVENTS_FOR_A_CURVE))
+
+    def trend(weight: Floats) -> tuple[Floats, Floats]:
+        solved = design @ np.linalg.pinv((design.T * weight) @ design)
+        return solved @ ((weight * values) @ design), np.einsum("ij,ij->i", solved, design)
+
+    fitted, variance = trend(precision)
+    excess, free = (
+        precision @ (values - fitted) ** 2 - (len(known) - design.shape[1]),
+        precision @ (1 - precision * variance),
+    )
+    spread = max(excess, 0) / free if len(known) > design.shape[1] and free > 0 else 0.0
+    borrowed = 1 / (1 + spread * precision)
+    fitted, variance = trend(precision * borrowed)
+    return values + borrowed * (fitted - values), borrowed * spread + borrowed**2 * variance
+
+
+def posterior_shares(cells: Sequence[CellLoss], effects: Sequence[Sequence[Floats]], optimism: Floats) -> Floats:
+    """By candidate and cell: the posterior chance that it is the cell's best, under the prior that fits all cells."""
+    losses = optimism + np.array([list(map(CellLoss.loss, cells, candidate)) for candidate in effects])
+    noise = np.array(
+        [
+            cell.noise(effects[best][at])
+            for at, (cell, best) in enumerate(zip(cells, losses.argmin(axis=0), strict=True))
+        ]
+    )
+    evidence = (losses.min(axis=0) - losses) / np.where(noise > 0, 2 * noise, np.inf)
+    shares = special.softmax(evidence, axis=0)
+    for _ in range(_ROUNDS):
+        # Half a cell for each candidate keeps a few cells from ruling any out.
+        shares = special.softmax(evidence + np.log(shares.sum(axis=1, keepdims=True) + 0.5), axis=0)
+    return shares

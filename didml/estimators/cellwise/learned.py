@@ -1,0 +1,157 @@
+"""MLDID (Hatamyar, Kreif, Rocha and Huber), for any signed contrast of groups.
+
+The paper's equations 5 to 14 are written for four groups. With group probabilities p, mean outcomes mu and
+signs s, they reduce to ``C = (s / p) / sum(s**2 / p)`` and ``H = Y - mu + C * sum(s * mu)``, each at the row's
+own group. Two groups give the R-learner on changes in outcome; four or more give triple differences too.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from didml._types import Floats
+from didml.cells import Cell
+from didml.data.dataset import Dataset
+from didml.estimators.cellwise.cell_result import CellEstimator, CellResult, Scores
+from didml.estimators.cellwise.nuisances import CrossFitting, Nuisances, check_support
+from didml.estimators.cellwise.samples import Arm, CellFailure, Sample, draw_sample, two_arms
+from didml.estimators.cellwise.triple import failure_remarks, four_arms, minimum_variance, usable_cohorts
+from didml.learners.crossfit import cross_fit
+from didml.learners.ranking import Ranking
+from didml.learners.trainers import MIN_ROWS, Constant, Model, predict_each
+
+# A floor on each group's probability, as a share of its average, keeps the rows' weights in the loss bounded.
+_LEAST_SHARE = 0.05
+TOO_SMALL = "a group is too small to learn heterogeneity, so every CATT is the cell's average effect"
+
+
+def orthogonal_terms(
+    outcome: Floats, group: np.ndarray, means: Floats, shares: Floats, signs: Floats
+) -> tuple[Floats, Floats]:
+    """H and C of equations 11 and 13. `means` and `shares` have a row for each group."""
+    own = group, np.arange(len(group))
+    ratios = signs[:, None] / shares
+    exposure = ratios[own] / (signs @ ratios)
+    return outcome - means[own] + exposure * (signs @ means), exposure
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CrossFittedResult(CellResult):
+    """A cell with cross-fitted nuisance models.
+
+    Attributes
+    ----------
+    split_noise
+        Like `influence`, for the error that the random split adds, in buckets of clusters.
+    residual_shifts
+        See `OutcomeFit.residual_shifts`. Pooling needs them to keep a fold's outcomes out of its ranking.
+    """
+
+    split_noise: Floats
+    residual_shifts: Floats
+
+
+@dataclass(frozen=True)
+class Learned(CellEstimator):
+    """Doubly robust effects from cross-fitted nuisances. The R-learner gives CATTs, unless they are `pooled` later."""
+
+    settings: CrossFitting
+    pooled: bool = False
+
+    def worth_threads(self, data: Dataset) -> bool:
+        return data.n_units >= (500 if self.settings.learners.slow else 15_000)
+
+    def score(self, data: Dataset, cells: Sequence[Cell]) -> list[CellResult]:
+        sample, contrasts, remarks = self._design(data, cells)
+        nuisances = Nuisances(data, sample, self.settings, r_learner=not self.pooled)
+        learnable = not self.pooled and _can_learn(nuisances)
+        results: list[CellResult] = []
+        if not (self.pooled or learnable) and nuisances.features.informative:
+            remarks += (TOO_SMALL,)
+        for cell, outcome in zip(cells, sample.outcome, strict=True):
+            fit = nuisances.fit(outcome)
+            each = [nuisances.scores(fit, signs) for signs in contrasts]
+            if len(each) > 1:
+                influence = np.array([np.bincount(sample.unit, own.influence()) for own in each])
+                each = [nuisances.scores(fit, minimum_variance(influence) @ contrasts)]
+            scores = each[0]
+            model: Model = Constant(scores.estimate)
+            if learnable:
+                scores, model = self._learn_catt(nuisances, outcome, fit.means, scores)
+            results.append(
+                CrossFittedResult(
+                    cell,
+                    scores.estimate,
+                    sample.unit,
+                    scores.influence(),
+                    overlap=nuisances.overlap(fit, scores),
+                    left_out=nuisances.left_out,
+                    remarks=remarks,
+                    scores=scores,
+                    model=model,
+                    split_noise=nuisances.split_noise(fit, scores),
+                    residual_shifts=fit.residual_shifts(scores.signs),
+                )
+            )
+        return results
+
+    def _design(self, data: Dataset, cells: Sequence[Cell]) -> tuple[Sample, Floats, tuple[str, ...]]:
+        """The sample, the contrasts of its groups that each identify the effect, and remarks."""
+        sample = draw_sample(data, cells, two_arms(data, cells[0]), dense=False)
+        return sample, np.array([sample.signs], dtype=float), check_support(sample)
+
+    def _learn_catt(self, nuisances: Nuisances, outcome: Floats, means: Floats, scores: Scores) -> tuple[Scores, Model]:
+        """Equation 14, cross-fitted."""
+        sample, features, treated = nuisances.sample, nuisances.features, scores.treated
+        group, rows = sample.group_of_row, np.arange(len(outcome))
+        floor = _LEAST_SHARE * np.bincount(group, sample.weight)[:, None] / sample.weight.sum()
+        catt, ranking = np.zeros((len(means), len(rows))), Ranking(sample.weight[treated], nuisances.lots)
+        models: list[Model] = []
+        for repeat, fold in enumerate(nuisances.folds):
+            shares = np.maximum(special.softmax(-nuisances.log_odds[repeat], axis=0), floor)
+            response, exposure = orthogonal_terms(outcome, group, means[repeat], shares, scores.signs)
+            used = rows[exposure != 0]
+            target, weight = response[used] / exposure[used], (sample.weight * exposure**2)[used]
+            catt[repeat], by_fold = cross_fit(self.settings.learners.catt, features, fold, used, target, weight)
+            on_treated = predict_each(features, list(by_fold.values()), treated)
+            ranking.add(catt[repeat], np.searchsorted(list(by_fold), fold), on_treated)
+            models += by_fold.values()
+        scores = replace(scores, catt=catt.mean(axis=0), ranking=ranking.quantiles, noise_share=ranking.noise_share)
+        return scores, nuisances.model(*models)
+
+
+def _can_learn(nuisances: Nuisances) -> bool:
+    """Whether there are covariates, and enough of every group outside each fold."""
+    outside = [
+        group.stop - group.start - np.bincount(fold[group]).max()
+        for fold in nuisances.folds
+        for group in nuisances.sample.groups
+    ]
+    return nuisances.features.informative and min(outside) >= MIN_ROWS
+
+
+@dataclass(frozen=True)
+class LearnedTriple(Learned):
+    """The same for triple differences, with one contrast for each comparison cohort."""
+
+    def _design(self, data: Dataset, cells: Sequence[Cell]) -> tuple[Sample, Floats, tuple[str, ...]]:
+        cohorts, remarks = usable_cohorts(data, cells[0])
+        arms: list[Arm] = []
+        failures = []
+        for other in cohorts:
+            four = four_arms(data, cells[0].cohort, other)
+            try:
+                remarks += check_support(draw_sample(data, cells[:1], four, dense=False))
+            except CellFailure as failure:
+                failures.append(str(failure))
+            else:
+                arms += four[2:] if arms else four
+        remarks += failure_remarks(failures, bool(arms))
+        sample = draw_sample(data, cells, arms, dense=False)
+        pair = np.arange(len(sample.groups)) // (2 if sample.paired else 4)
+        contrasts = np.array([np.isin(pair, (0, other)) for other in range(1, pair[-1] + 1)]) * np.array(
+            sample.signs, dtype=float
+        )
+        return sample, contrasts, tuple(dict.fromkeys(remarks))

@@ -1,0 +1,100 @@
+"""The one loop over cells, with its parallelism and progress bar."""
+
+import functools
+import sys
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from multiprocessing.pool import AsyncResult, ThreadPool
+from typing import Any, TypeVar
+
+import joblib
+from joblib.parallel import get_active_backend
+from threadpoolctl import ThreadpoolController
+
+from didml.cells import Cell
+from didml.data.dataset import Dataset
+from didml.estimators.cellwise.cell_result import CellEstimator, CellResult
+from didml.estimators.cellwise.samples import CellFailure
+
+_Job = TypeVar("_Job")
+_Done = TypeVar("_Done")
+
+
+def score_cells(
+    data: Dataset, cells: Sequence[Cell], estimator: CellEstimator, n_jobs: int, progress: bool | str
+) -> Iterator[CellResult]:
+    """Score every cell, yielding each result as it is ready so that only a few are held at once."""
+    batches = estimator.batches(data, cells)
+    with progress_bar(len(cells), "cell", progress) as bar, single_threaded():
+        for results in _run(data, batches, estimator, n_jobs):
+            bar.update(len(results))
+            yield from results
+
+
+def progress_bar(total: int, unit: str, progress: bool | str) -> Any:
+    """A bar on standard error. With "auto" it appears after a second, on a terminal or in a notebook."""
+    from tqdm import tqdm
+
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = watched if progress == "auto" else progress
+    return tqdm(total=total, unit=unit, disable=not shown, delay=1 if progress == "auto" else 0, leave=False)
+
+
+def single_threaded() -> AbstractContextManager[Any]:
+    """Hold BLAS and OpenMP to one thread: these matrices are too narrow to gain, and sums keep their order."""
+    return _controller(len(sys.modules)).limit(limits=1)
+
+
+@functools.lru_cache(maxsize=1)
+def _controller(n_modules: int) -> ThreadpoolController:
+    """Finding the loaded libraries takes milliseconds, so look again only after an import."""
+    return ThreadpoolController()
+
+
+def runs_elsewhere(n_jobs: int) -> bool:
+    """Whether joblib's active backend takes the cells out of this process."""
+    return n_jobs != 1 and not getattr(get_active_backend(prefer="threads")[0], "supports_sharedmem", False)
+
+
+def _run(data: Dataset, batches: list[list[Cell]], estimator: CellEstimator, n_jobs: int) -> Iterator[list[CellResult]]:
+    backend = get_active_backend(prefer="threads")[0]
+    if not runs_elsewhere(n_jobs):
+        threaded = n_jobs != 1 and estimator.worth_threads(data)
+        work = functools.partial(_score, estimator, data)
+        yield from in_threads(work, batches, backend.effective_n_jobs(n_jobs) if threaded else 1)
+    elif hasattr(backend, "client"):
+        from didml.estimators.cellwise.workers import on_cluster
+
+        yield from on_cluster(backend, functools.partial(_score_elsewhere, estimator), data, batches)
+    else:
+        parallel = joblib.Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)
+        yield from parallel(joblib.delayed(_score_elsewhere)(estimator, data, batch) for batch in batches)
+
+
+def in_threads(work: Callable[[_Job], _Done], jobs: Sequence[_Job], threads: int) -> Iterator[_Done]:
+    """In order. joblib's threads would poll for results, and run ahead of their reader without limit."""
+    if min(threads, len(jobs)) <= 1:
+        yield from map(work, jobs)
+        return
+    running: deque[AsyncResult[_Done]] = deque()
+    # Unlike an executor's threads, these do not hold up the interpreter's exit after Ctrl-C.
+    with ThreadPool(threads) as pool:
+        for job in jobs:
+            running.append(pool.apply_async(work, (job,)))
+            if len(running) > 2 * threads:
+                yield running.popleft().get()
+        while running:
+            yield running.popleft().get()
+
+
+def _score(estimator: CellEstimator, data: Dataset, batch: list[Cell]) -> list[CellResult]:
+    try:
+        return estimator.score(data, batch)
+    except CellFailure as failure:
+        return [CellResult.missing(cell, failure) for cell in batch]
+
+
+def _score_elsewhere(estimator: CellEstimator, data: Dataset, batch: list[Cell]) -> list[CellResult]:
+    with single_threaded():
+        return _score(estimator, data, batch)

@@ -1,0 +1,118 @@
+"""How comparable two groups are, before and after weighting."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from didml._types import Floats
+from didml.estimators.cellwise.samples import Sample
+from didml.linalg import passes, weighted_sums
+
+BINS = 20
+# The propensity score from which comparison units get no weight, as in R's DRDID.
+TRIM = 0.995
+# Imbens and Rubin's (2015) rule of thumb for a difference that matters, in standard deviations.
+_LARGE_IMBALANCE = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Overlap:
+    """One comparison in one cell. Arrays of two rows hold the treated first, or the unweighted figure first.
+
+    Attributes
+    ----------
+    histogram
+        Each group's share in each of `BINS` equal ranges of the propensity score.
+    imbalance
+        Each covariate's difference in means, in pooled standard deviations.
+    outcome_r2, propensity_auc
+        Out-of-fold fit, from learned estimators only.
+    """
+
+    comparison: str
+    effective_treated: float
+    effective_control: float
+    propensity_min: float
+    propensity_max: float
+    n_trimmed: int
+    histogram: Floats
+    imbalance: Floats
+    outcome_r2: float = np.nan
+    propensity_auc: float = np.nan
+
+    @property
+    def worsened(self) -> Floats:
+        """For each covariate, how much further apart balancing left the groups; zero unless that is much."""
+        growth = np.nan_to_num(np.abs(self.imbalance[1]) - np.abs(self.imbalance[0]))
+        return growth * (growth > _LARGE_IMBALANCE)
+
+
+def measure_overlap(
+    sample: Sample, treated: slice, other: slice, name: str, balanced: Floats, score: Floats | None, n_trimmed: int = 0
+) -> Overlap:
+    """Compare two ranges of rows. `balanced` are the other rows' final weights, and `score` covers every row."""
+    totals = weighted_sums(sample.covariates[:, other], balanced)
+    if sample.wide is not None:
+        totals = np.append(totals, balanced @ sample.wide[other])
+    summaries = _mean_and_variance(sample, treated), _mean_and_variance(sample, other)
+    return compare_groups(
+        sample.weight, treated, other, name, balanced, score, n_trimmed, summaries=summaries, totals=totals
+    )
+
+
+def compare_groups(
+    weight: Floats,
+    treated: slice,
+    other: slice,
+    name: str,
+    balanced: Floats,
+    score: Floats | None,
+    n_trimmed: int,
+    *,
+    summaries: Sequence[tuple[Floats, Floats]],
+    totals: Floats,
+) -> Overlap:
+    """The same from each range's means and variances, and the other rows' `totals` under their final weights."""
+    weights, (means, variances) = (weight[treated], weight[other]), zip(*summaries, strict=True)
+    spread = np.sqrt((variances[0] + variances[1]) / 2)
+    differences = np.array([means[0] - means[1], means[0] - totals / balanced.sum()])
+    varies = spread > 1e-12 * np.abs(means[0])
+    histogram, low, high = np.full((2, BINS), np.nan), np.nan, np.nan
+    if score is not None:
+        scores = score[treated], score[other]
+        low, high = min(part.min() for part in scores), max(part.max() for part in scores)
+        histogram = np.array([_histogram(part, own) for part, own in zip(scores, weights, strict=True)])
+    return Overlap(
+        comparison=name,
+        effective_treated=_effective_size(weights[0]),
+        effective_control=_effective_size(balanced),
+        propensity_min=float(low),
+        propensity_max=float(high),
+        n_trimmed=n_trimmed,
+        histogram=histogram,
+        imbalance=np.where(varies, differences / np.where(varies, spread, 1), np.nan),
+    )
+
+
+def _mean_and_variance(sample: Sample, rows: slice) -> tuple[Floats, Floats]:
+    moments = sample.moments(rows)
+    mean, variance = moments.mean, moments.variance
+    if sample.wide is None:
+        return mean, variance
+    wide, share = sample.wide[rows], sample.weight[rows] / moments.mass
+    first, second = share @ wide, share @ wide.power(2)
+    return np.append(mean, first), np.append(variance, np.where(first**2 < (1 - 1e-10) * second, second - first**2, 0))
+
+
+def _histogram(score: Floats, weight: Floats) -> Floats:
+    masses = np.zeros(BINS + 1)
+    for block in passes(len(score)):
+        masses += np.bincount((score[block] * BINS).astype(np.intp), weight[block], BINS + 1)
+    masses[-2] += masses[-1]
+    return masses[:-1] / masses[:-1].sum()
+
+
+def _effective_size(weight: Floats) -> float:
+    """Kish's effective sample size."""
+    return float(weight.sum() ** 2 / np.dot(weight, weight))

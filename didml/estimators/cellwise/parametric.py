@@ -1,0 +1,143 @@
+"""Regression, weighting and doubly robust estimators of a two-by-two design (Sant'Anna and Zhao 2020)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from didml._lazy import lazy
+from didml._types import Floats, Ints
+from didml.cells import Cell
+from didml.data.dataset import Dataset
+from didml.estimators.cellwise.cell_result import CellEstimator, CellResult
+from didml.estimators.cellwise.linear_map import Parted
+from didml.estimators.cellwise.overlap import TRIM, measure_overlap
+from didml.estimators.cellwise.samples import Arm, Sample, draw_sample, two_arms, unit_spans
+from didml.estimators.cellwise.weighted_means import TwoByTwoProblem
+from didml.learners.absorbed import sparse_design
+from didml.learners.design import Design, Grouping, Products
+from didml.linalg import orthonormal_design
+
+
+@dataclass(frozen=True)
+class Parametric(CellEstimator):
+    """Linear outcome models and a logit propensity score.
+
+    Attributes
+    ----------
+    method
+        "dr", "dr_imp", "ipw", "reg", or "abadie" for weights that are not normalised.
+    trim
+        Comparison units with at least this propensity score get no weight. 1 keeps them all.
+    efficient
+        In cross-sections, whether the doubly robust estimators also model the treated units' outcomes.
+    nuisance_error
+        Whether the influence function includes the estimation of the models. For "dr_imp" that part vanishes
+        in large samples, and Stata leaves it out.
+    """
+
+    method: str = "dr"
+    trim: float = TRIM
+    efficient: bool = True
+    nuisance_error: bool = True
+
+    def score(self, data: Dataset, cells: Sequence[Cell]) -> list[CellResult]:
+        return self.compare(data, cells, two_arms(data, cells[0]))
+
+    def compare(self, data: Dataset, cells: Sequence[Cell], arms: Sequence[Arm]) -> list[CellResult]:
+        """The first arm's change less the second's, in cells that share their rows."""
+        sample = draw_sample(data, cells, arms, dense=False)
+        problem = _ByRow(self, sample, data.wide_edges)
+        estimates, influence = problem.solve()
+        linear = problem.linear_map(data) if isinstance(data, Parted) else None
+        treated, other = slice(0, problem.n_treated), slice(problem.n_treated, None)
+        weighting = problem.balanced[other], problem.score, problem.n_trimmed
+        overlap = (measure_overlap(sample, treated, other, arms[1].name, *weighting),)
+        left_out = tuple(sorted(set(range(len(data.covariate_names))) - set(problem.kept.tolist())))
+        spans = unit_spans(data, arms) or []
+        return [
+            CellResult(cell, float(estimate), sample.unit, values, "ok", overlap, left_out, linear=linear, spans=spans)
+            for cell, estimate, values in zip(cells, estimates, influence, strict=True)
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """A `Term` that holds its rows."""
+
+    group: int
+    design: Design
+    outcome: Floats
+    weight: Floats
+
+    @lazy
+    def total(self) -> Floats:
+        return self.design.cross(self.weight)
+
+    @lazy
+    def gram(self) -> Products:
+        return self.design.gram(self.weight)
+
+    @lazy
+    def outcomes(self) -> Floats:
+        parts = (piece.cross(self.outcome[:, at] * self.weight[at]) for at, piece in self.design.pieces())
+        return reduce(np.add, parts)
+
+    def times_fitted(self, coefficients: Floats) -> "_Rows":
+        weight = self.design.fitted(coefficients)
+        return replace(self, weight=np.multiply(weight, self.weight, out=weight))
+
+
+def _design(sample: Sample, edges: Sequence[int], n_treated: int) -> tuple[Design, Ints]:
+    """The columns that are of use in the sample, and the covariates that they stand for."""
+    usable = None if sample.paired else sample.usable_covariates()
+    columns, kept = orthonormal_design(sample.covariates, usable, sample.moments())
+    if sample.wide is None:
+        return Design(columns), kept
+    periods = np.empty((0, len(sample.weight))) if sample.paired else sample.group_of_row[None] % 2
+    design, narrow, wide = sparse_design(columns, sample.wide, edges, sample.weight, n_treated, periods)
+    return design, np.append(kept[narrow], len(sample.covariates) + wide)
+
+
+class _ByRow(TwoByTwoProblem[_Rows]):
+    def __init__(self, settings: Parametric, sample: Sample, edges: Sequence[int]) -> None:
+        self.sample = sample
+        self._design, self.kept = _design(sample, edges, sample.groups[len(sample.groups) // 2].start)
+        self.designs = [self._design[rows] for rows in sample.groups]
+        super().__init__(settings, sample.groups, sample.names, sample.weight, len(self._design))
+
+    @property
+    def design(self) -> Design:
+        return self._design
+
+    def terms(self, weight: Floats) -> list[_Rows]:
+        outcome = self.sample.outcome
+        return [_Rows(at, self.designs[at], outcome[:, rows], weight[rows]) for at, rows in enumerate(self.groups)]
+
+    def by_part(self, data: Parted) -> Callable[[_Rows], Floats]:
+        parts = [Grouping(data.part.take(self.sample.unit[rows]), data.n_parts) for rows in self.groups]
+        return lambda term: term.design.sums(parts[term.group], term.weight)
+
+    def solve(self) -> tuple[Floats, Floats]:
+        """The estimates and their influence functions."""
+        outcome, groups = self.sample.outcome, self.groups
+        estimates, own, fitted = self.differentiate(lambda term: term.outcomes)
+        influence, before, after = np.empty(outcome.shape), np.zeros(len(outcome)), np.zeros(len(outcome))
+        for group, rows in enumerate(groups):
+            direct = [(term.weight, multiple) for term, multiple in own.items() if term.group == group and multiple]
+            lines = [(term.weight, line) for term, line in fitted.items() if term.group == group]
+            for at, piece in self.designs[group].pieces():
+                values = influence[:, rows][:, at]
+                np.multiply(outcome[:, rows][:, at], sum(weight[at] * times for weight, times in direct), out=values)
+                before += _squares(values)
+                piece.add_fitted(values, [(weight[at], line) for weight, line in lines])
+                after += _squares(values)
+        # Where the models fit exactly, rounding error must not pass for a standard error.
+        influence[after <= 1e-28 * before] = 0
+        return estimates, influence
+
+
+def _squares(rows: Floats) -> Floats:
+    """Each row's sum of squares."""
+    return np.einsum("ij,ij->i", rows, rows)

@@ -1,0 +1,113 @@
+"""The scores of many cells as one learning problem, in which a unit is one point however many cells it enters.
+
+A cell's CATT, less its level, is the f that minimises the doubly robust loss
+
+    sum over the treated of w f^2  -  2 sum over all rows of signed_weight (residual - treated * level) f.
+
+If several cells' CATTs are known multiples of one function, their losses add up point by point.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from didml._types import Floats, Ints
+from didml.data.dataset import Dataset
+from didml.estimators.cellwise.fold_split import FoldSplit
+from didml.estimators.cellwise.learned import CrossFittedResult
+from didml.events import event_time
+from didml.learners.features import Features
+from didml.linalg import centre, independent_columns
+
+# With fewer treated rows, a level of its own would take up most of what a cell shows.
+_FEW_TREATED = 4
+
+
+class StackedScores:
+    """Cells' scores by point. Its treated rows are those of each cell in turn.
+
+    Attributes
+    ----------
+    cohort, time, base, event
+        For each cell, on the clock.
+    stratum
+        For each cell, which level it has while learning. Tiny cells of one event time share one.
+    points
+        For each cell, the point of each of its rows.
+    unit
+        For each point.
+    weight, other_weight
+        By cell and point, for the treated and for the other rows: the size of the signed weight.
+    pull, other_pull
+        The same for the signed weight times the residual.
+    residual_shifts
+        By repeat, fold and treated row: how the residual moves if the outcome models leave out that fold.
+    """
+
+    def __init__(self, data: Dataset, results: Sequence[CrossFittedResult], split: FoldSplit) -> None:
+        self.split, self.cells = split, [result.scores for result in results if result.scores]
+        self.cohort = np.array([result.cell.cohort for result in results])
+        self.time, self.base = data.periods[np.array([(result.cell.time, result.cell.base) for result in results]).T]
+        self.event = event_time(self.time, self.cohort)
+
+        keys = [data.unit[cell.rows] if data.covariates_fixed else cell.rows for cell in self.cells]
+        row_of = np.full(data.n_units if data.covariates_fixed else data.n_rows, -1)
+        for key, cell in zip(keys, self.cells, strict=True):
+            row_of[key] = cell.rows
+        rows, point_of = row_of[row_of >= 0], np.cumsum(row_of >= 0) - 1
+        self.points, self.unit = [point_of[key] for key in keys], data.unit[rows]
+        covariates = split.coding.apply(data.narrow_of(rows))
+        centred = centre(covariates)
+        self.kept = independent_columns(centred @ centred.T)[0]
+        self.features = Features(covariates[self.kept], levels=split.levels_of(data, rows))
+
+        self.weight, self.pull = self._by_point([cell.treated for cell in self.cells])
+        self.other_weight, self.other_pull = self._by_point([slice(cell.treated.stop, None) for cell in self.cells])
+        self.residual_shifts = np.concatenate([result.residual_shifts for result in results], axis=-1)
+        sizes, cells = np.diff(self.weight.indptr), np.arange(len(self.cells))
+        self.treated_cell, self.treated_point = np.repeat(cells, sizes), self.weight.indices
+        shared = len(cells) + np.unique(self.event, return_inverse=True)[1]
+        self.stratum = np.unique(np.where(sizes < _FEW_TREATED, shared, cells), return_inverse=True)[1]
+
+    def _by_point(self, parts: Sequence[slice]) -> tuple[sparse.csr_array, sparse.csr_array]:
+        points = [own[part] for own, part in zip(self.points, parts, strict=True)]
+        weight = np.concatenate([cell.signed_weight[part] for cell, part in zip(self.cells, parts, strict=True)])
+        residual = np.concatenate([cell.residual[part] for cell, part in zip(self.cells, parts, strict=True)])
+        layout, shape = (np.concatenate(points), np.cumsum([0, *map(len, points)])), (len(parts), len(self.unit))
+        return sparse.csr_array((abs(weight), *layout), shape), sparse.csr_array((weight * residual, *layout), shape)
+
+    def treated_rows(self, at: int) -> slice:
+        return slice(*self.weight.indptr[at : at + 2])
+
+    def cell_sums(self, values: Floats) -> Floats:
+        """Each cell's weighted sum of values at the treated rows, which are on the last axis."""
+        return np.add.reduceat(values * self.weight.data, self.weight.indptr[:-1], axis=-1)
+
+    @cached_property
+    def masses(self) -> Floats:
+        return self.cell_sums(np.ones(len(self.treated_cell)))
+
+    def stratum_means(self, totals: Floats, masses: Floats) -> Floats:
+        """For each cell, the ratio of its stratum's sums. Cells are on the last axis."""
+        members = sparse.csr_array((np.ones(len(self.stratum)), (np.arange(len(self.stratum)), self.stratum)))
+        return share(totals @ members, masses @ members)[..., self.stratum]
+
+    def centred(self, values: Floats, used: Floats) -> Floats:
+        """Values at the treated rows, less their stratum's mean among those that are `used`; zero at the others."""
+        means = self.stratum_means(self.cell_sums(values * used), self.cell_sums(used))
+        return (values - means[..., self.treated_cell]) * used
+
+    def unexplained(self, fitted: Floats) -> sparse.csr_array:
+        """By cell and point: the pull that is left by the levels and by a function at the treated rows."""
+        level = self.stratum_means(self.masses * [cell.estimate for cell in self.cells], self.masses)
+        left = self.pull.data - self.weight.data * (
+            level[self.treated_cell] + self.centred(fitted, np.ones(len(fitted)))
+        )
+        return sparse.csr_array((left, self.treated_point, self.weight.indptr), self.weight.shape) + self.other_pull
+
+
+def share(part: Floats, whole: Floats | Ints) -> Floats:
+    """The ratio, or zero where there is no whole."""
+    return part / np.where(whole > 0, whole, np.inf)

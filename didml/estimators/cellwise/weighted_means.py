@@ -1,0 +1,248 @@
+"""A two-by-two estimator as a signed sum of weighted means of outcomes and fitted values, and its derivatives.
+
+One routine differentiates such sums, so every influence function includes the estimation of the regressions and the
+propensity score. It needs only weighted sums over the rows, and leaves it to a `Term` how those come about.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache, reduce
+from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
+
+from didml._types import Floats, Ints
+from didml.estimators.cellwise.linear_map import LinearMap, Parted
+from didml.estimators.cellwise.samples import CellFailure
+from didml.learners.design import Design, Products
+from didml.learners.logistic import Propensity, fit_propensity
+
+
+@dataclass(frozen=True)
+class Mean:
+    """``sign`` times a mean over some groups, of the outcome (if `observed`) plus multiples of groups' fitted values.
+
+    The weights are the propensity odds if `reweighted`. They sum to one, unless `divisor` gives the
+    denominator as a product of powers of groups' total weights.
+    """
+
+    sign: int
+    groups: tuple[int, ...]
+    fitted: Mapping[int, int] = field(default_factory=dict)
+    observed: bool = True
+    reweighted: bool = False
+    divisor: tuple[tuple[tuple[int, ...], int], ...] = ()
+
+
+def _panel_means(method: str) -> list[Mean]:
+    fitted = {1: -1} if method in ("dr", "dr_imp", "reg") else {}
+    divisor = (((0,), 1),) if method == "abadie" else ()
+    comparison = [] if method == "reg" else [Mean(-1, (1,), fitted, reweighted=True, divisor=divisor)]
+    return [Mean(1, (0,), fitted), *comparison]
+
+
+def _section_means(method: str, efficient: bool) -> list[Mean]:
+    """Groups 0 and 1 are the treated in the later and the base period; 2 and 3 are the comparison units."""
+    signs = (1, -1, -1, 1)
+    if method == "abadie":
+        shares = [(((0, 1), 1), ((j % 2, j % 2 + 2), 1), ((0, 1, 2, 3), -1)) for j in range(4)]
+        return [Mean(signs[j], (j,), reweighted=j > 1, divisor=shares[j]) for j in range(4)]
+    if method == "ipw":
+        return [Mean(signs[j], (j,), reweighted=j > 1) for j in range(4)]
+    if method == "reg":
+        return [Mean(1, (0,)), Mean(-1, (1,)), Mean(1, (0, 1), {2: -1, 3: 1}, observed=False)]
+    if not efficient:
+        return [Mean(signs[j], (j,), {j % 2 + 2: -1}, reweighted=j > 1) for j in range(4)]
+    # The treated units' residuals average zero, but they carry those units' noise if the models count as known.
+    residuals = [Mean(signs[j], (j,), {j: -1}, reweighted=j > 1) for j in range(4)]
+    return [Mean(1, (0, 1), dict(enumerate(signs)), observed=False), *residuals]
+
+
+class TwoByTwoSettings(Protocol):
+    """As in `Parametric`."""
+
+    @property
+    def method(self) -> str: ...
+    @property
+    def trim(self) -> float: ...
+    @property
+    def efficient(self) -> bool: ...
+    @property
+    def nuisance_error(self) -> bool: ...
+
+
+class Term(Protocol):
+    """A weight for each row of a group. Outcomes enter, and influence leaves, only through such weights."""
+
+    @property
+    def group(self) -> int: ...
+
+    @property
+    def total(self) -> Floats:
+        """The weighted sum of the design's columns."""
+
+    @property
+    def gram(self) -> Products: ...
+
+    @property
+    def outcomes(self) -> Floats:
+        """For each outcome, the weighted sum of its products with the design's columns."""
+
+    def times_fitted(self, coefficients: Floats) -> Any:
+        """The term whose weights are these times the fitted values."""
+
+
+_Term = TypeVar("_Term", bound=Term)
+
+
+class TwoByTwoProblem(Generic[_Term]):
+    """The nuisance models of one sample, fitted once for all its outcomes. The arguments are as in a `Sample`."""
+
+    def __init__(
+        self, settings: TwoByTwoSettings, groups: Sequence[slice], names: Sequence[str], weight: Floats, n_columns: int
+    ) -> None:
+        self.groups, self.names, self.weight, self.n_columns = groups, names, weight, n_columns
+        self.paired, self.first_comparison = len(groups) == 2, len(groups) // 2
+        self.means = (
+            _panel_means(settings.method) if self.paired else _section_means(settings.method, settings.efficient)
+        )
+        self.improved, self.nuisance_error = settings.method == "dr_imp", settings.nuisance_error
+        self.n_treated = groups[self.first_comparison].start
+        self.propensity: Propensity | None = None
+        self.balanced, self.n_trimmed = weight, 0
+        self._check_size()
+        self.plain = self.reweighted = fitting = self.plain_terms()
+        self.scores: list[_Term] = []
+        if any(mean.reweighted for mean in self.means):
+            propensity = self.propensity = self._reweigh(settings.trim)
+            self.reweighted, self.scores = self.terms(self.balanced), self.terms(propensity.residual)
+            if self.improved:
+                fitting = self.plain[: self.first_comparison]
+                fitting += self.terms(weight * propensity.odds)[self.first_comparison :]
+        self.regressions = {group: fitting[group] for group in sorted({j for mean in self.means for j in mean.fitted})}
+        self.levers = {group: self._lever(term) for group, term in self.regressions.items()}
+
+    @property
+    def design(self) -> Design:
+        raise NotImplementedError
+
+    def terms(self, weight: Floats) -> list[_Term]:
+        """One for each group, from a weight for every row."""
+        raise NotImplementedError
+
+    def plain_terms(self) -> list[_Term]:
+        return self.terms(self.weight)
+
+    def by_part(self, data: Parted) -> Callable[[_Term], Floats]:
+        """The function that splits a term's total by part."""
+        raise NotImplementedError
+
+    def _check_size(self) -> None:
+        for group, name in list(zip(self.groups, self.names, strict=True))[self.first_comparison :]:
+            if self.n_columns > 1 and group.stop - group.start <= self.n_columns:
+                raise CellFailure(f"too few {name} for the covariates")
+
+    def _reweigh(self, trim: float) -> Propensity:
+        propensity = fit_propensity(self.design, self.weight, self.n_treated, tilting=self.improved)
+        if propensity is None:
+            raise CellFailure(f"separation: the covariates tell treated from {self.names[-1]} perfectly")
+        self.balanced = self.weight * propensity.odds
+        if trim < 1 and self.n_columns > 1:
+            trimmed = self.n_treated + np.flatnonzero(propensity.odds[self.n_treated :] >= trim / (1 - trim))
+            self.balanced[trimmed], self.n_trimmed = 0, len(trimmed)
+        if not all(self.balanced[group].max() > 0 for group in self.groups[self.first_comparison :]):
+            raise CellFailure(f"no overlap: every comparison unit has a propensity score of {trim} or more")
+        return propensity
+
+    def _weights(self, mean: Mean) -> tuple[list[_Term], float]:
+        """A mean's terms, and the factor that turns their weights into signed shares."""
+        terms = [(self.reweighted if mean.reweighted else self.plain)[group] for group in mean.groups]
+        if not mean.divisor:
+            return terms, mean.sign / sum(term.total[0] for term in terms)
+        return terms, mean.sign / float(np.prod([self._mass(groups) ** power for groups, power in mean.divisor]))
+
+    def _mass(self, groups: tuple[int, ...]) -> float:
+        return sum(self.plain[group].total[0] for group in groups)
+
+    def _lever(self, regression: _Term) -> _Term:
+        """Each row's weight in the estimate by way of its group's regression."""
+        group = regression.group
+        if regression.gram.undetermined(reduce(np.add, (term.total for term in self.plain[: self.first_comparison]))):
+            raise CellFailure(f"no overlap: the {self.names[group]} do not span the treated units' covariates")
+        use = np.zeros(self.n_columns)
+        for mean in self.means:
+            if group in mean.fitted:
+                terms, factor = self._weights(mean)
+                use += mean.fitted[group] * factor * sum(term.total for term in terms)
+        return regression.times_fitted(regression.gram.solve(use))
+
+    def differentiate(self, cross: Callable[[_Term], Floats]) -> tuple[Floats, dict[_Term, float], dict[_Term, Floats]]:
+        """The estimates, and their derivatives with respect to the logarithm of each row's weight.
+
+        `cross` stands for the outcomes, as in `Term.outcomes`.
+        A row's derivative sums its weight in each term times: that multiple of its outcome, in the second value, and
+        the fitted value of those coefficients, in the third.
+        """
+        slopes = {group: term.gram.solve(cross(term)) for group, term in self.regressions.items()}
+        zero, intercept = np.zeros_like(cross(self.plain[0])), np.arange(self.n_columns) == 0
+        estimates, by_propensity = zero[:, 0], zero
+        own: dict[_Term, float] = defaultdict(float)
+        fitted: dict[_Term, Floats] = defaultdict(lambda: zero)
+        for mean in self.means:
+            terms, factor = self._weights(mean)
+            line = sum((multiple * slopes[group] for group, multiple in mean.fitted.items()), zero)
+            value = factor * sum(mean.observed * cross(term)[:, 0] + line @ term.total for term in terms)
+            estimates = estimates + value
+            if not mean.divisor:
+                line = line - mean.sign * np.outer(value, intercept)
+            for groups, power in mean.divisor:
+                for term in (self.plain[group] for group in groups):
+                    fitted[term] = fitted[term] - np.outer(value * power / self._mass(groups), intercept)
+            for term in terms:
+                own[term] += mean.observed * factor
+                fitted[term] = fitted[term] + factor * line
+                if mean.reweighted:
+                    by_propensity = by_propensity + factor * (mean.observed * cross(term) + term.gram.times(line))
+        if not self.nuisance_error:
+            return estimates, own, fitted
+        for group, lever in self.levers.items():
+            own[lever], fitted[lever] = 1, -slopes[group]
+            if self.improved and group >= self.first_comparison:
+                by_propensity = by_propensity + cross(lever) - lever.gram.times(slopes[group])
+        if self.propensity is not None:
+            fitted |= dict.fromkeys(self.scores, self.propensity.hessian.solve(by_propensity))
+        return estimates, own, fitted
+
+    def linear_map(self, data: Parted) -> LinearMap:
+        """The same derivatives, with the indicator of each part (in each of the two periods) as the outcome."""
+        in_all: Callable[[Any], Floats] = cache(self.by_part(data))
+        present = np.flatnonzero(np.sum([in_all(term)[:, 0] for term in self.plain], axis=0))
+
+        def by_part(term: _Term) -> Floats:
+            return in_all(term)[present]
+
+        def cross(term: _Term) -> Floats:
+            sums = by_part(term)
+            return sums if self.paired else np.concatenate([sums, 0 * sums][:: 1 - 2 * (term.group % 2)])
+
+        remembered: Callable[[Any], Floats] = cache(cross)
+        own, _, fitted = self.differentiate(remembered)
+        loadings, moments = np.hstack([by_part(term) for term in fitted]), -np.hstack(list(fitted.values()))
+        return _among(LinearMap.of(own, loadings.T, moments.T, self.paired), present, data.n_parts)
+
+    @property
+    def score(self) -> Floats | None:
+        """Each row's propensity score."""
+        if self.propensity is None:
+            return None
+        score = 1 + self.propensity.odds
+        return np.divide(self.propensity.odds, score, out=score)
+
+
+def _among(linear: LinearMap, present: Ints, n_parts: int) -> LinearMap:
+    """A map on the parts that are present, as one on them all."""
+    rank, twice = len(linear.moments), np.append(present, n_parts + present)
+    whole = LinearMap(np.zeros(2 * n_parts), np.zeros((rank, n_parts)), np.zeros((rank, 2 * n_parts)))
+    whole.own[twice], whole.loadings[:, present], whole.moments[:, twice] = linear.own, linear.loadings, linear.moments
+    return whole

@@ -1,0 +1,1 @@
+"""Least squares with fixed effects, and the estimators that use it."""

@@ -1,0 +1,88 @@
+"""Estimates that are linear in the outcome through a `TwoWay` regression, with their influence and response."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from didml._types import Floats, Ints
+from didml.data.dataset import Dataset
+from didml.estimators.regression.two_way import TwoWay
+from didml.inference.calibration.shocks import Shocks, find_shocks
+from didml.inference.deferred import DeferredInfluence, InfluenceSource
+from didml.inference.estimates import Estimates, Sampling
+
+# The arguments of `Shocks.response`.
+LinearParts = tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]
+
+
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """Estimates whose errors are `slopes` times the regression's estimating equations."""
+
+    regression: TwoWay
+    values: Floats
+    slopes: Floats
+
+    @classmethod
+    def of(cls, regression: TwoWay, weights: sparse.csr_array) -> "Contrasts":
+        """Combinations of the terms' coefficients, one for each row of `weights`. NaN where one is not identified."""
+        known, terms = regression.determines(weights), slice(regression.n_terms)
+        values = np.where(known, weights @ regression.coefficients[terms], np.nan)
+        return cls(regression, values, weights @ regression.inverse[terms] * known[:, None])
+
+    def influence(self, weights: sparse.csr_array, group: Ints | None, size: int) -> Floats:
+        """The influence of each group of units, or of each unit, on these combinations of the estimates."""
+        fit, slopes = self.regression, weights @ self.slopes
+        if group is None:
+            return fit.scores(slopes)
+        return slopes @ fit.totals(fit.weight * fit.residual, group[fit.data.unit], size, centred=False)
+
+    def linear_parts(self, place: Ints, n_parts: int) -> LinearParts:
+        """The response to a shock in each `place`, a part in a period. Fitted values are taken at its mean row."""
+        fit, periods = self.regression, len(self.regression.data.periods)
+        size = n_parts * periods
+        equations = sparse.csr_array(fit.totals(fit.weight, place, size))
+        own = self._own(equations, place)
+        weight = fit.predicted * (1.0 if fit.data.weight is None else fit.data.weight)
+        sums = sparse.coo_array(fit.totals(weight, place, size))
+        means = sums.data / np.bincount(place, weight, size)[sums.col]
+        columns = sums.row.astype(np.int64) * n_parts + sums.col // periods
+        design = sparse.csr_array((means, (sums.col, columns)), shape=(size, fit.size * n_parts))
+        return own, own @ design, sparse.csr_array(fit.inverse @ equations)
+
+    def _own(self, equations: sparse.csr_array, place: Ints) -> sparse.csr_array:
+        """Each estimate's total weight on the outcomes in each place."""
+        return sparse.csr_array(self.slopes @ equations)
+
+
+@dataclass(frozen=True, eq=False)
+class TwoWayEstimator(InfluenceSource):
+    """An estimator on its data. A fit with many units in few clusters keeps it in place of their influence."""
+
+    data: Dataset
+    by_unit: bool
+    anticipation: float
+
+    def solve(self) -> Contrasts:
+        raise NotImplementedError
+
+    def rows(self, weights: sparse.csr_array) -> Floats:
+        return self.solve().influence(weights, None, self.data.n_units)
+
+    def estimates(self, solved: Contrasts, sampling: Sampling) -> tuple[Estimates, Shocks | None]:
+        """The result of `solve` under this kind of inference, and the working model if that is calibrated."""
+        data, each = self.data, sparse.eye_array(len(self), format="csr")
+        if sampling.defers(len(self)):
+            deferred, influence = DeferredInfluence.of(self), solved.influence(each, data.cluster, sampling.n_clusters)
+        else:
+            deferred, influence = None, solved.influence(each, None, data.n_units)
+        shocks = response = None
+        if sampling.inference == "calibrated":
+            outcome = solved.regression.adjusted_outcome()
+            shocks = find_shocks(data, self.anticipation, sampling.seed, outcome, False, unit_effects=self.by_unit)
+            del outcome
+            slots = solved.regression.slots
+            place = shocks.part[data.unit] * len(data.periods) + slots.spread(slots.period.astype(np.int32))
+            response = shocks.response(*solved.linear_parts(place, shocks.n_parts))
+        return Estimates(solved.values, influence, sampling, response, deferred), shocks

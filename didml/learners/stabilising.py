@@ -2,7 +2,8 @@
 
 Each fold's model is split into its linear projection and the nonlinear remainder. The linear part has few parameters
 and needs no cross-fitting, so the folds share its mean: otherwise a large county would be predicted by the one model
-that never saw anything like it. The remainder is kept as far as the folds' models agree on it where it is used.
+that never saw anything like it. The remainder is kept as far as the folds' models agree on it where it is used, or
+held-out outcomes confirm it.
 """
 
 from collections.abc import Sequence
@@ -10,13 +11,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from didml._types import Floats
+from didml._types import Floats, Ints
+from didml.learners.crossfit import pick_out_of_fold
 from didml.learners.features import Features
 from didml.learners.trainers import Model, predict_each, without_levels
 from didml.linalg import Gram
 
 # A remainder that is smaller than this share of the predictions, in mean square, is rounding error.
 _ROUNDING = 1e-20
+# A held-out t statistic starts to count from the usual critical value.
+_CRITICAL_T = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,31 +60,37 @@ class Stabiliser:
         self._training_weight, self._target_weight = weight[training], weight[target]
         self._gram = Gram(self._designs[self._training], self._training_weight)
 
-    def predict(self, models: Sequence[Model], shrink: bool = True) -> Stabilised:
-        """Predict with the folds' models. Unless it is to `shrink` by its reliability, the remainder stays whole."""
-        dense, level_effects = without_levels(models)
+    def predict(self, models: dict[int, Model], outcome: Floats, fold: Ints, shrink: bool = True) -> Stabilised:
+        """Predict with the models, by the fold that each left out. `outcome` and `fold` are the training rows'.
+
+        Unless it is to `shrink` by its reliability, the remainder stays whole.
+        """
+        dense, level_effects = without_levels(list(models.values()))
         raw = [predict_each(self._features, dense, part) for part in self._parts]
         slopes = self._gram.solve((raw[self._training] * self._training_weight) @ self._designs[self._training].T)
         remainders = [values - slopes @ design for values, design in zip(raw, self._designs, strict=True)]
-        reliability = _reliability(remainders[self._target], raw[self._target], self._target_weight)
+        mean_slopes, reliability = slopes.mean(axis=0), 0.0
+        at_target, weight = remainders[self._target], self._target_weight
+        if (size := at_target.mean(axis=0) ** 2 @ weight) > _ROUNDING * (raw[self._target][0] ** 2 @ weight):
+            jackknife_variance = (len(models) - 1) * at_target.var(axis=0) @ weight
+            held_out = pick_out_of_fold(remainders[self._training], list(models), fold)[0]
+            # Squared weights, as in the estimate's variance. Light rows cannot vouch for what a heavy one is given.
+            products = self._training_weight**2 * held_out * (outcome - mean_slopes @ self._designs[self._training])
+            t_statistic = products.sum() / (np.linalg.norm(products) or np.inf)
+            reliability = _shrinkage(min(jackknife_variance / size, (_CRITICAL_T / max(t_statistic, _CRITICAL_T)) ** 2))
         predictions = []
         for part, design, remainder in zip(self._parts, self._designs, remainders, strict=True):
-            values = slopes.mean(axis=0) @ design + (reliability if shrink else 1) * remainder
+            values = mean_slopes @ design + (reliability if shrink else 1) * remainder
             if self._features.levels and level_effects is not None:
                 values += self._features.levels.take(part).fitted(level_effects)
             predictions.append(values)
-        unshared = predictions[self._target] + (slopes - slopes.mean(axis=0)) @ self._designs[self._target]
+        unshared = predictions[self._target] + (slopes - mean_slopes) @ self._designs[self._target]
         return Stabilised(predictions, unshared, reliability)
 
 
-def _reliability(remainders: Floats, predictions: Floats, weight: Floats) -> float:
-    """From 0 if the folds' mean remainder is no larger than its jackknife variance, towards 1 as it outgrows that.
+def _shrinkage(noise_over_signal: float) -> float:
+    """James and Stein's factor with the ratio squared.
 
-    This is James and Stein's factor with the ratio squared, which leaves a clear nonlinearity almost whole: shrinking
-    it would leave confounding behind.
+    That leaves a clear nonlinearity almost whole, as shrinking it would leave confounding behind.
     """
-    size = remainders.mean(axis=0) ** 2 @ weight
-    if size <= _ROUNDING * (predictions[0] ** 2 @ weight):
-        return 0.0
-    noise = (len(remainders) - 1) * remainders.var(axis=0) @ weight
-    return max(0.0, 1 - float(noise / size) ** 2)
+    return max(0.0, 1 - float(noise_over_signal) ** 2)

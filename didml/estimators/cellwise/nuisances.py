@@ -224,8 +224,11 @@ class Nuisances:
         automatic, balanced = isinstance(learner, BasisLearner), [sample.weight[sample.groups[0]]]
 
         def predict(at: int, learner: Learner, split: FoldSplit, repeat: int) -> tuple[list[int], Stabilised]:
-            models = self._outcome_models(learner, outcome, sample.groups[at], split, repeat)
-            return list(models), self._stabilisers[at].predict(list(models.values()), shrink=automatic)
+            group = sample.groups[at]
+            models, fold = self._outcome_models(learner, outcome, group, split, repeat), split.folds[repeat]
+            return list(models), self._stabilisers[at].predict(
+                models, outcome[group], fold[sample.unit[group]], automatic
+            )
 
         for at in self._stabilisers:
             reliability = 0.0

@@ -14,7 +14,7 @@ from didml.events import read_anticipation
 
 ROLES = ("unit", "time", "cohort", "treatment", "eligible", "weights", "cluster")
 _WITHOUT_CELLS = ("twfe", "three_way_fe", "imputation", "sun_abraham", "switching")
-_NOT_ARGUMENTS = ("estimator", "formula", "own", "multiplier")
+_NOT_ARGUMENTS = ("estimator", "formula", "settings", "multiplier")
 # R's and Stata's names for the shared arguments.
 _ELSEWHERE = {"idname": "unit", "id": "unit", "ivar": "unit", "tname": "time", "gname": "cohort", "gvar": "cohort"}
 _ELSEWHERE |= {"pname": "eligible", "clustervars": "cluster", "weightsname": "weights", "biters": "bootstrap"}
@@ -49,7 +49,7 @@ def _builtin(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Spec:
-    """One call of an estimator: its name, the shared arguments, and its own in `own`."""
+    """One call of an estimator: its name, the shared arguments, and those that only it takes in `settings`."""
 
     estimator: str
     formula: str
@@ -58,7 +58,7 @@ class Spec:
     cohort: str | None = None
     treatment: str | None = None
     eligible: str | None = None
-    own: Mapping[str, Any] = field(default_factory=dict)
+    settings: Mapping[str, Any] = field(default_factory=dict)
     control: str = "notyet"
     base: str = "universal"
     sample: str = "pair"
@@ -75,15 +75,15 @@ class Spec:
 
     @classmethod
     def of(cls, estimator: str, arguments: Mapping[str, Any]) -> "Spec":
-        """Sort a public function's ``locals()`` into shared and own arguments."""
+        """Sort a public function's ``locals()`` into shared arguments and settings."""
         shared = {item.name for item in fields(cls)}
-        own = {name: value for name, value in arguments.items() if name not in shared and name != "data"}
-        return cls(estimator, own=own, **{name: value for name, value in arguments.items() if name in shared})
+        settings = {name: value for name, value in arguments.items() if name not in shared and name != "data"}
+        return cls(estimator, settings=settings, **{name: value for name, value in arguments.items() if name in shared})
 
     def __post_init__(self) -> None:
         for item in fields(self):
             object.__setattr__(self, item.name, _builtin(getattr(self, item.name)))
-        object.__setattr__(self, "own", {name: _builtin(value) for name, value in self.own.items()})
+        object.__setattr__(self, "settings", {name: _builtin(value) for name, value in self.settings.items()})
         self._check_columns()
         check_choice("control", self.control, ("notyet", "never"))
         check_choice("base", self.base, ("universal", "varying", "efficient"))
@@ -157,8 +157,8 @@ class Spec:
         """The call as Python text, without the shared arguments that have their default."""
         given: dict[str, Any] = {}
         for item in fields(self):
-            if item.name == "own":
-                given.update(self.own)
+            if item.name == "settings":
+                given.update(self.settings)
             elif item.name not in _NOT_ARGUMENTS and getattr(self, item.name) != item.default:
                 given[item.name] = getattr(self, item.name)
         arguments = ", ".join(f"{name}={value!r}" for name, value in given.items())

@@ -82,7 +82,7 @@ def ddd(
     if method == "ml":
         return fit_learned(data, spec, LearnedTriple, "Triple differences by machine learning")
     for name, default in _LEARNING_DEFAULTS.items():
-        if spec.own[name] != default:
+        if spec.settings[name] != default:
             raise DataError(f'{name}= applies only to method="ml". Leave it out, or change the method.')
-    spec = replace(spec, own={"method": method})
+    spec = replace(spec, settings={"method": method})
     return fit_table(data, spec, TripleDifference(Parametric(method)), f"Triple differences, {METHODS[method]}")

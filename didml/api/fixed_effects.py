@@ -153,14 +153,14 @@ def three_way_fe(
 
 
 def _fit(source: Any, spec: Spec) -> RegressionFit:
-    check_choice("event_study", spec.own["event_study"], (False, True))
-    check_choice("engine", spec.own["engine"], ENGINES)
-    notes, kind = Notes(), "event" if spec.own["event_study"] else "simple"
+    check_choice("event_study", spec.settings["event_study"], (False, True))
+    check_choice("engine", spec.settings["engine"], ENGINES)
+    notes, kind = Notes(), "event" if spec.settings["event_study"] else "simple"
     prepared = prepare(source, spec, notes, needs_comparison=False)
     data, by_unit = prepared.data, spec.unit_effects
     events, regressors = _regressors(data, spec, kind)
     effects = effect_groups(data, by_unit)
-    regression = regress(data, regressors, effects, spec.own["engine"])
+    regression = regress(data, regressors, effects, spec.settings["engine"])
     reference = _references(data, spec, events, regression)
     null_space = regression.null_space(regressors, np.pad(reference, (0, len(data.covariate_names))))
     each_event, names = np.eye(len(events)), np.array(data.covariate_names, dtype=object)
@@ -187,7 +187,7 @@ def _fit(source: Any, spec: Spec) -> RegressionFit:
         note_model(shocks, notes)
         response = regression_response(shocks, regression, effects, regression.transform[rows] * known[:, None])
     estimates = Estimates(values, regression.influence[rows] * known[:, None], inference.sampling, response)
-    name = f"{'Two' if spec.eligible is None else 'Three'}-way fixed effects ({spec.own['engine']})"
+    name = f"{'Two' if spec.eligible is None else 'Three'}-way fixed effects ({spec.settings['engine']})"
     return RegressionFit(
         kind=kind,
         title="Event study" if kind == "event" else "Treatment coefficient",
@@ -289,7 +289,7 @@ def _note_design(data: Dataset, spec: Spec, notes: Notes) -> None:
     if (cohorts := np.count_nonzero(data.estimated_cohorts <= data.periods[-1])) > 1:
         harm = (
             "each coefficient, the leads included, mixes in effects from other event times"
-            if spec.own["event_study"]
+            if spec.settings["event_study"]
             else "already treated units serve as comparisons and some effects can get negative weights"
         )
         notes.add(

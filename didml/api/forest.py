@@ -115,8 +115,8 @@ def estimator_for(spec: Spec) -> "Forest":
     from didml.learners.forest import ForestSettings
 
     # Fits saved before these arguments existed lack them.
-    own = {"pool": False, "repeats": 1, **spec.own}
-    _check(replace(spec, own=own))
+    own = {"pool": False, "repeats": 1, **spec.settings}
+    _check(replace(spec, settings=own))
     local = not runs_elsewhere(spec.n_jobs)
     cores = spec.n_jobs if spec.n_jobs > 0 else max(joblib.cpu_count() + 1 + spec.n_jobs, 1)
     growth = ForestSettings(int(own["trees"]), int(own["min_leaf"]), int(spec.seed), int(cores) if local else 1)
@@ -128,7 +128,7 @@ def estimator_for(spec: Spec) -> "Forest":
 def _fit(source: Any, spec: Spec) -> ForestFit:
     from didml.estimators.cellwise.forest import ForestCellResult
 
-    estimator, own, notes = estimator_for(spec), spec.own, Notes()
+    estimator, own, notes = estimator_for(spec), spec.settings, Notes()
     prepared = prepare(source, spec, notes, learned=True)
     if own["method"] == "mrcf":
         notes.warn(_INCONSISTENT)
@@ -164,12 +164,12 @@ def _catt_error(data: Dataset, scores: Scores, cell_error: float) -> Floats:
 
 
 def _check(spec: Spec) -> None:
-    check_choice("method", spec.own["method"], ("cffe", "dcf", "mrcf"))
-    check_choice("local_linear", spec.own["local_linear"], (True, False))
-    check_choice("pool", spec.own["pool"], ("auto", True, False))
-    check_whole("trees", spec.own["trees"], 4)
-    check_whole("min_leaf", spec.own["min_leaf"], 1)
-    check_whole("repeats", spec.own["repeats"], 1)
+    check_choice("method", spec.settings["method"], ("cffe", "dcf", "mrcf"))
+    check_choice("local_linear", spec.settings["local_linear"], (True, False))
+    check_choice("pool", spec.settings["pool"], ("auto", True, False))
+    check_whole("trees", spec.settings["trees"], 4)
+    check_whole("min_leaf", spec.settings["min_leaf"], 1)
+    check_whole("repeats", spec.settings["repeats"], 1)
     if not spec.paired:
         remedy = "Pass unit=" if spec.unit is None else 'Use sample="pair" or "balanced"'
         raise DataError(

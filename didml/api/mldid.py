@@ -87,7 +87,7 @@ def mldid(
 
 
 def fit_learned(source: Any, spec: Spec, estimator: type[Learned], name: str) -> LearnedFit:
-    own, notes = spec.own, Notes()
+    own, notes = spec.settings, Notes()
     check_whole("folds", own["folds"], 2)
     check_whole("repeats", own["repeats"], 1)
     check_choice("balancing", own["balancing"], ("amle", "ipw"))

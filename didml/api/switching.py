@@ -149,19 +149,19 @@ def switching(
 
 
 def _check_options(spec: Spec) -> None:
-    check_choice("direction", spec.own["direction"], _SIGNS)
-    check_choice("normalize", spec.own["normalize"], (False, True))
+    check_choice("direction", spec.settings["direction"], _SIGNS)
+    check_choice("normalize", spec.settings["normalize"], (False, True))
     check_choice("sample", spec.sample, ("pair", "balanced"))
     for name, least in (("effects", 1), ("placebos", 0)):
-        if spec.own[name] is not None:
-            check_whole(name, spec.own[name], least)
+        if spec.settings[name] is not None:
+            check_whole(name, spec.settings[name], least)
 
 
 def _events(data: Dataset, spec: Spec) -> Ints:
     """The event times that were asked for, as far as so many periods can have them."""
     size = len(data.clock.positions)
-    effects = min(spec.own["effects"] or size, size - 1)
-    placebos = effects if spec.own["placebos"] is None else spec.own["placebos"]
+    effects = min(spec.settings["effects"] or size, size - 1)
+    placebos = effects if spec.settings["placebos"] is None else spec.settings["placebos"]
     return np.arange(-1 - min(placebos, (size - 1) // 2), effects)
 
 
@@ -243,7 +243,7 @@ def _no_effect(estimator: Switching, spec: Spec, losses: str) -> DataError:
 
 def _choose_rows(estimator: Switching, totals: Totals, spec: Spec, losses: str, notes: Notes) -> Ints:
     """From the earliest placebo to the last effect that has an estimate."""
-    events, direction = estimator.events, spec.own["direction"]
+    events, direction = estimator.events, spec.settings["direction"]
     found = events[totals.mass > 0]
     eligible = np.isin(np.sign(estimator.histories.step), estimator.signs)
     if not eligible.any() and direction != "both":
@@ -262,7 +262,7 @@ def _choose_rows(estimator: Switching, totals: Totals, spec: Spec, losses: str, 
             "first change or of a unit that started at the same treatment and has not yet changed."
         )
     allowed = {"effects": found.max() + 1, "placebos": max(-1 - found.min(), 0)}
-    asked = {name: spec.own[name] or 0 for name in allowed}
+    asked = {name: spec.settings[name] or 0 for name in allowed}
     if short := [f"{most} of the {asked[name]} {name}" for name, most in allowed.items() if most < asked[name]]:
         notes.warn(f"The data allow only {' and '.join(short)} that were asked for.")
     return np.flatnonzero((events >= -1 - allowed["placebos"]) & (events < allowed["effects"]))
@@ -308,8 +308,8 @@ def _sums(estimator: Switching, totals: Totals, sampling: Sampling, notes: Notes
 
 def _design(spec: Spec) -> str:
     others = "never change" if spec.control == "never" else "have not yet changed"
-    who = {"both": "", "in": "; increases only", "out": "; decreases only"}[spec.own["direction"]]
-    return f"compared with units that start alike and {others}{who}{'; per unit of treatment' * spec.own['normalize']}"
+    who = {"both": "", "in": "; increases only", "out": "; decreases only"}[spec.settings["direction"]]
+    return f"compared with units that start alike and {others}{who}{'; per unit of treatment' * spec.settings['normalize']}"
 
 
 def _switchers(histories: Histories, totals: Totals) -> tuple[str, str]:

@@ -64,12 +64,12 @@ def _check_estimator(result: "Result") -> None:
             "Imputation compares with all untreated periods at once, so it has no reference period, and its residuals "
             "before adoption are shrunk towards zero. Use the event study of att_gt or sun_abraham."
         )
-    if spec.estimator == "forest" and spec.own["method"] != "dcf" and spec.base != "efficient":
+    if spec.estimator == "forest" and spec.settings["method"] != "dcf" and spec.base != "efficient":
         raise DataError(
-            f"forest(method={spec.own['method']!r}) compares each period from adoption on with the mean of all the "
+            f"forest(method={spec.settings['method']!r}) compares each period from adoption on with the mean of all the "
             'earlier ones, so its event study has no common base period. Use method="dcf", or mldid.'
         )
-    if spec.estimator == "switching" and spec.own["normalize"]:
+    if spec.estimator == "switching" and spec.settings["normalize"]:
         raise DataError("With normalize=True each event time has its own scale. Fit again without it.")
     if result.kind not in ("event", "blp", "subgroups", "gates") or "event" not in result._keys:
         remedy = {

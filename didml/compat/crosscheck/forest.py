@@ -85,7 +85,7 @@ def _reported(fit: ForestFit) -> dict[int, tuple[Floats, Floats]]:
     from didml.estimators.cellwise.forest_pooling import fewest_clusters
 
     data, found = parts.data(fit), {}
-    for row, scores in parts.scores(fit).items() if parts.spec(fit).own["method"] != "mrcf" else ():
+    for row, scores in parts.scores(fit).items() if parts.spec(fit).settings["method"] != "mrcf" else ():
         units, treated = data.unit[scores.rows], np.arange(len(scores.rows)) < scores.treated.stop
         grows = parts.effects(fit).event[row] >= 0 and np.ptp(data.covariates_of(scores.rows), axis=1).any()
         if grows and fewest_clusters(treated, units if data.cluster is None else data.cluster[units]):

@@ -103,7 +103,7 @@ def _package(fit: Fit) -> str:
 
 
 def _method(fit: Fit) -> str:
-    return "dr" if isinstance(fit, LearnedFit) else parts.spec(fit).own["method"]
+    return "dr" if isinstance(fit, LearnedFit) else parts.spec(fit).settings["method"]
 
 
 def _obstacle(fit: Fit) -> str | None:

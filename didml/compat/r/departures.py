@@ -36,7 +36,7 @@ def with_known_cohorts(data: Any, gname: Any, notes: Notes) -> tuple[Any, str]:
 
 def note_differences(fit: Fit, notes: Notes) -> None:
     """Say which of the known differences from R's packages touch this fit."""
-    spec, data, method = parts.spec(fit), parts.data(fit), parts.spec(fit).own.get("method")
+    spec, data, method = parts.spec(fit), parts.data(fit), parts.spec(fit).settings.get("method")
     if not has_constant(split_formula(spec.formula)[1], default=True):
         notes.warn("The models keep their intercept, which xformla removes in R. R's numbers may therefore differ.")
     if data.covariate_names and not data.paired and method == "dr":

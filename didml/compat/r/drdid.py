@@ -157,7 +157,7 @@ def _fit(method: str, **given: Any) -> TwoPeriods:
         arguments.unit_of(given["idname"], given["panel"]),
         given["tname"],
         cohort,
-        own={"method": native},
+        settings={"method": native},
         base="varying",
         sample="balanced" if given["panel"] else "pair",
         weights=given["weightsname"],

@@ -89,7 +89,7 @@ def _parameters(result: Result, cband: bool, cohorts: Any, periods: Any) -> Fiel
         biters=spec.bootstrap or 1000,
         clustervars=spec.cluster,
         cband=cband,
-        est_method=spec.own.get("method", spec.estimator),
+        est_method=spec.settings.get("method", spec.estimator),
         base_period=spec.base,
         n=size,
         nG=len(cohorts),

@@ -100,7 +100,7 @@ class CommandModel:
     def native_call(self, method: str, **changes: Any) -> str:
         """The nearest call of `didml.att_gt`."""
         own = {"method": "ipw" if method == "ipw" else METHODS[method].native}
-        return replace(self.spec, formula=self.formula, own=own, **changes).call
+        return replace(self.spec, formula=self.formula, settings=own, **changes).call
 
 
 def read_model(

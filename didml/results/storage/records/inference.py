@@ -67,7 +67,12 @@ def _cell_effects(effects: Any) -> None:
 
 RECORDS = [
     # Format 1 is older than calibrated inference.
-    Record("spec", "options.Spec", from_format_1=lambda fields: fields | {"inference": "asymptotic"}),
+    Record(
+        "spec",
+        "options.Spec",
+        renamed={"settings": "own"},
+        from_format_1=lambda fields: fields | {"inference": "asymptotic"},
+    ),
     Record("cell", "cells.Cell", {"cohort": "", "time": "<Periods", "base": "<Periods"}),
     Record("sampling", "inference.estimates.Sampling", {"unit_ids": "Units", "cluster": "Units <Units"}, _sampling),
     Record("estimates", "inference.estimates.Estimates", {"values": "n nan", "influence": "n m"}, _estimates),

@@ -63,7 +63,9 @@ class TermSelection:
         if n_rows < _MIN_ROWS or not len(sizes):
             return self
         thresholds = 2 * np.log([2 * n_curves + 1] * n_curves + [max(n_pairs, 3)] * n_pairs)
-        room, smooth = max(budget(n_rows) - len(self.full.mean), budget(n_rows) // 2), self.smooth.copy()
+        # There is always room for the strongest term, since a spline that did not fit would keep all others out too.
+        room = max(budget(n_rows) - len(self.full.mean), budget(n_rows) // 2, int(sizes.max()))
+        smooth = self.smooth.copy()
         by_term = _strengths(features, rows, signals)[:, len(self.full.mean) :]
         for own, strength in zip(smooth, np.maximum.reduceat(by_term, np.cumsum(sizes) - sizes, axis=1), strict=True):
             order = np.flatnonzero((strength > thresholds) & ~own)

@@ -46,9 +46,9 @@ class Coding:
         """Read the factors from the columns' names. A name that misleads costs nothing, as the span stays."""
         parts, source = [tuple(_TIMES.split(name)) for name in names[: len(covariates)]], np.arange(len(covariates))
         terms: dict[tuple[str, ...], list[int]] = {}
-        for column, own in enumerate(parts):
-            if any(_LEVEL.search(part) for part in own):
-                terms.setdefault(tuple(_LEVEL.sub("", part) for part in own), []).append(column)
+        for column, factors_of_column in enumerate(parts):
+            if any(_LEVEL.search(part) for part in factors_of_column):
+                terms.setdefault(tuple(_LEVEL.sub("", part) for part in factors_of_column), []).append(column)
         if not terms:
             return cls(None, source)
         matrix = np.eye(len(covariates) + 1)
@@ -74,12 +74,12 @@ class Coding:
 
 def _contrasts(parts: list[tuple[str, ...]]) -> list[list[tuple[int, dict[str | None, int]]]]:
     """For each factor, its blocks: the column that it splits (-1 for the intercept), and the column of each level."""
-    place = {frozenset(own): column for column, own in enumerate(parts)}
+    place = {frozenset(factors_of_column): column for column, factors_of_column in enumerate(parts)}
     place[frozenset()] = -1
     factors: dict[str, dict[int, dict[str | None, int]]] = {}
-    for column, own in enumerate(parts):
-        for part in own:
-            if (found := _CONTRAST.fullmatch(part)) and (rest := frozenset(own) - {part}) in place:
+    for column, factors_of_column in enumerate(parts):
+        for part in factors_of_column:
+            if (found := _CONTRAST.fullmatch(part)) and (rest := frozenset(factors_of_column) - {part}) in place:
                 factors.setdefault(found[1], {}).setdefault(place[rest], {})[found[2]] = column
     return [sorted(blocks.items()) for blocks in factors.values()]
 

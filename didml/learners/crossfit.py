@@ -32,13 +32,13 @@ def fit_folds(
     `target` and `weight` belong to `rows`. If one fold holds them all, its model has to use them. Without
     covariates there is nothing to overfit, so all rows are used and the result is the plain difference in means.
     """
-    held_out, own = np.flatnonzero(np.bincount(fold)) if held_out is None else held_out, fold[rows]
+    held_out, fold_of_row = np.flatnonzero(np.bincount(fold)) if held_out is None else held_out, fold[rows]
     uses = held_out[:, None] != np.arange(held_out[-1] + 1)
-    for members in (own[target == 0], own[target == 1]) if binary else (own,):
+    for members in (fold_of_row[target == 0], fold_of_row[target == 1]) if binary else (fold_of_row,):
         uses[uses @ np.bincount(members, minlength=uses.shape[1]) == 0] = True
     if not features.informative:
         uses[:] = True
-    models = learner.fit_each(features, FoldRegressions.of(rows, own, uses, target, weight, binary))
+    models = learner.fit_each(features, FoldRegressions.of(rows, fold_of_row, uses, target, weight, binary))
     return dict(zip(held_out.tolist(), models, strict=True))
 
 

@@ -11,29 +11,30 @@ from didml._types import Floats, Ints, Mask
 
 @dataclass(frozen=True, eq=False)
 class FoldRegressions:
-    """Each regression minimises ``sum(weight * f**2 - 2 * pull * f)`` over the rows of the folds that it `uses`.
+    """Weighted regressions that share their rows and differ in the folds that they train on.
 
-    That is least squares on the target ``pull / weight``.
+    Each minimises ``sum(weight * (target - f)**2)``, or equivalently ``sum(weight * f**2 - 2 * weighted_target * f)``,
+    over the rows of the folds that it `uses`.
 
     Attributes
     ----------
     rows, fold, weight
-        For each row, sorted by fold.
+        For each row, sorted by fold: its position in the sample, its fold and its weight.
     uses
-        By regression and fold.
-    pull
-        By regression and row; zero outside the regression's folds.
+        By regression and fold: whether the regression trains on that fold.
+    weighted_target
+        By regression and row: the weight times the target, and zero outside the regression's folds.
     binary
         Whether the target is an indicator, whose log odds are wanted.
     heteroskedastic
-        Whether the weights say little of the rows' noise, so that shrinkage needs robust variances.
+        Whether the weights say little about the error variances, so that shrinkage needs robust variances.
     """
 
     rows: Ints
     fold: Ints
     uses: Mask
     weight: Floats
-    pull: Floats
+    weighted_target: Floats
     binary: bool = False
     heteroskedastic: bool = False
 
@@ -72,20 +73,24 @@ class FoldRegressions:
     @lazy
     def means(self) -> Floats:
         """Each regression's best constant."""
-        return self.pull.sum(axis=1) / np.where(self.masses > 0, self.masses, np.inf)
+        return self.weighted_target.sum(axis=1) / np.where(self.masses > 0, self.masses, np.inf)
 
     @lazy
-    def centred_pull(self) -> Floats:
-        return self.pull - self.weights * self.means[:, None]
+    def centred_weighted_target(self) -> Floats:
+        return self.weighted_target - self.weights * self.means[:, None]
 
     @lazy
     def target(self) -> Floats:
-        """The indicator of a binary task."""
-        return self.pull.any(axis=0).astype(float)
+        """The indicator of a binary regressions."""
+        return self.weighted_target.any(axis=0).astype(float)
 
     @lazy
     def folds(self) -> list[slice]:
         return [slice(*ends) for ends in pairwise(np.searchsorted(self.fold, np.arange(self.uses.shape[1] + 1)))]
 
     def only(self, chosen: Mask) -> "FoldRegressions":
-        return self if chosen.all() else replace(self, uses=self.uses[chosen], pull=self.pull[chosen])
+        return (
+            self
+            if chosen.all()
+            else replace(self, uses=self.uses[chosen], weighted_target=self.weighted_target[chosen])
+        )

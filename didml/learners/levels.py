@@ -42,7 +42,7 @@ class Levels:
             code, value = level_codes(wide[:, start:stop])
             given, options = code >= 0, enumerate([np.ones(len(code)), *dense], -1)
             parent, whole = next(
-                ((at, own) for at, own in options if (own[given] == value[given]).all()), (None, value)
+                ((at, option) for at, option in options if (option[given] == value[given]).all()), (None, value)
             )
             codes.append(np.where(given, start + code, edges[-1] + block))
             values.append(whole)
@@ -68,23 +68,23 @@ class Levels:
     def coefficients(self, effects: Floats, n_dense: int) -> Floats:
         """The same function by its intercept, and its slopes on the dense and then the given sparse columns."""
         slopes = np.concatenate([np.zeros(1 + n_dense), effects[: self.edges[-1]]])
-        for parent, (start, stop), own in zip(
+        for parent, (start, stop), reference_effect in zip(
             self.parents, pairwise(self.edges), effects[self.edges[-1] :], strict=True
         ):
             if parent is not None:
-                slopes[1 + parent] += own
-                slopes[1 + n_dense + start : 1 + n_dense + stop] -= own
+                slopes[1 + parent] += reference_effect
+                slopes[1 + n_dense + start : 1 + n_dense + stop] -= reference_effect
         return slopes
 
     def effects(self, signal: Floats, weight: Floats, uneven: bool = False) -> Floats:
         """Each column's effect on weighted residuals, block by block. Their noise is as `weight`, unless `uneven`."""
         effects = np.zeros(self.size)
         for code, value in zip(self.codes, self.values, strict=True):
-            own = _shrunken(code, value * signal, value**2 * weight, self.size, uneven)
-            effects, signal = effects + own, signal - weight * value * own[code]
+            block_effects = _shrunken(code, value * signal, value**2 * weight, self.size, uneven)
+            effects, signal = effects + block_effects, signal - weight * value * block_effects[code]
         return effects
 
-    def shows(self, points: Ints, signals: Floats, group: Ints) -> float:
+    def largest_t_statistic(self, points: Ints, signals: Floats, group: Ints) -> float:
         """The largest t statistic, over blocks, of the agreement between signals of one group and level."""
         codes = (np.unique(group * self.size + code[points], return_inverse=True)[1] for code in self.codes)
         return max(_agreement(code, value[points] * signals) for code, value in zip(codes, self.values, strict=True))

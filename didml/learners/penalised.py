@@ -3,7 +3,7 @@
 Each group's penalty is reset to ``threshold * noise * degrees of freedom / squared norm`` until it settles.
 For orthogonal columns this multiplies a coefficient by ``1 - threshold / t^2``, or drops it: strong terms
 keep their size, as bias from shrinkage would confound, and weak ones go. Designs have one row for each point.
-A task's regressions are solved side by side, from cross-products that are summed once for each fold.
+A regressions's regressions are solved side by side, from cross-products that are summed once for each fold.
 """
 
 import functools
@@ -52,17 +52,17 @@ def _threshold(size: int, family: int) -> float:
 class _Moments:
     """By regression: the columns' means, and their cross-products with each other and with the target."""
 
-    def __init__(self, design: Floats, task: FoldRegressions) -> None:
-        centre = task.weight @ design / task.weight.sum()
-        grams = np.array([centred_gram(design[part], centre, task.weight[part]) for part in task.folds])
-        sums = task.uses @ np.array([task.weight[part] @ design[part] for part in task.folds])
-        self.task, self.design, self.column_means = task, design, sums / task.masses[:, None]
-        shift = (self.column_means - centre) * np.sqrt(task.masses)[:, None]
-        self.gram = np.tensordot(task.uses, grams, 1) - shift[:, :, None] * shift[:, None, :]
-        self.moment = task.centred_pull @ design
+    def __init__(self, design: Floats, regressions: FoldRegressions) -> None:
+        centre = regressions.weight @ design / regressions.weight.sum()
+        grams = np.array([centred_gram(design[part], centre, regressions.weight[part]) for part in regressions.folds])
+        sums = regressions.uses @ np.array([regressions.weight[part] @ design[part] for part in regressions.folds])
+        self.regressions, self.design, self.column_means = regressions, design, sums / regressions.masses[:, None]
+        shift = (self.column_means - centre) * np.sqrt(regressions.masses)[:, None]
+        self.gram = np.tensordot(regressions.uses, grams, 1) - shift[:, :, None] * shift[:, None, :]
+        self.moment = regressions.centred_weighted_target @ design
 
     def with_intercept(self, slopes: Floats) -> Floats:
-        return np.column_stack([self.task.means - (self.column_means * slopes).sum(axis=1), slopes])
+        return np.column_stack([self.regressions.means - (self.column_means * slopes).sum(axis=1), slopes])
 
     def fitted(self, slopes: Floats) -> Floats:
         fitted = slopes @ self.design.T
@@ -72,67 +72,71 @@ class _Moments:
     def signal(self, slopes: Floats) -> Floats:
         """The weighted residuals."""
         fitted = self.fitted(slopes)
-        fitted *= self.task.weights
-        return np.subtract(self.task.pull, fitted, out=fitted)
+        fitted *= self.regressions.weights
+        return np.subtract(self.regressions.weighted_target, fitted, out=fitted)
 
     def light_penalty(self, allowed: Mask) -> Floats:
         """Almost none while the columns are few beside the rows."""
-        crowding = allowed.sum(axis=1) / self.task.sizes
-        return (self.task.masses * (1e-7 + 0.1 * crowding**3))[:, None] * np.ones(allowed.shape)
+        crowding = allowed.sum(axis=1) / self.regressions.sizes
+        return (self.regressions.masses * (1e-7 + 0.1 * crowding**3))[:, None] * np.ones(allowed.shape)
 
 
-def rough_signal(design: Floats, task: FoldRegressions) -> Floats:
+def rough_signal(design: Floats, regressions: FoldRegressions) -> Floats:
     """The weighted residuals of a plain ridge, which show what the columns miss."""
-    if task.binary:
-        index = _common_logit(design, task, np.full(design.shape[1], _logit_ridge(task, design.shape[1])))
-        return task.pull - task.weights * special.expit(index)
-    moments, allowed = _Moments(design, task), np.ones((len(task.uses), design.shape[1]), dtype=bool)
+    if regressions.binary:
+        index = _common_logit(design, regressions, np.full(design.shape[1], _logit_ridge(regressions, design.shape[1])))
+        return regressions.weighted_target - regressions.weights * special.expit(index)
+    moments, allowed = _Moments(design, regressions), np.ones((len(regressions.uses), design.shape[1]), dtype=bool)
     return moments.signal(_ridge(moments.gram, moments.moment, moments.light_penalty(allowed), allowed)[0])
 
 
-def fit_least_squares(design: Floats, task: FoldRegressions, columns: Columns) -> tuple[Floats, Floats]:
+def fit_least_squares(design: Floats, regressions: FoldRegressions, columns: Columns) -> tuple[Floats, Floats]:
     """By regression: the intercept and then the coefficients; and the weighted residuals."""
-    moments = _Moments(design, task)
+    moments = _Moments(design, regressions)
     penalty = moments.light_penalty(columns.allowed)
     slopes, freedom = _ridge(moments.gram, moments.moment, penalty, columns.allowed)
     squares = moments.signal(slopes) ** 2
-    free = np.maximum(1 - (freedom.sum(axis=1) + 1) / task.sizes, 0.05)
-    noise = (squares.sum(axis=1) / task.masses / free**1.5)[:, None]
-    if task.heteroskedastic:
+    free = np.maximum(1 - (freedom.sum(axis=1) + 1) / regressions.sizes, 0.05)
+    noise = (squares.sum(axis=1) / regressions.masses / free**1.5)[:, None]
+    if regressions.heteroskedastic:
         # Otherwise a few heavy or noisy rows on one column would pass for a strong signal.
-        own = squares @ (design - moments.column_means.mean(axis=0)) ** 2
-        noise = np.maximum(noise, own / np.maximum(np.einsum("ijj->ij", moments.gram), penalty))
+        sandwich = squares @ (design - moments.column_means.mean(axis=0)) ** 2
+        noise = np.maximum(noise, sandwich / np.maximum(np.einsum("ijj->ij", moments.gram), penalty))
     slopes = _shrink(moments, noise, penalty, columns)
     return moments.with_intercept(slopes), moments.signal(slopes)
 
 
-def fit_logit(design: Floats, task: FoldRegressions, columns: Columns) -> tuple[Floats, Floats]:
+def fit_logit(design: Floats, regressions: FoldRegressions, columns: Columns) -> tuple[Floats, Floats]:
     """The same for the log odds. From a ridge on all the rows, each regression takes one Newton step on its own."""
-    groups, ridge = columns.groups, _logit_ridge(task, design.shape[1])
+    groups, ridge = columns.groups, _logit_ridge(regressions, design.shape[1])
     penalty = np.where(np.bincount(groups)[groups] > 1, 10.0, 1.0) * ridge
-    response, weight = working_response(_common_logit(design, task, penalty), task.target, task.weight)
-    moments = _Moments(design, replace(task, weight=weight, pull=task.trains * (weight * response)))
-    noise = (task.weights @ task.weight / task.masses)[:, None]
+    response, weight = working_response(
+        _common_logit(design, regressions, penalty), regressions.target, regressions.weight
+    )
+    moments = _Moments(
+        design, replace(regressions, weight=weight, weighted_target=regressions.trains * (weight * response))
+    )
+    noise = (regressions.weights @ regressions.weight / regressions.masses)[:, None]
     slopes = _shrink(moments, noise, penalty * np.ones(columns.allowed.shape), columns)
     coefficients, odds_against = moments.with_intercept(slopes), np.exp(-np.clip(moments.fitted(slopes), -30, 30))
     # Move each intercept to where the mean probability is the observed share.
     for _ in range(3):
-        expected = task.weights / (1 + odds_against)
-        shift = special.logit(task.means) - special.logit(expected.sum(axis=1) / task.masses)
+        expected = regressions.weights / (1 + odds_against)
+        shift = special.logit(regressions.means) - special.logit(expected.sum(axis=1) / regressions.masses)
         coefficients[:, 0] += shift
         odds_against *= np.exp(-shift)[:, None]
-    return coefficients, task.pull - expected
+    return coefficients, regressions.weighted_target - expected
 
 
-def _logit_ridge(task: FoldRegressions, n_columns: int) -> float:
-    return float(task.weight @ task.weight / task.weight.sum() * max(1, n_columns / 30))
+def _logit_ridge(regressions: FoldRegressions, n_columns: int) -> float:
+    return float(regressions.weight @ regressions.weight / regressions.weight.sum() * max(1, n_columns / 30))
 
 
-def _common_logit(design: Floats, task: FoldRegressions, penalty: Floats) -> Floats:
+def _common_logit(design: Floats, regressions: FoldRegressions, penalty: Floats) -> Floats:
     """The log odds from Newton steps under a ridge, on every fold."""
-    index = np.full(len(design), special.logit(np.average(task.target, weights=task.weight)))
+    index = np.full(len(design), special.logit(np.average(regressions.target, weights=regressions.weight)))
     for _ in range(_NEWTON_STEPS):
-        response, weight = working_response(index, task.target, task.weight)
+        response, weight = working_response(index, regressions.target, regressions.weight)
         centre, mean = weight @ design / weight.sum(), weight @ response / weight.sum()
         gram = centred_gram(design, centre, weight) + np.diag(penalty)
         slopes = np.linalg.solve(gram, (weight * (response - mean)) @ design)
@@ -162,7 +166,7 @@ def _ridge(gram: Floats, moment: Floats, penalty: Floats, active: Mask) -> tuple
 def _shrink(moments: _Moments, noise: Floats, penalty: Floats, columns: Columns) -> Floats:
     gram, moment, price = moments.gram, moments.moment, columns.thresholds() * noise
     squares = np.einsum("ijj->ij", gram)
-    floor = np.maximum(1e-9 * squares.mean(axis=1), 1e-13 * moments.task.masses)[:, None]
+    floor = np.maximum(1e-9 * squares.mean(axis=1), 1e-13 * moments.regressions.masses)[:, None]
     active, kept = columns.allowed & (squares > floor), np.arange(gram.shape[1])
     together = (columns.groups[:, None] == columns.groups).astype(float)
     slopes = np.zeros(moment.shape)

@@ -7,18 +7,21 @@ from didml.linalg import centre
 
 
 class Ranking:
-    """Each row's quantile among reference rows of this `weight`, averaged over splits. `lots` break the ties."""
+    """Each row's quantile of the predicted effect among reference rows, averaged over splits into folds.
 
-    def __init__(self, weight: Floats, lots: Floats) -> None:
-        self._weight, self._lots = weight, lots
-        self._total, self._splits, self._noise, self._spread = np.zeros(len(lots)), 0, 0.0, 0.0
+    `weight` belongs to the reference rows. `tie_breakers` holds a uniform draw for each ranked row.
+    """
+
+    def __init__(self, weight: Floats, tie_breakers: Floats) -> None:
+        self._weight, self._tie_breakers = weight, tie_breakers
+        self._total, self._splits, self._noise, self._spread = np.zeros(len(tie_breakers)), 0, 0.0, 0.0
 
     def add(self, values: Floats, fold: Ints, references: Floats) -> None:
         """One split: each row's value from its fold's model, and by fold that model's values at the reference rows."""
         # Ranks across folds would be biased: a model is steepest when its own fold is against the pattern.
         for held_out, reference in enumerate(references):
-            own = np.flatnonzero(fold == held_out)
-            self._total[own] += _quantiles(values[own], reference, self._weight, self._lots[own])
+            in_fold = np.flatnonzero(fold == held_out)
+            self._total[in_fold] += _quantiles(values[in_fold], reference, self._weight, self._tie_breakers[in_fold])
         centred = centre(references)
         self._splits += 1
         self._noise += (len(references) - 1) * centred.var(axis=0).mean()
@@ -34,8 +37,8 @@ class Ranking:
         return min(1.0, float(self._noise / self._spread)) if self._spread > 0 else 0.0
 
 
-def _quantiles(values: Floats, reference: Floats, weight: Floats, lots: Floats) -> Floats:
+def _quantiles(values: Floats, reference: Floats, weight: Floats, tie_breakers: Floats) -> Floats:
     order = np.argsort(reference)
     share, tie = np.append(0, np.cumsum(weight[order])) / weight.sum(), 1e-10 * np.abs(reference).max()
     below = share[np.searchsorted(reference[order], values - tie)]
-    return below + lots * (share[np.searchsorted(reference[order], values + tie, "right")] - below)
+    return below + tie_breakers * (share[np.searchsorted(reference[order], values + tie, "right")] - below)

@@ -67,15 +67,17 @@ class TermSelection:
         room = max(budget(n_rows) - len(self.full.mean), budget(n_rows) // 2, int(sizes.max()))
         smooth = self.smooth.copy()
         by_term = _strengths(features, rows, signals)[:, len(self.full.mean) :]
-        for own, strength in zip(smooth, np.maximum.reduceat(by_term, np.cumsum(sizes) - sizes, axis=1), strict=True):
-            order = np.flatnonzero((strength > thresholds) & ~own)
+        for selected, strength in zip(
+            smooth, np.maximum.reduceat(by_term, np.cumsum(sizes) - sizes, axis=1), strict=True
+        ):
+            order = np.flatnonzero((strength > thresholds) & ~selected)
             order = order[np.argsort(-strength[order], kind="stable")]
-            own[order[np.cumsum(sizes[order]) <= room - sizes @ own]] = True
+            selected[order[np.cumsum(sizes[order]) <= room - sizes @ selected]] = True
         return replace(self, smooth=smooth) if (smooth != self.smooth).any() else self
 
     def with_steps(self, features: Features, rows: Ints, signals: Floats, n_rows: int) -> "TermSelection":
         """Add a step wherever a signal jumps, which its curve cannot follow."""
-        steps, width = {step: own.copy() for step, own in self.steps.items()}, len(rows) // _WINDOWS
+        steps, width = {step: selected.copy() for step, selected in self.steps.items()}, len(rows) // _WINDOWS
         threshold, found = 2 * np.log(len(self.full.mean) * _WINDOWS * 50), False
         for curve, chosen in zip(self.full.curves, self.smooth.T, strict=False):
             if n_rows // _WINDOWS < ROWS_PER_TERM or not chosen.any():
@@ -91,7 +93,7 @@ class TermSelection:
         return replace(self, steps=steps) if found else self
 
 
-def shows_anything(features: Features, signals: sparse.csr_array, level: float) -> bool:
+def score_test_rejects(features: Features, signals: sparse.csr_array, level: float) -> bool:
     """Whether signals at all the points go with the basis: some term strongly, or the linear terms together.
 
     Each test has this `level`. Products that are not held cannot be ruled out.
@@ -100,7 +102,7 @@ def shows_anything(features: Features, signals: sparse.csr_array, level: float) 
         return not features.holds_products
     if features.levels:
         group = np.repeat(np.arange(signals.shape[0]), np.diff(signals.indptr))
-        if features.levels.shows(signals.indices, signals.data / size, group) > special.ndtri(1 - level):
+        if features.levels.largest_t_statistic(signals.indices, signals.data / size, group) > special.ndtri(1 - level):
             return True
     if not len(features.covariates):
         return False
@@ -133,9 +135,9 @@ def _strengths(features: Features, rows: Ints, signals: Floats) -> Floats:
     squares, products = clipped * clipped, []
     typical = (squares @ squares.T)[pairs] / len(rows)
     for signal in signals:
-        own = clipped * signal
-        variances = _capped((own**2 @ squares.T)[pairs], signal @ signal * typical)
-        products.append((own @ clipped.T)[pairs] ** 2 / variances)
+        scores = clipped * signal
+        variances = _capped((scores**2 @ squares.T)[pairs], signal @ signal * typical)
+        products.append((scores @ clipped.T)[pairs] ** 2 / variances)
     return np.hstack([strengths, products])
 
 

@@ -35,49 +35,58 @@ _HUBER = 2.0
 class SingleEffectsLearner(Learner):
     """For regressions with a numeric target."""
 
-    def _fit_each(self, features: Features, task: FoldRegressions) -> Sequence[Model]:
-        design = _Design(features.covariates[:, task.rows], task)
-        return design.fit(_with_clipped_residuals(task, predict_each(features, design.fit(task), task.rows)))
+    def _fit_each(self, features: Features, regressions: FoldRegressions) -> Sequence[Model]:
+        design = _Design(features.covariates[:, regressions.rows], regressions)
+        return design.fit(
+            _with_clipped_residuals(regressions, predict_each(features, design.fit(regressions), regressions.rows))
+        )
 
 
-def _with_clipped_residuals(task: FoldRegressions, fitted: Floats) -> FoldRegressions:
+def _with_clipped_residuals(regressions: FoldRegressions, fitted: Floats) -> FoldRegressions:
     """The regressions whose least squares are one Newton step for Huber's loss, from the `fitted` values."""
-    residuals = task.pull / task.weight - fitted
-    limit = _HUBER * np.sqrt((task.weights * residuals**2).sum(axis=1) / task.masses)[:, None]
-    inside = (task.weights * (np.abs(residuals) <= limit)).sum(axis=1) / task.masses
-    return replace(task, pull=task.weights * (fitted + np.clip(residuals, -limit, limit) / inside[:, None]))
+    residuals = regressions.weighted_target / regressions.weight - fitted
+    limit = _HUBER * np.sqrt((regressions.weights * residuals**2).sum(axis=1) / regressions.masses)[:, None]
+    inside = (regressions.weights * (np.abs(residuals) <= limit)).sum(axis=1) / regressions.masses
+    return replace(
+        regressions,
+        weighted_target=regressions.weights * (fitted + np.clip(residuals, -limit, limit) / inside[:, None]),
+    )
 
 
 class _Design:
-    """The terms at a task's rows, with their means and correlations in each of its regressions."""
+    """The terms at a regressions's rows, with their means and correlations in each of its regressions."""
 
-    def __init__(self, covariates: Floats, task: FoldRegressions) -> None:
+    def __init__(self, covariates: Floats, regressions: FoldRegressions) -> None:
         self._covariates, (self._terms, self._prior) = covariates, SimpleTerms.of(covariates)
-        size, masses = self._terms.size, task.masses[:, None]
-        sums, products = np.zeros((len(task.folds), size)), np.zeros((len(task.folds), size, size))
-        for fold, rows, design in self._blocks(task):
-            root = np.sqrt(task.weight[rows])
+        size, masses = self._terms.size, regressions.masses[:, None]
+        sums, products = np.zeros((len(regressions.folds), size)), np.zeros((len(regressions.folds), size, size))
+        for fold, rows, design in self._blocks(regressions):
+            root = np.sqrt(regressions.weight[rows])
             design *= root
             sums[fold] += design @ root
             products[fold] += design @ design.T
-        self._means = means = task.uses @ sums / masses
-        covariance = np.tensordot(task.uses / masses, products, 1) - means[:, :, None] * means[:, None, :]
+        self._means = means = regressions.uses @ sums / masses
+        covariance = np.tensordot(regressions.uses / masses, products, 1) - means[:, :, None] * means[:, None, :]
         variance = np.einsum("ijj->ij", covariance)
         varies = variance > _CONSTANT * (variance + means**2)
         self._inverse_scale = varies / np.sqrt(np.where(varies, variance, 1))
         self._correlation = covariance * self._inverse_scale[:, :, None] * self._inverse_scale[:, None, :]
 
-    def _blocks(self, task: FoldRegressions) -> Iterator[tuple[int, slice, Floats]]:
-        for fold, whole in enumerate(task.folds):
+    def _blocks(self, regressions: FoldRegressions) -> Iterator[tuple[int, slice, Floats]]:
+        for fold, whole in enumerate(regressions.folds):
             for block in row_blocks(whole.stop - whole.start):
                 rows = slice(whole.start + block.start, min(whole.start + block.stop, whole.stop))
                 yield fold, rows, self._terms.expand(self._covariates[:, rows])
 
-    def fit(self, task: FoldRegressions) -> list[BasisModel]:
-        """A model for each regression of a task with these rows and weights."""
-        signals, means, inverse_scale = task.centred_pull / task.masses[:, None], self._means, self._inverse_scale
+    def fit(self, regressions: FoldRegressions) -> list[BasisModel]:
+        """A model for each regression of a regressions with these rows and weights."""
+        signals, means, inverse_scale = (
+            regressions.centred_weighted_target / regressions.masses[:, None],
+            self._means,
+            self._inverse_scale,
+        )
         moments, noise_times_term, noise_times_square = np.zeros((3, *means.shape))
-        for _, rows, design in self._blocks(task):
+        for _, rows, design in self._blocks(regressions):
             moments += signals[:, rows] @ design.T
             noise_times_term += signals[:, rows] ** 2 @ design.T
             noise_times_square += signals[:, rows] ** 2 @ (design * design).T
@@ -90,7 +99,7 @@ class _Design:
         standardised *= np.abs(standardised) > _NEGLIGIBLE * np.abs(standardised).max(axis=1, keepdims=True)
         slopes = standardised * inverse_scale
         kept = slopes.any(axis=0) | (np.arange(self._terms.size) == 0)
-        intercepts, terms = task.means - (slopes * means).sum(axis=1), self._terms.only(kept)
+        intercepts, terms = regressions.means - (slopes * means).sum(axis=1), self._terms.only(kept)
         return [BasisModel(terms, each) for each in np.column_stack([intercepts, slopes[:, kept]])]
 
 

@@ -87,7 +87,7 @@ def without_levels(models: Sequence[Model]) -> tuple[list[Model], Floats | None]
     if not (some := [model.effects for model in models if isinstance(model, Levelled)]):
         return list(models), None
     each = [model if isinstance(model, Levelled) else Levelled(model, 0 * some[0]) for model in models]
-    return [own.model for own in each], np.array([own.effects for own in each])
+    return [levelled.model for levelled in each], np.array([levelled.effects for levelled in each])
 
 
 def weighted_sum(models: Sequence[Model], weights: Floats, constant: float = 0.0) -> Model:
@@ -145,27 +145,33 @@ class Learner:
     def fit(self, features: Features, rows: Ints, target: Floats, weight: Floats, binary: bool = False) -> Model:
         return self.fit_each(features, FoldRegressions.single(rows, target, weight, binary))[0]
 
-    def fit_each(self, features: Features, task: FoldRegressions) -> list[Model]:
-        """A model for each of the task's regressions."""
-        means, sizes = task.means, task.sizes
-        varies = task.centred_pull.max(axis=1) > 1e-13 * np.abs(means) * task.weight.max()
-        if task.binary:
-            ones = task.uses @ np.bincount(task.fold, task.target, task.uses.shape[1])
+    def fit_each(self, features: Features, regressions: FoldRegressions) -> list[Model]:
+        """A model for each of the regressions's regressions."""
+        means, sizes = regressions.means, regressions.sizes
+        varies = regressions.centred_weighted_target.max(axis=1) > 1e-13 * np.abs(means) * regressions.weight.max()
+        if regressions.binary:
+            ones = regressions.uses @ np.bincount(regressions.fold, regressions.target, regressions.uses.shape[1])
             means, sizes = special.logit(np.clip(means, 1e-6, 1 - 1e-6)), np.minimum(ones, sizes - ones)
         learnable = varies & (sizes >= MIN_ROWS) & (len(features.covariates) > 0)
-        fitted = iter(self._fit_each(features, task.only(learnable)) if learnable.any() else ())
+        fitted = iter(self._fit_each(features, regressions.only(learnable)) if learnable.any() else ())
         models = [
             next(fitted) if learns else Constant(float(mean)) for learns, mean in zip(learnable, means, strict=True)
         ]
-        return models if features.levels is None else _with_levels(features, features.levels, task, models)
+        return models if features.levels is None else _with_levels(features, features.levels, regressions, models)
 
-    def _fit_each(self, features: Features, task: FoldRegressions) -> Sequence[Model]:
+    def _fit_each(self, features: Features, regressions: FoldRegressions) -> Sequence[Model]:
         """One by one."""
         models = []
-        for used, pull in zip(task.trains, task.pull, strict=True):
-            weight = task.weight[used]
+        for used, weighted_target in zip(regressions.trains, regressions.weighted_target, strict=True):
+            weight = regressions.weight[used]
             models.append(
-                self._fit(features, task.rows[used], pull[used] / weight, weight / weight.mean(), task.binary)
+                self._fit(
+                    features,
+                    regressions.rows[used],
+                    weighted_target[used] / weight,
+                    weight / weight.mean(),
+                    regressions.binary,
+                )
             )
         return models
 
@@ -173,41 +179,49 @@ class Learner:
         raise NotImplementedError
 
 
-def _with_levels(features: Features, levels: Levels, task: FoldRegressions, models: Sequence[Model]) -> list[Model]:
+def _with_levels(
+    features: Features, levels: Levels, regressions: FoldRegressions, models: Sequence[Model]
+) -> list[Model]:
     """Add the levels' effects on what each model leaves. For log odds that is one Newton step."""
-    fitted, own, weights = predict_each(features, models, task.rows), levels.take(task.rows), task.weights
-    if task.binary:
+    fitted, at_rows, weights = (
+        predict_each(features, models, regressions.rows),
+        levels.take(regressions.rows),
+        regressions.weights,
+    )
+    if regressions.binary:
         fitted = special.expit(fitted)
-        weights = weights * np.maximum(fitted * (1 - fitted), np.abs(task.target - fitted) / 8)
-    signals, uneven = task.pull - task.weights * fitted, task.heteroskedastic
-    effects = (own.effects(signal, weight, uneven) for signal, weight in zip(signals, weights, strict=True))
+        weights = weights * np.maximum(fitted * (1 - fitted), np.abs(regressions.target - fitted) / 8)
+    signals, uneven = regressions.weighted_target - regressions.weights * fitted, regressions.heteroskedastic
+    effects = (at_rows.effects(signal, weight, uneven) for signal, weight in zip(signals, weights, strict=True))
     return [Levelled(model, each) if each.any() else model for model, each in zip(models, effects, strict=True)]
 
 
 class BasisLearner(Learner):
     """Penalised regression on linear terms, and on those curves, products and steps that the fit is found to miss."""
 
-    def _fit_each(self, features: Features, task: FoldRegressions) -> Sequence[Model]:
-        chosen, size = TermSelection.linear(features, len(task.uses)), int(task.sizes.min())
-        signal = rough_signal(features.design(features.linear, task.rows), task)
-        chosen = chosen.with_smooth(features, task.rows, signal, size)
+    def _fit_each(self, features: Features, regressions: FoldRegressions) -> Sequence[Model]:
+        chosen, size = TermSelection.linear(features, len(regressions.uses)), int(regressions.sizes.min())
+        signal = rough_signal(features.design(features.linear, regressions.rows), regressions)
+        chosen = chosen.with_smooth(features, regressions.rows, signal, size)
         for _ in range(_SEARCHES):
-            models, residual = fit_on(chosen.basis, features, task, chosen.allowed)
-            wider = chosen if task.binary else chosen.with_steps(features, task.rows, residual, size)
+            models, residual = fit_on(chosen.basis, features, regressions, chosen.allowed)
+            wider = chosen if regressions.binary else chosen.with_steps(features, regressions.rows, residual, size)
             # Strong terms hide weaker ones until they are fitted.
             unmasked = np.einsum("ij,ij->i", residual, residual) < _UNMASKED * np.einsum("ij,ij->i", signal, signal)
             if unmasked.any():
-                wider = wider.with_smooth(features, task.rows, residual * unmasked[:, None], size)
+                wider = wider.with_smooth(features, regressions.rows, residual * unmasked[:, None], size)
             if wider is chosen:
                 break
             chosen, signal = wider, residual
         return models
 
 
-def fit_on(basis: Basis, features: Features, task: FoldRegressions, allowed: Mask) -> tuple[list[BasisModel], Floats]:
+def fit_on(
+    basis: Basis, features: Features, regressions: FoldRegressions, allowed: Mask
+) -> tuple[list[BasisModel], Floats]:
     """Each regression's model on the terms that it is `allowed`, and its weighted residuals."""
-    design, solve = features.design(basis, task.rows), fit_logit if task.binary else fit_least_squares
+    design, solve = features.design(basis, regressions.rows), fit_logit if regressions.binary else fit_least_squares
     full = features.basis
     n_nonlinear = 2 * len(full.curves) + len(full.pairs)
-    coefficients, signal = solve(design, task, Columns(basis.groups, len(basis.mean), n_nonlinear, allowed))
-    return [BasisModel(basis, own) for own in coefficients], signal
+    coefficients, signal = solve(design, regressions, Columns(basis.groups, len(basis.mean), n_nonlinear, allowed))
+    return [BasisModel(basis, each) for each in coefficients], signal

@@ -24,7 +24,7 @@ class FoldSplit:
     ----------
     folds
         By repeat and unit.
-    lots
+    uniform_draws
         A uniform draw for each unit, to break ties.
     """
 
@@ -37,7 +37,7 @@ class FoldSplit:
         generator = np.random.default_rng([seed, 3])
         self.folds = [assign_folds(stratum, data.cluster, n_folds, generator) for _ in range(repeats)]
         self.n_folds = int(self.folds[0].max()) + 1
-        self.lots = np.random.default_rng([seed, 5]).random(data.n_units)
+        self.uniform_draws = np.random.default_rng([seed, 5]).random(data.n_units)
         self.coding = Coding.of(data.covariates, data.covariate_names)
         self._levels = None if data.wide is None else Levels.of(data.wide, data.wide_edges, data.covariates)
         spaced = data.covariates[:, :: data.covariates.shape[1] // _ENOUGH_FOR_KNOTS + 1]
@@ -65,10 +65,10 @@ class FoldSplit:
 
     def basis(self, covariates: Floats, kept: Ints) -> Basis | None:
         """The whole dataset's basis in the coded covariates `kept`, if it suits a sample with these values."""
-        own, columns = Basis.linear(covariates), kept.tobytes()
+        local, columns = Basis.linear(covariates), kept.tobytes()
         whole = self.once(("linear", columns), lambda: Basis.linear(self._typical[kept]))
-        if (np.abs(own.mean - whole.mean) > own.scale / 2).any() or (
-            np.abs(np.log2(own.scale / whole.scale)) > 1
+        if (np.abs(local.mean - whole.mean) > local.scale / 2).any() or (
+            np.abs(np.log2(local.scale / whole.scale)) > 1
         ).any():
             return None
         n_knots = knots_for(covariates.shape[1])

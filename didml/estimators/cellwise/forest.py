@@ -173,8 +173,8 @@ class Forest(CellEstimator):
             if not learned and (self.local_linear or self.pool):
                 catts = [found.flattened(cell.estimate) for cell, found in zip(scores, catts, strict=True)]
         return results | {
-            row: _with_catts(data, split, result, own, found, learned)
-            for (row, result), own, found in zip(grown.items(), scores, catts, strict=True)
+            row: _with_catts(data, split, result, cell_scores, found, learned)
+            for (row, result), cell_scores, found in zip(grown.items(), scores, catts, strict=True)
         }
 
     def _bar(self, forests: int, here: bool) -> Any:
@@ -194,7 +194,7 @@ def _with_catts(
     if learned and not isinstance(catts.model, Constant):
         # Out-of-bag CATTs cannot rank rows for a test: among rows with the same covariates, the one with the highest
         # outcome has the lowest estimate, because it alone is left out.
-        fold, ranking = split.folds[0][units], Ranking(scores.signed_weight[treated], split.lots[units])
+        fold, ranking = split.folds[0][units], Ranking(scores.signed_weight[treated], split.uniform_draws[units])
         ranking.add(catts.by_fold[fold, np.arange(len(fold))], fold, catts.by_fold[:, treated])
         scores = replace(scores, ranking=ranking.quantiles, noise_share=ranking.noise_share)
     return replace(result, remarks=result.remarks + remarks, scores=scores, model=catts.model, catts=catts)

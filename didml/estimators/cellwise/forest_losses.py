@@ -17,9 +17,23 @@ _ROUNDS = 100
 
 
 class CellLoss:
-    """A cell's doubly robust loss for a centred CATT f, ``sum(weight * f**2 - 2 * pull * f)``, on its `used` rows.
+    """A cell's doubly robust loss on its `used` rows, for a CATT function f that is centred among the treated.
 
-    `share` is each row's part of its arm's weight, and `residual` is centred in each arm.
+    The loss is ``sum(weight * f**2 - 2 * weighted_residual * f)``. Up to a constant, its expectation is the weighted
+    squared error of f among the treated.
+
+    Attributes
+    ----------
+    share
+        Each row's share of the weight of its arm (treated or comparison).
+    residual
+        The outcome minus its prediction without treatment, centred within each arm.
+    mass
+        The treated rows' total weight, or zero if there are no comparison rows.
+    weight
+        The sampling weight of a treated row, and zero for a comparison row.
+    weighted_residual
+        The residual times the sampling weight (treated), or times minus the balancing weight (comparison).
     """
 
     def __init__(self, data: Dataset, scores: Scores, used: Mask) -> None:
@@ -31,7 +45,7 @@ class CellLoss:
         self.share = scores.signed_weight * used / np.where(totals == 0, np.inf, totals)[arm]
         self.residual = scores.residual - np.bincount(arm, self.share * scores.residual)[arm]
         self.weight = self.mass * self.share * self.treated
-        self.pull = self.mass * self.share * np.where(self.treated, self.residual, -self.residual)
+        self.weighted_residual = self.mass * self.share * np.where(self.treated, self.residual, -self.residual)
 
     def mean(self, effect: Floats) -> float:
         return float((self.share * self.treated) @ effect)
@@ -41,20 +55,20 @@ class CellLoss:
 
     def loss(self, effect: Floats) -> float:
         centred = self.centred(effect)
-        return float(self.weight @ centred**2 - 2 * self.pull @ centred)
+        return float(self.weight @ centred**2 - 2 * self.weighted_residual @ centred)
 
     def unexplained(self, effect: Floats) -> Floats:
-        return self.pull - self.weight * self.centred(effect)
+        return self.weighted_residual - self.weight * self.centred(effect)
 
     def noise(self, effect: Floats) -> float:
-        """The variance of the pull along a direction whose weighted sum of squares is one.
+        """The variance of the weighted_residual along a direction whose weighted sum of squares is one.
 
         Centring takes each treated row's `share` of its noise away, and the comparison rows' noise stands in for it.
         """
         if not self.mass:
             return 0.0
-        own, others = self.share[self.treated], self.share[~self.treated]
-        lost = np.sum(own**3) * np.average(self.residual[~self.treated] ** 2, weights=others**2)
+        treated_shares, others = self.share[self.treated], self.share[~self.treated]
+        lost = np.sum(treated_shares**3) * np.average(self.residual[~self.treated] ** 2, weights=others**2)
         return float(np.sum(self.unexplained(effect) ** 2) / self.mass + self.mass * lost)
 
     def level_variance(self, effect: Floats) -> float:
@@ -71,15 +85,18 @@ class CellLoss:
 
 def predicts(data: Dataset, scores: Sequence[Scores], effects: Sequence[Floats]) -> bool:
     """Whether the cells' out-of-bag effects follow the scores, by a one-sided test at 5%."""
-    cells = [CellLoss(data, own, np.ones(len(own.rows), bool)) for own in scores]
+    cells = [CellLoss(data, cell_scores, np.ones(len(cell_scores.rows), bool)) for cell_scores in scores]
     column = np.concatenate(
         [cell.centred(centre(effect[None])[0]) for cell, effect in zip(cells, effects, strict=True)]
     )
-    pull, weight = np.concatenate([cell.pull for cell in cells]), np.concatenate([cell.weight for cell in cells])
+    weighted_residual, weight = (
+        np.concatenate([cell.weighted_residual for cell in cells]),
+        np.concatenate([cell.weight for cell in cells]),
+    )
     if not weight @ column**2 > 0:
         return False
     units = data.unit[np.concatenate([cell.rows for cell in cells])]
-    slope, variance = regress(column, pull, weight, units if data.cluster is None else data.cluster[units])
+    slope, variance = regress(column, weighted_residual, weight, units if data.cluster is None else data.cluster[units])
     return bool(slope > special.ndtri(0.95) * np.sqrt(variance))
 
 

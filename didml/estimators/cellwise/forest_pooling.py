@@ -100,36 +100,40 @@ class _Group:
 
     def equations(self, cells: Sequence[CellLoss], loadings: Floats, shape: Floats) -> Equations | None:
         """The least squares for the next shape. The last `shape` says how the cohorts' mean covariates differ."""
-        weights, pulls = [], []
+        weights, weighted_residuals = [], []
         for cell, loading, values in zip(cells, loadings, self.by_cell(shape), strict=True):
             weight = cell.mass * np.maximum(cell.share, 0)
             # A unit is compared with the rest of its cell, so a cohort of one says nothing of the shape.
-            own = cell.share * cell.treated
-            residual = cell.residual + loading * cell.treated * (cell.mean(values) - own * values)
-            weights.append(loading**2 * weight * np.maximum(1 - own, 0))
-            pulls.append(loading * weight * residual)
-        weight, pull = (np.bincount(self._point, np.concatenate(parts)) for parts in (weights, pulls))
+            treated_share = cell.share * cell.treated
+            residual = cell.residual + loading * cell.treated * (cell.mean(values) - treated_share * values)
+            weights.append(loading**2 * weight * np.maximum(1 - treated_share, 0))
+            weighted_residuals.append(loading * weight * residual)
+        weight, weighted_residual = (
+            np.bincount(self._point, np.concatenate(parts)) for parts in (weights, weighted_residuals)
+        )
         used = weight > TINY * weight.max()
         if not fewest_clusters(self.treated[used], self.clusters[used]):
             return None
-        return causal_equations(pull / np.where(used, weight, np.inf), self.treated, weight * used)
+        return causal_equations(weighted_residual / np.where(used, weight, np.inf), self.treated, weight * used)
 
     def loadings(self, cells: Sequence[CellLoss], prior: Floats, shape: Floats) -> tuple[Floats, Floats] | None:
         """Each cell's slope on an out-of-bag shape and its variance, or None if the shape predicts nothing."""
         centred = [cell.centred(values) for cell, values in zip(cells, self.by_cell(shape), strict=True)]
         sizes = np.array([cell.weight @ values**2 for cell, values in zip(cells, centred, strict=True)])
-        pulls = np.array([cell.pull @ values for cell, values in zip(cells, centred, strict=True)])
+        weighted_residuals = np.array(
+            [cell.weighted_residual @ values for cell, values in zip(cells, centred, strict=True)]
+        )
         seen = sizes > TINY * max(sizes.max(), TINY * sum(cell.mass for cell in cells) * np.mean(shape**2))
         if not (size := prior**2 @ (sizes * seen)) > 0:
             return None
-        common = prior @ pulls / size
+        common = prior @ weighted_residuals / size
         errors = [
             loading * values * cell.unexplained(common * loading * values)
             for cell, loading, values in zip(cells, prior, centred, strict=True)
         ]
         if common * size <= _LEAST_T * np.linalg.norm(np.bincount(self.clusters[self._point], np.concatenate(errors))):
             return None
-        slopes = pulls / np.where(seen, sizes, np.inf)
+        slopes = weighted_residuals / np.where(seen, sizes, np.inf)
         noise = np.array([cell.noise(slope * f) for cell, slope, f in zip(cells, slopes, centred, strict=True)])
         return shrunk(slopes, seen * sizes / np.maximum(noise, TINY * common**2 * sizes.max()), self._events)
 
@@ -194,24 +198,24 @@ class ForestPooling:
         groupings = [[np.flatnonzero(labels == label) for label in np.unique(labels)] for labels in labelings]
         return [[members for members in groups if len(members) > 1] for groups in groupings]
 
-    def improve(self, own: Sequence[ForestCatts]) -> list[ForestCatts]:
+    def improve(self, unpooled: Sequence[ForestCatts]) -> list[ForestCatts]:
         """Each cell's mixture of its `own` CATTs and those that it shares."""
-        held_out = [self.fold == fold for fold in range(len(own[0].by_fold))]
+        held_out = [self.fold == fold for fold in range(len(unpooled[0].by_fold))]
         whole, *folds = (
             [CellLoss(self.data, scores, ~out[self.data.unit[scores.rows]]) for scores in self.scores]
             for out in (np.zeros(len(self.fold), bool), *held_out)
         )
-        own = [
+        unpooled = [
             catts if catts.clusters else replace(catts, variance=catts.variance + cell.level_variance(catts.effect))
-            for cell, catts in zip(whole, own, strict=True)
+            for cell, catts in zip(whole, unpooled, strict=True)
         ]
         groupings = self.groupings()
-        candidates, optimism = [list(own)], np.zeros((len(groupings) + 1, len(held_out) + 1, len(own)))
-        bare = np.array([not catts.clusters for catts in own])
+        candidates, optimism = [list(unpooled)], np.zeros((len(groupings) + 1, len(held_out) + 1, len(unpooled)))
+        bare = np.array([not catts.clusters for catts in unpooled])
         for groups in groupings:
             # Where a cell has no group, its own forest stands in, or lacking that the one of all the cells.
             source = bare * min(len(candidates) - 1, 1)
-            optimism[len(candidates)] = optimism[source, :, np.arange(len(own))].T
+            optimism[len(candidates)] = optimism[source, :, np.arange(len(unpooled))].T
             candidates.append([candidates[each][at] for at, each in enumerate(source)])
             for members in groups:
                 if found := self._shared(members, [whole, *folds], held_out):
@@ -228,7 +232,8 @@ class ForestPooling:
             ]
         )
         return [
-            _mixed([each[at] for each in candidates], shares[:, at], fold_shares[:, :, at]) for at in range(len(own))
+            _mixed([each[at] for each in candidates], shares[:, at], fold_shares[:, :, at])
+            for at in range(len(unpooled))
         ]
 
     def _shared(

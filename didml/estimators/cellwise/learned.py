@@ -31,10 +31,10 @@ def orthogonal_terms(
     outcome: Floats, group: np.ndarray, means: Floats, shares: Floats, signs: Floats
 ) -> tuple[Floats, Floats]:
     """H and C of equations 11 and 13. `means` and `shares` have a row for each group."""
-    own = group, np.arange(len(group))
+    observed_group = group, np.arange(len(group))
     ratios = signs[:, None] / shares
-    exposure = ratios[own] / (signs @ ratios)
-    return outcome - means[own] + exposure * (signs @ means), exposure
+    exposure = ratios[observed_group] / (signs @ ratios)
+    return outcome - means[observed_group] + exposure * (signs @ means), exposure
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,7 +74,7 @@ class Learned(CellEstimator):
             fit = nuisances.fit(outcome)
             each = [nuisances.scores(fit, signs) for signs in contrasts]
             if len(each) > 1:
-                influence = np.array([np.bincount(sample.unit, own.influence()) for own in each])
+                influence = np.array([np.bincount(sample.unit, candidate.influence()) for candidate in each])
                 each = [nuisances.scores(fit, minimum_variance(influence) @ contrasts)]
             scores = each[0]
             model: Model = Constant(scores.estimate)
@@ -107,7 +107,7 @@ class Learned(CellEstimator):
         sample, features, treated = nuisances.sample, nuisances.features, scores.treated
         group, rows = sample.group_of_row, np.arange(len(outcome))
         floor = _LEAST_SHARE * np.bincount(group, sample.weight)[:, None] / sample.weight.sum()
-        catt, ranking = np.zeros((len(means), len(rows))), Ranking(sample.weight[treated], nuisances.lots)
+        catt, ranking = np.zeros((len(means), len(rows))), Ranking(sample.weight[treated], nuisances.uniform_draws)
         models: list[Model] = []
         for repeat, fold in enumerate(nuisances.folds):
             shares = np.maximum(special.softmax(-nuisances.log_odds[repeat], axis=0), floor)

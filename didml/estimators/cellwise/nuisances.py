@@ -67,8 +67,8 @@ def check_support(sample: Sample) -> tuple[str, ...]:
         size, other = group.stop - group.start, covariates[:, group]
         if size < MIN_ROWS:
             continue
-        own = covariates[:, treated]
-        outside = (own < other.min(axis=1, keepdims=True)) | (own > other.max(axis=1, keepdims=True))
+        of_treated = covariates[:, treated]
+        outside = (of_treated < other.min(axis=1, keepdims=True)) | (of_treated > other.max(axis=1, keepdims=True))
         unspanned = 0.0
         # A group with fewer rows than columns spans nobody, which says nothing of overlap.
         if size > len(design):
@@ -82,10 +82,10 @@ def check_support(sample: Sample) -> tuple[str, ...]:
     return tuple(remarks)
 
 
-def _unseen_share(own: sparse.csr_array, other: sparse.csr_array) -> float:
-    """The share of the `own` rows that have a level which the `other` rows lack, if those are enough to tell."""
-    seen, wanted = (np.bincount(part.indices, minlength=own.shape[1]) > 0 for part in (other, own))
-    return float(np.mean(abs(own) @ ~seen > 0)) if other.shape[0] > np.count_nonzero(seen | wanted) else 0.0
+def _unseen_share(treated: sparse.csr_array, other: sparse.csr_array) -> float:
+    """The share of the `treated` rows that have a level which the `other` rows lack, if those are enough to tell."""
+    seen, wanted = (np.bincount(part.indices, minlength=treated.shape[1]) > 0 for part in (other, treated))
+    return float(np.mean(abs(treated) @ ~seen > 0)) if other.shape[0] > np.count_nonzero(seen | wanted) else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +124,7 @@ class Nuisances:
     ----------
     features
         The covariates after `coding`, of which those in `kept`.
-    lots
+    uniform_draws
         A uniform draw for each row's unit, to break ties.
     log_odds
         By repeat, group and row: the log odds of being treated rather than in that group.
@@ -142,7 +142,7 @@ class Nuisances:
         self.features = Features(covariates, self._common_basis, split.levels_of(data, sample.rows))
         self.folds = [fold[sample.unit] for fold in split.folds]
         self._pooling_split = replace(settings, folds=POOLING_FOLDS).split(data)
-        self.lots = split.lots[sample.unit]
+        self.uniform_draws = split.uniform_draws[sample.unit]
         self._bucket = (sample.unit if data.cluster is None else data.cluster[sample.unit]) % _BUCKETS
         self.log_odds, self._odds_gaps = np.stack([self._log_odds(fold) for fold in self.folds], axis=1)
         self.n_trimmed = [0] * len(sample.groups)
@@ -155,10 +155,13 @@ class Nuisances:
     def _log_odds(self, fold: Ints) -> Floats:
         """Both parts of `out_of_fold`, by group and row."""
         sample, learner = self.sample, self.settings.learners.propensity
-        log_odds, (own, own_weight) = np.zeros((2, len(sample.groups), len(fold))), self._training(sample.groups[0])
+        log_odds, (treated_rows, treated_weight) = (
+            np.zeros((2, len(sample.groups), len(fold))),
+            self._training(sample.groups[0]),
+        )
         for at, group in enumerate(sample.groups[1:], 1):
             other, other_weight = self._training(group)
-            rows, weight = np.append(own, other), np.append(own_weight, other_weight)
+            rows, weight = np.append(treated_rows, other), np.append(treated_weight, other_weight)
             treated = (rows < sample.groups[0].stop).astype(float)
             models = self._fit_folds(learner, fold, rows, treated, weight, np.flatnonzero(np.bincount(fold)), True)
             for part in self._needed(group):
@@ -171,20 +174,20 @@ class Nuisances:
         """`fit_folds`, which is faster on features of its own if it uses few of the rows."""
         if len(rows) > len(fold) // 2 and self.sample.paired:
             return fit_folds(learner, self.features, fold, rows, target, weight, binary, held_out)
-        own = self.features.take(rows)
-        return fit_folds(learner, own, fold[rows], np.arange(len(rows)), target, weight, binary, held_out)
+        subset = self.features.take(rows)
+        return fit_folds(learner, subset, fold[rows], np.arange(len(rows)), target, weight, binary, held_out)
 
     def _outcome_models(
         self, learner: Learner, outcome: Floats, group: slice, split: FoldSplit, repeat: int
     ) -> dict[int, Model]:
         """In cross-sections a group and its outcomes recur in many cells, which then share its models."""
         sample, fold = self.sample, split.folds[repeat][self.sample.unit]
-        task = np.r_[group], outcome[group], sample.weight[group]
+        training = np.r_[group], outcome[group], sample.weight[group]
         if sample.paired or self._common_basis is None:
-            return fit_folds(learner, self.features, fold, *task)
+            return fit_folds(learner, self.features, fold, *training)
         digest = hashlib.blake2b(sample.rows[group].tobytes() + outcome[group].tobytes()).digest()
         key = id(learner), self._common_basis, repeat, digest
-        return split.once(key, lambda: self._fit_folds(learner, fold, *task, np.arange(split.n_folds), False))
+        return split.once(key, lambda: self._fit_folds(learner, fold, *training, np.arange(split.n_folds), False))
 
     def _needed(self, group: slice) -> tuple[slice, ...]:
         """The rows at which a group's models are used."""
@@ -196,7 +199,7 @@ class Nuisances:
         if self._r_learner or self.settings.balancing == "ipw" or self.features.levels or size <= _ENOUGH_TO_DESCRIBE:
             return np.r_[group], weight
         chance = np.minimum(weight * (_ENOUGH_TO_DESCRIBE / weight.sum()), 1)
-        drawn = np.flatnonzero(self.lots[group] < chance)
+        drawn = np.flatnonzero(self.uniform_draws[group] < chance)
         return group.start + drawn, weight[drawn] / chance[drawn]
 
     def _weigher(self, group: int) -> Callable[[float], Floats]:
@@ -290,6 +293,6 @@ def _auc(score: Floats, weight: Floats, treated: slice, other: slice) -> float:
     order = np.argsort(score[other])
     ordered, share = score[other][order], np.append(0, np.cumsum(weight[other][order])) / weight[other].sum()
     # Searching for values in order is several times as fast.
-    own = np.argsort(score[treated])
-    below, at_most = (share[np.searchsorted(ordered, score[treated][own], side)] for side in ("left", "right"))
-    return float(np.average((below + at_most) / 2, weights=weight[treated][own]))
+    by_score = np.argsort(score[treated])
+    below, at_most = (share[np.searchsorted(ordered, score[treated][by_score], side)] for side in ("left", "right"))
+    return float(np.average((below + at_most) / 2, weights=weight[treated][by_score]))

@@ -82,7 +82,7 @@ def compare_groups(
     if score is not None:
         scores = score[treated], score[other]
         low, high = min(part.min() for part in scores), max(part.max() for part in scores)
-        histogram = np.array([_histogram(part, own) for part, own in zip(scores, weights, strict=True)])
+        histogram = np.array([_histogram(part, part_weight) for part, part_weight in zip(scores, weights, strict=True)])
     return Overlap(
         comparison=name,
         effective_treated=_effective_size(weights[0]),

@@ -30,8 +30,8 @@ class Equations:
 
     def parents(self, covariates: int) -> Ints:
         """The regressor that each one multiplies, once the last two have a slope in each of some covariates."""
-        own = np.arange(self.size)
-        return np.concatenate([own, np.tile(own[-2:], covariates)])
+        regressors = np.arange(self.size)
+        return np.concatenate([regressors, np.tile(regressors[-2:], covariates)])
 
     def factors(self, x: Floats) -> Floats:
         """What each regressor multiplies its parent by, at each row of `x`."""

@@ -120,7 +120,7 @@ def causal_forest(
     loss = _Loss.around(equations, means, trees.clusters)
     terms = LocalTerms.quadratic(x, np.argsort(-importance, kind="stable"))
     if local_linear and importance.any():
-        needed = needed_pairs(terms, x, loss.pull_from(0.0), loss.weight, loss.clusters, MOST_TERMS)
+        needed = needed_pairs(terms, x, loss.weighted_residual_from(0.0), loss.weight, loss.clusters, MOST_TERMS)
         wider = _screened(model, importance, needed)
         wider_trees = wider.grow(settings)
         wider_means = wider_trees.average(wider.moments(), None, settings)
@@ -134,7 +134,7 @@ def causal_forest(
     if local_linear and loss.weight.any():
         echo = trees.average(equations.without_noise(effect).with_slopes(slopes), None, settings)
         smoothed_again = _solve(equations, echo, slopes, model.penalty)[0][:, -1]
-        missed = squared_bias(terms, x, loss.pull_from(effect), loss.weight, loss.clusters)
+        missed = squared_bias(terms, x, loss.weighted_residual_from(effect), loss.weight, loss.clusters)
         variance += (_BIAS_OVER_ECHO * (smoothed_again - effect)) ** 2 + missed
     std_error = np.where(known, np.sqrt(variance), np.nan)
     return CausalForest(effect * equations.scale, std_error * equations.scale, importance, model)
@@ -192,11 +192,11 @@ def _solve(
 class _Loss:
     """The out-of-bag R-loss, with the outcome and treatment centred by the plain forest.
 
-    Adding d to the `plain` effects adds ``sum(weight * d**2 - 2 * pull * d)`` to it.
+    Adding d to the `plain` effects adds ``sum(weight * d**2 - 2 * weighted_residual * d)`` to it.
     """
 
     plain: Floats
-    pull: Floats
+    weighted_residual: Floats
     weight: Floats
     clusters: Ints
 
@@ -204,11 +204,11 @@ class _Loss:
     def around(cls, equations: Equations, means: Floats, clusters: Ints) -> "_Loss":
         plain, gradients, duals = _solve(equations, means, means[:, :0], 0.0, derivatives=True)
         precision = 1 / np.where(np.isnan(plain[:, -1]), np.inf, duals[:, -1])
-        pull = precision * np.einsum("im,im->i", gradients, equations.moments)
-        return cls(plain[:, -1], pull, precision**2 * np.maximum(equations.quadratic(duals), 0), clusters)
+        weighted_residual = precision * np.einsum("im,im->i", gradients, equations.moments)
+        return cls(plain[:, -1], weighted_residual, precision**2 * np.maximum(equations.quadratic(duals), 0), clusters)
 
-    def pull_from(self, effect: Floats | float) -> Floats:
-        return self.pull - self.weight * np.nan_to_num(effect - self.plain)
+    def weighted_residual_from(self, effect: Floats | float) -> Floats:
+        return self.weighted_residual - self.weight * np.nan_to_num(effect - self.plain)
 
 
 def _screened(plain: ForestModel, importance: Floats, needed: list[tuple[int, int]]) -> ForestModel:
@@ -244,7 +244,7 @@ def _tune(model: ForestModel, means: Floats, loss: _Loss) -> ForestModel | None:
         for count in range(penalty != _PENALTIES[0], slopes.shape[1] + 1):
             change = np.nan_to_num(path[:, len(equations.parents(count)) - 1] - loss.plain)
             if (distance := change**2 @ loss.weight) >= _NO_CHANGE:
-                slope, variance = regress(change, loss.pull, loss.weight, loss.clusters)
+                slope, variance = regress(change, loss.weighted_residual, loss.weight, loss.clusters)
                 changes[count, penalty], noise = distance * (1 - 2 * slope), min(noise, distance * variance)
     charge = noise * max(_LEAST_CHARGE, np.log(model.x.shape[1]))
     totals = {choice: change + charge * (1 + choice[0]) for choice, change in changes.items()}

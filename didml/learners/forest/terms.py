@@ -1,6 +1,6 @@
 """Linear terms, squares and products: those that a local regression needs, and the bias that the others reveal.
 
-Both are least squares on a loss ``sum(weight * f**2 - 2 * pull * f)``, which has a term for each row.
+Both are least squares on a loss ``sum(weight * f**2 - 2 * weighted_target * f)``, which has a term for each row.
 """
 
 from dataclasses import dataclass, replace
@@ -39,18 +39,18 @@ class LocalTerms:
         return factors[:, self.pairs[:, 0]] * factors[:, self.pairs[:, 1]]
 
 
-def regress(column: Floats, pull: Floats, weight: Floats, clusters: Ints) -> tuple[float, float]:
+def regress(column: Floats, weighted_target: Floats, weight: Floats, clusters: Ints) -> tuple[float, float]:
     """One column's coefficient, and the larger of its jackknife and its classical variance."""
     sizes = np.bincount(clusters, weight * column**2)
     size = sizes.sum()
-    slope = pull @ column / size
-    residual = pull - weight * column * slope
+    slope = weighted_target @ column / size
+    residual = weighted_target - weight * column * slope
     moves = np.bincount(clusters, column * residual) / np.maximum(size - sizes, _NOTHING_LEFT * size)
     return slope, max(moves @ moves, residual @ residual / weight.sum() / size)
 
 
 def needed_pairs(
-    terms: LocalTerms, x: Floats, pull: Floats, weight: Floats, clusters: Ints, most: int
+    terms: LocalTerms, x: Floats, weighted_target: Floats, weight: Floats, clusters: Ints, most: int
 ) -> list[tuple[int, int]]:
     """The terms that lower the loss by more than chance explains, the best first, each after its own factors."""
     pairs = [tuple(pair) for pair in terms.pairs.tolist()]
@@ -61,14 +61,14 @@ def needed_pairs(
         for at in entering:
             column = columns[:, at].copy()
             if (size := weight @ column**2) > least[at]:
-                pull = pull - weight * column * (pull @ column / size)
+                weighted_target = weighted_target - weight * column * (weighted_target @ column / size)
                 columns -= np.outer(column, (weight * column) @ columns / size)
         sizes = weight @ columns**2
-        gain = (pull @ columns) ** 2 / np.where(sizes > least, sizes, np.inf)
+        gain = (weighted_target @ columns) ** 2 / np.where(sizes > least, sizes, np.inf)
         best = int(gain.argmax())
         if not gain[best] > 0:
             break
-        slope, variance = regress(columns[:, best], pull, weight, clusters)
+        slope, variance = regress(columns[:, best], weighted_target, weight, clusters)
         if slope**2 <= _chance(len(pairs)) * variance:
             break
         first, second = pairs[best]
@@ -89,7 +89,7 @@ class Leftover:
         Each term's squared t statistic.
     """
 
-    def __init__(self, columns: Floats, pull: Floats, weight: Floats, clusters: Ints) -> None:
+    def __init__(self, columns: Floats, weighted_target: Floats, weight: Floats, clusters: Ints) -> None:
         columns = centre(columns.T).T
         spread = np.mean(columns**2, axis=0)
         columns -= weight @ columns / weight.sum()
@@ -97,8 +97,10 @@ class Leftover:
         columns *= weight @ columns**2 > _NOTHING_LEFT * weight.sum() * spread
         self.kept, whitening = independent_columns((columns.T * weight) @ columns)
         self._columns = columns[:, self.kept] @ whitening.T
-        self._coefficient = pull @ self._columns
-        self._variance = np.array([np.sum(np.bincount(clusters, pull * column) ** 2) for column in self._columns.T])
+        self._coefficient = weighted_target @ self._columns
+        self._variance = np.array(
+            [np.sum(np.bincount(clusters, weighted_target * column) ** 2) for column in self._columns.T]
+        )
         self.strength = self._coefficient**2 / np.maximum(self._variance, np.finfo(float).tiny)
 
     def expected_square(self, strength: Floats | float) -> Floats:
@@ -107,18 +109,19 @@ class Leftover:
         return (self._columns @ (signal * self._coefficient)) ** 2 + self._columns**2 @ (signal * self._variance)
 
 
-def squared_bias(terms: LocalTerms, x: Floats, pull: Floats, weight: Floats, clusters: Ints) -> Floats:
-    """The expected square of what a fit has missed, as far as the `pull` of its residuals on the terms shows it.
+def squared_bias(terms: LocalTerms, x: Floats, weighted_target: Floats, weight: Floats, clusters: Ints) -> Floats:
+    """At each row, the posterior mean of a fit's squared bias, from the regression of its residuals on the `terms`.
 
-    A term's prior is as wide as its own size, or that of the others of its degree, suggests. The linear terms
-    together get at least the variance of one, because a slope can be too small to detect and still matter.
+    A term's prior variance follows from its t statistic or from the mean for terms of its degree, whichever is larger.
+    The linear terms together get at least the sampling variance of one, because a slope can be too small to detect and
+    still matter.
     """
-    leftover = Leftover(terms.at(x), pull, weight, clusters)
+    leftover = Leftover(terms.at(x), weighted_target, weight, clusters)
     linear = terms.pairs[leftover.kept, 0] == 0
     peers = np.bincount(linear)[linear.astype(int)]
     typical = np.bincount(linear, leftover.strength)[linear.astype(int)] / peers
-    own = leftover.strength / _chance(len(linear))
-    return leftover.expected_square(np.max([typical, own, 1 + linear / peers], axis=0))
+    individual = leftover.strength / _chance(len(linear))
+    return leftover.expected_square(np.max([typical, individual, 1 + linear / peers], axis=0))
 
 
 def _chance(n_terms: int) -> float:

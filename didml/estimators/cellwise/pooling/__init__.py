@@ -55,7 +55,7 @@ def pool_catts(
 
     Where no function is found, each CATT is its cell's effect, and every ranking is zero.
     """
-    pooled, lots = dict(results), replace(settings, folds=POOLING_FOLDS).split(data).lots
+    pooled, uniform_draws = dict(results), replace(settings, folds=POOLING_FOLDS).split(data).uniform_draws
     for adopted in (True, False):
         side = {
             row: result
@@ -67,7 +67,7 @@ def pool_catts(
         for (row, result), catt in zip(side.items(), catts, strict=True):
             assert result.scores is not None
             scores = result.scores
-            ranking = Ranking(scores.signed_weight[scores.treated], lots[data.unit[scores.rows]])
+            ranking = Ranking(scores.signed_weight[scores.treated], uniform_draws[data.unit[scores.rows]])
             for split in catt.splits:
                 ranking.add(*split)
             scores = replace(scores, catt=catt.values, ranking=ranking.quantiles, noise_share=ranking.noise_share)

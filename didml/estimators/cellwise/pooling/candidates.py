@@ -86,7 +86,7 @@ class CandidateFitter:
         fold = stack.split.folds[repeat][stack.unit]
         self.stack, self.fold, self._n_jobs, self._progress = stack, fold, n_jobs, progress
         folds, uses = np.eye(FOLDS)[fold], np.vstack([WITHOUT_TWO, _WITHOUT_ONE])
-        matrices = stack.weight, stack.other_weight, stack.pull, stack.other_pull
+        matrices = stack.weight, stack.other_weight, stack.weighted_residual, stack.other_weighted_residual
         mass, other_mass, total, other_total = (uses @ (matrix @ folds).T for matrix in matrices)
         # By version and then by fold left out, and by cell: what makes the other rows' weight match the treated's.
         self._ratio = share(mass * other_mass[len(PAIRS) :].sum(axis=0), other_mass * mass[len(PAIRS) :].sum(axis=0))
@@ -97,7 +97,7 @@ class CandidateFitter:
         mean_shift = shifts.mean(axis=0)
         shifts = mean_shift + (FOLDS - 1) / (FOLDS - 2) * (~WITHOUT_TWO @ (shifts - mean_shift))
         trains = WITHOUT_TWO.take(fold[stack.treated_point], axis=1)
-        residuals = share(stack.pull.data, stack.weight.data) + shifts
+        residuals = share(stack.weighted_residual.data, stack.weight.data) + shifts
         self._centred_residuals = stack.centred(residuals, 1.0 * trains)
         self._effect = stack.stratum_means(total + self._ratio * other_total, mass)[len(PAIRS) :]
 
@@ -130,22 +130,22 @@ class CandidateFitter:
         treated, loading = np.flatnonzero(loadings[stack.treated_cell]), loadings[cells]
         if len(treated) < MIN_ROWS:
             return [None] * len(learners)
-        points, (weights, pulls, other_weights, other_pulls) = self._merge(cells)
+        points, (weights, weighted_residuals, other_weights, other_weighted_residuals) = self._merge(cells)
         fold, weight = self.fold[points], loading**2 @ weights
-        corrections = (self._ratio[:, cells] * loading) @ other_pulls
-        scores = loading @ pulls - (self._effect[:, cells] * loading) @ weights + corrections[len(PAIRS) :]
+        corrections = (self._ratio[:, cells] * loading) @ other_weighted_residuals
+        scores = loading @ weighted_residuals - (self._effect[:, cells] * loading) @ weights + corrections[len(PAIRS) :]
         if from_comparison:
             rescaled = loading**2 * share(weights.sum(axis=1), other_weights.sum(axis=1))
-            task = self._task(points, rescaled @ other_weights, corrections[: len(PAIRS)])
+            regressions = self._regressions(points, rescaled @ other_weights, corrections[: len(PAIRS)])
         else:
             weighted = self._centred_residuals[:, treated] * (weights.data * loadings[stack.treated_cell[treated]])
             by_point = np.array([np.bincount(weights.indices, version, len(points)) for version in weighted])
-            task = self._task(points, weight, by_point)
+            regressions = self._regressions(points, weight, by_point)
             if len(cells) == len(loadings) and np.ptp(stack.cohort) > 0:
-                task = self._restore_cell_means(task, weights[:, weight > 0], loading, weight.sum())
+                regressions = self._restore_cell_means(regressions, weights[:, weight > 0], loading, weight.sum())
 
         def function_of(learner: Learner) -> GroupFunction | None:
-            models = learner.fit_each(stack.features, task)
+            models = learner.fit_each(stack.features, regressions)
             values = predict_each(stack.features, models, points)
             centres = values @ weight / weight.sum()
             values = (values - centres[:, None]) * (np.ptp(values, axis=1) > 0)[:, None]
@@ -158,26 +158,38 @@ class CandidateFitter:
 
         return [function_of(learner) for learner in learners]
 
-    def _task(self, points: Ints, weight: Floats, pulls: Floats) -> FoldRegressions:
+    def _regressions(self, points: Ints, weight: Floats, weighted_targets: Floats) -> FoldRegressions:
         """The versions' regressions, on the points that have weight."""
         used = weight > 0
         fold, scale = self.fold[points[used]], weight[used].mean()
-        pull = np.multiply(pulls[:, used], WITHOUT_TWO.take(fold, axis=1) / scale, order="C")
-        return FoldRegressions(points[used], fold, WITHOUT_TWO, weight[used] / scale, pull, heteroskedastic=True)
+        weighted_target = np.multiply(weighted_targets[:, used], WITHOUT_TWO.take(fold, axis=1) / scale, order="C")
+        return FoldRegressions(
+            points[used], fold, WITHOUT_TWO, weight[used] / scale, weighted_target, heteroskedastic=True
+        )
 
     def _restore_cell_means(
-        self, task: FoldRegressions, weights: sparse.csr_array, loading: Floats, total: float
+        self, regressions: FoldRegressions, weights: sparse.csr_array, loading: Floats, total: float
     ) -> FoldRegressions:
         """One step of backfitting. Centring each cell's residuals also took out the cell's mean of the function."""
         stack = self.stack
-        pilot = predict_each(stack.features, BasisLearner().fit_each(stack.features, task), task.rows) * task.trains
-        means = stack.stratum_means(pilot @ weights.T * loading, task.trains @ weights.T)
-        return replace(task, pull=task.pull + (means * loading * len(task.rows) / total) @ weights * task.trains)
+        pilot = (
+            predict_each(stack.features, BasisLearner().fit_each(stack.features, regressions), regressions.rows)
+            * regressions.trains
+        )
+        means = stack.stratum_means(pilot @ weights.T * loading, regressions.trains @ weights.T)
+        return replace(
+            regressions,
+            weighted_target=regressions.weighted_target
+            + (means * loading * len(regressions.rows) / total) @ weights * regressions.trains,
+        )
 
     def _merge(self, cells: Ints) -> tuple[Ints, list[sparse.csr_array]]:
         """These cells' points, sorted by fold, and the stack's four matrices on them."""
         stack, place = self.stack, np.zeros(len(self.fold), dtype=np.int64)
-        matrices = [matrix[cells] for matrix in (stack.weight, stack.pull, stack.other_weight, stack.other_pull)]
+        matrices = [
+            matrix[cells]
+            for matrix in (stack.weight, stack.weighted_residual, stack.other_weight, stack.other_weighted_residual)
+        ]
         place[matrices[0].indices] = place[matrices[2].indices] = 1
         points = np.flatnonzero(place)
         points = points[np.argsort(self.fold[points].astype(np.uint8), kind="stable")]

@@ -16,7 +16,7 @@ from didml.estimators.cellwise.pooling.candidates import (
     sharing_patterns,
 )
 from didml.estimators.cellwise.pooling.stack import StackedScores
-from didml.learners.screening import shows_anything
+from didml.learners.screening import score_test_rejects
 from didml.learners.single_effects import SingleEffectsLearner
 from didml.learners.trainers import BasisLearner, Learner, Model, weighted_sum
 
@@ -68,7 +68,7 @@ def fit_ensemble(fitter: CandidateFitter, learner: Learner) -> Ensemble:
         corrections = [
             function
             for term in terms
-            if _worth_fitting(stack, term @ stack.other_pull)
+            if _worth_fitting(stack, term @ stack.other_weighted_residual)
             for function in fitter.fit(term, [learner], from_comparison=True)[0]
         ]
         candidates += [functions + corrections for functions in candidates if corrections]
@@ -77,7 +77,7 @@ def fit_ensemble(fitter: CandidateFitter, learner: Learner) -> Ensemble:
 
 
 def _worth_fitting(stack: StackedScores, scores: sparse.csr_array) -> bool:
-    return shows_anything(stack.features, scores, _WORTH_FITTING)
+    return score_test_rejects(stack.features, scores, _WORTH_FITTING)
 
 
 class _Weighing:

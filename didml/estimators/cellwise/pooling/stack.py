@@ -40,7 +40,7 @@ class StackedScores:
         For each point.
     weight, other_weight
         By cell and point, for the treated and for the other rows: the size of the signed weight.
-    pull, other_pull
+    weighted_residual, other_weighted_residual
         The same for the signed weight times the residual.
     residual_shifts
         By repeat, fold and treated row: how the residual moves if the outcome models leave out that fold.
@@ -63,8 +63,10 @@ class StackedScores:
         self.kept = independent_columns(centred @ centred.T)[0]
         self.features = Features(covariates[self.kept], levels=split.levels_of(data, rows))
 
-        self.weight, self.pull = self._by_point([cell.treated for cell in self.cells])
-        self.other_weight, self.other_pull = self._by_point([slice(cell.treated.stop, None) for cell in self.cells])
+        self.weight, self.weighted_residual = self._by_point([cell.treated for cell in self.cells])
+        self.other_weight, self.other_weighted_residual = self._by_point(
+            [slice(cell.treated.stop, None) for cell in self.cells]
+        )
         self.residual_shifts = np.concatenate([result.residual_shifts for result in results], axis=-1)
         sizes, cells = np.diff(self.weight.indptr), np.arange(len(self.cells))
         self.treated_cell, self.treated_point = np.repeat(cells, sizes), self.weight.indices
@@ -72,7 +74,7 @@ class StackedScores:
         self.stratum = np.unique(np.where(sizes < _FEW_TREATED, shared, cells), return_inverse=True)[1]
 
     def _by_point(self, parts: Sequence[slice]) -> tuple[sparse.csr_array, sparse.csr_array]:
-        points = [own[part] for own, part in zip(self.points, parts, strict=True)]
+        points = [cell_points[part] for cell_points, part in zip(self.points, parts, strict=True)]
         weight = np.concatenate([cell.signed_weight[part] for cell, part in zip(self.cells, parts, strict=True)])
         residual = np.concatenate([cell.residual[part] for cell, part in zip(self.cells, parts, strict=True)])
         layout, shape = (np.concatenate(points), np.cumsum([0, *map(len, points)])), (len(parts), len(self.unit))
@@ -100,12 +102,15 @@ class StackedScores:
         return (values - means[..., self.treated_cell]) * used
 
     def unexplained(self, fitted: Floats) -> sparse.csr_array:
-        """By cell and point: the pull that is left by the levels and by a function at the treated rows."""
+        """By cell and point: the weighted_residual that is left by the levels and by a function at the treated rows."""
         level = self.stratum_means(self.masses * [cell.estimate for cell in self.cells], self.masses)
-        left = self.pull.data - self.weight.data * (
+        left = self.weighted_residual.data - self.weight.data * (
             level[self.treated_cell] + self.centred(fitted, np.ones(len(fitted)))
         )
-        return sparse.csr_array((left, self.treated_point, self.weight.indptr), self.weight.shape) + self.other_pull
+        return (
+            sparse.csr_array((left, self.treated_point, self.weight.indptr), self.weight.shape)
+            + self.other_weighted_residual
+        )
 
 
 def share(part: Floats, whole: Floats | Ints) -> Floats:

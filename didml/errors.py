@@ -2,19 +2,25 @@
 
 import contextlib
 import difflib
+import enum
 import inspect
 import itertools
 import numbers
 import os
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import SupportsIndex
+from contextvars import ContextVar
+from typing import Any, SupportsIndex
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class DataError(ValueError):
     """The data or an argument cannot be used. The message names the cause and the remedy."""
+
+
+class MissingColumn(DataError):
+    """An argument or a formula names a column that the data do not have."""
 
 
 class OutOfMemory(DataError, MemoryError):
@@ -37,6 +43,60 @@ def explaining_memory() -> Iterator[None]:
 
 class DidmlWarning(UserWarning):
     """Something was dropped, assumed or is unreliable. The result's ``notes`` hold the same text."""
+
+
+class NoteCode(enum.Enum):
+    """The kinds of note that other code acts on. The values are in saved files, and must never change."""
+
+    # Asymptotic standard errors with few clusters. In the second, the remedy is a whole native call, as R's and
+    # Stata's commands have no argument that calibrates.
+    FEW_CLUSTERS = "few_clusters"
+    FEW_CLUSTERS_IN_COMPAT = "few_clusters_in_compat"
+    # What calibrated inference assumes of a cohort with one or two clusters.
+    LONE_CLUSTERS = "lone_clusters"
+    NO_STANDARD_ERRORS = "no_standard_errors"
+    ROUGH_CALIBRATION = "rough_calibration"
+    # Standard errors that ignore that the CATTs were estimated.
+    DESCRIPTIVE = "descriptive"
+    # Bootstrap standard errors from the interquartile range, as in R.
+    QUARTILE_BOOTSTRAP = "quartile_bootstrap"
+
+
+class Note(str):
+    """A note with a code. To users it is a string; the package tests its code, and never its words.
+
+    Its text is the `statement`, followed by the `remedy` if there is one. Other notes are plain strings.
+    """
+
+    statement: str
+    code: NoteCode
+    remedy: str
+
+    def __new__(cls, statement: str, code: NoteCode, remedy: str = "") -> "Note":
+        note = super().__new__(cls, f"{statement} {remedy}" if remedy else statement)
+        note.statement, note.code, note.remedy = statement, code, remedy
+        return note
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Note, (self.statement, self.code, self.remedy)
+
+
+def code_of(note: str) -> NoteCode | None:
+    """A note's code, or None if it has none."""
+    return note.code if isinstance(note, Note) else None
+
+
+_SILENCED: ContextVar[frozenset[NoteCode]] = ContextVar("silenced", default=frozenset())
+
+
+@contextlib.contextmanager
+def silencing(*codes: NoteCode) -> Iterator[None]:
+    """Within this block, notes with these codes are recorded but raise no warning."""
+    token = _SILENCED.set(_SILENCED.get() | set(codes))
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
 
 
 class Notes:
@@ -65,10 +125,12 @@ class Notes:
 
 def warn(text: str) -> None:
     """Raise a `DidmlWarning` that points at the caller's line, outside this package."""
+    if code_of(text) in _SILENCED.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith((_PACKAGE, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
-    warnings.warn(text, DidmlWarning, stacklevel=level)
+    warnings.warn(str(text), DidmlWarning, stacklevel=level)
 
 
 def count(number: SupportsIndex, noun: str) -> str:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from didml.data.dataset import Dataset
-from didml.errors import Notes, count
-from didml.inference.calibration.choice import FEW_CLUSTERS, LONE, NO_NOISE, ROUGH, UNRELIABLE, GroupSize, small_groups
+from didml.errors import Note, NoteCode, Notes, count
+from didml.inference.calibration.choice import FEW_CLUSTERS, GroupSize, small_groups
 from didml.inference.calibration.shocks import FEWEST_CLUSTERS, Shocks
 from didml.inference.calibration.simulation import FEW_DONORS
 from didml.inference.estimates import Sampling
@@ -42,8 +42,9 @@ def choose_inference(data: Dataset, spec: Spec, notes: Notes) -> Inference:
     if kind == "calibrated":
         _note_assumption(data, spec, small, notes)
     elif small:
-        remedy = 'Use inference="calibrated"' + (", without bootstrap" if spec.bootstrap else "")
-        notes.warn(f"{UNRELIABLE} and tend to be too small, as {cause}. {remedy}.")
+        remedy = 'Use inference="calibrated"' + (", without bootstrap." if spec.bootstrap else ".")
+        statement = f"Standard errors are unreliable and tend to be too small, as {cause}."
+        notes.warn(Note(statement, NoteCode.FEW_CLUSTERS, remedy))
     sampling = sampling_of(data, spec, kind)
     return Inference(sampling, describe_inference(sampling, spec, reason))
 
@@ -68,17 +69,21 @@ def note_model(shocks: Shocks, notes: Notes) -> None:
     """Warn if the working model has little or nothing to go on."""
     families = shocks.noise.families
     if (clusters := shocks.noise.n_clusters) < FEWEST_CLUSTERS:
-        notes.warn(
-            f"{NO_NOISE}, intervals or p-values, as {count(clusters, 'cluster')} cannot tell an effect from a shock "
-            f"to one of them. That takes at least {FEWEST_CLUSTERS} clusters: add comparison clusters."
+        text = (
+            f"There are no standard errors, intervals or p-values, as {count(clusters, 'cluster')} cannot tell an "
+            f"effect from a shock to one of them. That takes at least {FEWEST_CLUSTERS} clusters: add comparison "
+            "clusters."
         )
+        notes.warn(Note(text, NoteCode.NO_STANDARD_ERRORS))
     elif not families:
-        notes.warn(
-            f"{NO_NOISE}, as the data do not show how much the outcome varies by chance. That takes "
+        text = (
+            "There are no standard errors, as the data do not show how much the outcome varies by chance. That takes "
             "two clusters with the same treatment whose outcomes change differently."
         )
+        notes.warn(Note(text, NoteCode.NO_STANDARD_ERRORS))
     elif (donors := max(len(family.donors) for family in families)) < FEW_DONORS:
-        notes.warn(f"{ROUGH} the residuals of only {count(donors, 'cluster')}, so it is rough.")
+        text = f"The calibration rests on the residuals of only {count(donors, 'cluster')}, so it is rough."
+        notes.warn(Note(text, NoteCode.ROUGH_CALIBRATION))
     if families and shocks.exposed is not None:
         notes.add(
             "The outcome shows no noise without treatment, so standard errors come from the differences between "
@@ -107,8 +112,9 @@ def _note_assumption(data: Dataset, spec: Spec, small: list[GroupSize], notes: N
     groups = sorted((group for group in small if group.effective < _LONE_CLUSTERS), key=lambda group: group.cohort)
     if lone := list(dict.fromkeys(data.clock.text(group.cohort) for group in groups)):
         noun, listed = _noun(data, spec), ", ".join(lone[:8]) + ", ..." * (len(lone) > 8)
-        notes.add(
-            f"{LONE} {noun}s stand behind {count(len(lone), 'cohort')} ({listed}). Rows that rest "
+        text = (
+            f"Only one or two effective {noun}s stand behind {count(len(lone), 'cohort')} ({listed}). Rows that rest "
             f"on them assume that those {noun}s' noise is like that of untreated {noun}s of their size (Conley and "
             f"Taber), and describe the effect on those very {noun}s."
         )
+        notes.add(Note(text, NoteCode.LONE_CLUSTERS))

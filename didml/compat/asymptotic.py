@@ -1,36 +1,30 @@
 """R's and Stata's standard errors are asymptotic. Where didml would calibrate, say so and give the call that does."""
 
 import re
-import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from typing import Any
 
 from didml.api.inference import choose_inference
 from didml.data.prepare import prepare
-from didml.errors import DataError, DidmlWarning, Notes
+from didml.errors import DataError, Note, NoteCode, Notes, code_of, silencing
 from didml.options import Spec
 
-_NATIVE_REMEDY = 'Use inference="calibrated"'
-_OWN_REMEDY = "This native call gives calibrated ones: "
 
-
-@contextmanager
-def holding_advice() -> Iterator[None]:
+def holding_advice() -> AbstractContextManager[None]:
     """Silence the estimators' own warning on few clusters, whose remedy is no argument of R's or Stata's."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", f".*{_NATIVE_REMEDY}", DidmlWarning)
-        yield
+    return silencing(NoteCode.FEW_CLUSTERS)
 
 
 def split_advice(notes: Iterable[str], call: str) -> tuple[tuple[str, ...], str]:
     """A fit's other notes, and its warning on few clusters with `call` as the remedy, if it has one."""
     others, advice = [], ""
     for note in notes:
-        if _NATIVE_REMEDY in note:
+        if isinstance(note, Note) and note.code is NoteCode.FEW_CLUSTERS:
             native = re.sub(r", (inference='asymptotic'|bootstrap=\d+)", "", call)
-            advice = f"{note.partition(_NATIVE_REMEDY)[0]}{_OWN_REMEDY}{native}"
-        elif _OWN_REMEDY in note:
+            remedy = f"This native call gives calibrated ones: {native}"
+            advice = Note(note.statement, NoteCode.FEW_CLUSTERS_IN_COMPAT, remedy)
+        elif code_of(note) is NoteCode.FEW_CLUSTERS_IN_COMPAT:
             advice = note
         else:
             others.append(note)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from didml.errors import DataError, suggestion
+from didml.errors import DataError, MissingColumn, suggestion
 
 Chooser = Callable[[list[str]], Iterable[str]]
 
@@ -46,7 +46,8 @@ def find_column(name: str, names: Sequence[str], argument: str) -> str:
     """The one column that `name` means."""
     found = match_column(name, names)
     if not found:
-        raise DataError(f"{argument} names the column {name!r}, which is not in the data. {suggestion(name, names)}")
+        hint = suggestion(name, names)
+        raise MissingColumn(f"{argument} names the column {name!r}, which is not in the data. {hint}")
     if len(found) > 1:
         raise DataError(f"{argument} names {name!r}, which fits {len(found)} columns: {found}. Rename all but one.")
     return found[0]

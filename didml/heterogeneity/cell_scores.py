@@ -13,7 +13,7 @@ from didml.data.columns import identify, level_order, to_variable
 from didml.data.dataset import Dataset
 from didml.data.formula.terms import Terms, encode, parse_terms, split_formula
 from didml.data.table import Table
-from didml.errors import DataError, Notes, check_choice, count, plain
+from didml.errors import DataError, MissingColumn, Notes, check_choice, count, plain
 from didml.estimators.cellwise.cell_result import Scores
 from didml.inference.estimates import Estimates, Sampling
 from didml.inference.wald import WaldTest
@@ -31,9 +31,7 @@ def gain_sign(better: str | None) -> int:
 def _among_fitted_columns() -> Iterator[None]:
     try:
         yield
-    except DataError as error:
-        if "is not in the data" not in str(error):
-            raise
+    except MissingColumn as error:
         raise DataError(f"{error} A fit keeps the columns that it was given: if you added one, fit again.") from None
 
 

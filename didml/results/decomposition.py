@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from didml.data.dataset import Dataset
-from didml.errors import DataError
+from didml.errors import DataError, NoteCode, code_of
 from didml.estimators.regression import bacon
-from didml.inference.calibration.choice import CAUTIONS
 from didml.report import text
 from didml.report.decomposition_plots import plot_decomposition
 from didml.results.base import Presentable
@@ -18,6 +17,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _KINDS = (bacon.NEVER, bacon.EARLIER, bacon.LATER, bacon.BOTH, bacon.WITHIN)
+# A decomposition has no standard errors, so it leaves out the fit's notes on them.
+_ON_STANDARD_ERRORS = {
+    NoteCode.FEW_CLUSTERS,
+    NoteCode.FEW_CLUSTERS_IN_COMPAT,
+    NoteCode.LONE_CLUSTERS,
+    NoteCode.NO_STANDARD_ERRORS,
+    NoteCode.ROUGH_CALIBRATION,
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,7 +46,7 @@ class Decomposition(Presentable):
             found[column] = [labels.get(cohort, "all") for cohort in found[column]]
         found["weight"] /= found["weight"].sum()
         about = replace(fit._about, facts=tuple(fact for fact in fit._about.facts if fact[0] != "Inference"))
-        notes = tuple(note for note in fit.notes if not note.startswith(CAUTIONS))
+        notes = tuple(note for note in fit.notes if code_of(note) not in _ON_STANDARD_ERRORS)
         origin = fit._origin("decompose()", ())
         origin.update(_about=about, notes=notes)
         return cls(**origin, kind="decomposition", title="Goodman-Bacon decomposition", _table=found)

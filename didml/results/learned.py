@@ -14,7 +14,7 @@ from didml.data.columns import sort_order
 from didml.data.formula.stored import own_terms, rebuilt_encoder
 from didml.data.formula.terms import Encoder, Terms
 from didml.data.table import Table
-from didml.errors import DataError, Notes, check_choice, check_whole, count, examples, plain
+from didml.errors import DataError, Note, NoteCode, Notes, check_choice, check_whole, count, examples, plain
 from didml.estimators.cellwise.cell_result import Scores
 from didml.events import event_window, match_event
 from didml.heterogeneity import clan, curve, regressions, sorted_effects
@@ -42,9 +42,10 @@ if TYPE_CHECKING:
 _R = TypeVar("_R", bound=Result)
 # A column in a formula's code, as it stands or as a factor.
 _COLUMN = re.compile(r"_v\d+_|C\(_v\d+_(,.*)?\)")
-_DESCRIPTIVE = (
+_DESCRIPTIVE = Note(
     "This regression of fitted CATTs is descriptive: its standard errors ignore that the CATTs were estimated. "
-    'For tests, use on="score".'
+    'For tests, use on="score".',
+    NoteCode.DESCRIPTIVE,
 )
 NOTHING_LEARNED = (
     "Nothing was learned about who gained: no model predicts held-out units better than one effect for each cell, so "

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from didml._types import Floats
-from didml.errors import DataError, Notes, examples, plain, suggestion
+from didml.errors import DataError, NoteCode, Notes, code_of, examples, plain, suggestion
 from didml.inference.estimates import Estimates
 from didml.sensitivity.study import Study, accumulate
 
@@ -77,7 +77,7 @@ def _check_estimator(result: "Result") -> None:
             "simple": 'Use aggregate("event"), or a regression with event_study=True.',
         }.get(result.kind, 'Use aggregate("event"), or blp, subgroups or gates with by="event" and min_event below 0.')
         raise DataError(f"This analysis needs an event study, which this result ({result.title}) is not. {remedy}")
-    if result.kind == "blp" and not result.tests and "descriptive" in result.title:
+    if NoteCode.DESCRIPTIVE in map(code_of, result.notes):
         raise DataError('The standard errors of blp(on="catt") are descriptive. Use on="score".')
 
 

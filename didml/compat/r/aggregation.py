@@ -8,7 +8,7 @@ import numpy as np
 from didml.api.inference import describe_inference, sampling_of
 from didml.compat.r.arguments import cluster_of
 from didml.compat.r.results import QUARTILES, Aggregated, GroupTime
-from didml.errors import DataError, Notes, count, warn
+from didml.errors import DataError, NoteCode, Notes, code_of, count, warn
 from didml.inference.estimates import Estimates
 from didml.results import parts
 from didml.results.fit import Fit
@@ -43,7 +43,7 @@ def with_inference(fit: Fit, draws: int, level: float, argument: str, clusters: 
     else:
         estimates = Estimates(effects.estimates.values, effects.estimates.by_unit(), sampling)
     facts = dict(about.facts) | {"Inference": describe_inference(sampling, spec, "as asked")}
-    notes = tuple(note for note in fit.notes if draws or note != QUARTILES)
+    notes = tuple(note for note in fit.notes if draws or code_of(note) is not NoteCode.QUARTILE_BOOTSTRAP)
     return parts.revised(
         fit,
         about=replace(about, spec=spec, facts=tuple(facts.items())),

@@ -12,7 +12,7 @@ from didml.compat.r.departures import note_differences
 from didml.compat.r.named import Fields
 from didml.data.columns import sort_order
 from didml.data.formula.terms import split_formula
-from didml.errors import Notes
+from didml.errors import Note, NoteCode, Notes
 from didml.inference.pretest import PRETEST, leads_test
 from didml.inference.wald import WaldTest
 from didml.results import parts
@@ -22,9 +22,10 @@ from didml.results.result import Result
 
 _F = TypeVar("_F", bound=Fit)
 TYPES = {"cohort": "group", "event": "dynamic", "calendar": "calendar", "simple": "simple"}
-QUARTILES = (
+QUARTILES = Note(
     "As in R, standard errors scale the bootstrap draws' interquartile range. The native call takes their root mean "
-    "square, which differs when few clusters carry an estimate."
+    "square, which differs when few clusters carry an estimate.",
+    NoteCode.QUARTILE_BOOTSTRAP,
 )
 _ANTICIPATION = (
     "As in did 2.5.1, the pre-test (W) takes every cell before adoption, those in the window of anticipation too, so "

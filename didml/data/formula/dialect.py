@@ -112,7 +112,7 @@ class _Aliases:
             return self._alias(name)
         except DataError as error:
             needs_quotes = any(name in known and re.search(r"^\d|[^\w.]", known) for known in self.names)
-            raise DataError(
+            raise type(error)(
                 f"{error} Put `backticks` around a name with spaces or signs." if needs_quotes else str(error)
             ) from None
 

@@ -10,13 +10,6 @@ from didml.data.dataset import Dataset
 
 # With twenty clusters in a group, the usual 5% test rejects about 7% of true nulls, and with ten about 10%.
 FEW_CLUSTERS = 20
-# How the notes on a fit's inference begin. A result without standard errors leaves them out.
-UNRELIABLE, LONE, NO_NOISE, ROUGH = CAUTIONS = (
-    "Standard errors are unreliable",
-    "Only one or two effective",
-    "There are no standard errors",
-    "The calibration rests on",
-)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ import pandas as pd
 from scipy import sparse
 
 from didml.results.storage.columns import join_column, split_column
-from didml.results.storage.records import RECORDS, lineage, omitted_fields, record_of, stored_fields
+from didml.results.storage.notes import with_coded_notes, with_note_codes
+from didml.results.storage.records import RECORDS, is_result, lineage, omitted_fields, record_of, stored_fields
 from didml.results.storage.scalars import UnknownRecord, Unstorable, decode_scalar, encode_scalar
 from didml.results.storage.schema import require
 
@@ -73,7 +74,8 @@ def _split(value: Any) -> tuple[str, dict[str, Any]] | None:
         return "sparse", {"values": value.data, "columns": value.indices, "starts": value.indptr, "shape": value.shape}
     if (record := record_of(type(value))) is None:
         return None
-    return record.name, {field: getattr(value, attribute) for field, attribute in stored_fields(record.name).items()}
+    parts = {field: getattr(value, attribute) for field, attribute in stored_fields(record.name).items()}
+    return record.name, with_note_codes(parts) if is_result(value) else parts
 
 
 class ArchiveReader:
@@ -145,6 +147,8 @@ class ArchiveReader:
             if self._version == 1 and record.from_format_1 is not None:
                 parts = record.from_format_1(parts)
         fields = stored_fields(name)
+        if RECORDS[name].is_result:
+            parts = with_coded_notes(parts)
         if unknown := set(parts) - set(fields):
             raise UnknownRecord(f"the field {min(unknown)!r} of {name!r}")
         return RECORDS[name].type(**{fields[field]: part for field, part in parts.items()}, **omitted_fields(name))

@@ -66,6 +66,10 @@ class Record:
         module, _, name = f"didml.{self.place}".rpartition(".")
         return getattr(importlib.import_module(module), name)
 
+    @property
+    def is_result(self) -> bool:
+        return "_about" in self.annotations
+
     @cached_property
     def annotations(self) -> dict[str, Any]:
         hints = typing.get_type_hints(self.type, include_extras=True)

@@ -33,7 +33,7 @@ def is_a(value: Any, name: str) -> bool:
 
 def is_result(value: Any) -> bool:
     record = record_of(type(value))
-    return record is not None and "_about" in record.annotations
+    return record is not None and record.is_result
 
 
 @functools.cache

@@ -105,7 +105,11 @@ def test_blocks_runs_and_cluster_sums_change_nothing(function, sample, data, mon
     options = SAMPLES[sample] | {"cluster": "state", "inference": "calibrated"}
     options |= {"eligible": "eligible"} if function is didml.ddd else {}
     plain = fitted("y ~ x1 + x2", data, function, **options)
-    for module, name, value in [(linalg, "_PASS", 300), (linalg, "_THIN", 1), (estimates, "_MOST_HELD", 0)]:
+    for module, name, value in [
+        (linalg.blocks, "_ROWS_IN_PASS", 300),
+        (linalg.products, "_THIN_OBSERVATIONS", 1),
+        (estimates, "_MOST_HELD", 0),
+    ]:
         monkeypatch.setattr(module, name, value)
     for module, name in [(design, "_LONG_RUN"), (ordering, "_LARGE_CLUSTER")]:
         monkeypatch.setattr(module, name, 1)

@@ -1,0 +1,76 @@
+"""Groups of observations, given as integer codes from zero: their indicator matrices, sums and means."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from didml._lazy import lazy
+from didml._types import Floats, Ints
+
+# Where this many neighbours share a code on average, a dot product for each run is faster than bincount.
+_LONG_RUN = 300
+
+
+def codes_of(*columns: np.ndarray) -> Ints:
+    """Each observation's combination of these values, numbered from 0 in order of appearance."""
+    codes = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        column_codes, distinct = pd.factorize(column, use_na_sentinel=False)
+        codes = pd.factorize(codes * len(distinct) + column_codes)[0]
+    return codes
+
+
+def indicators(codes: Ints, size: int, values: Floats | None = None) -> sparse.csr_array:
+    """The dummies of `size` groups: a row for each observation, with its value (or one) in its group's column."""
+    values = np.ones(len(codes)) if values is None else values
+    return sparse.csr_array((values, codes, np.arange(len(codes) + 1)), shape=(len(codes), size))
+
+
+def level_codes(block: sparse.csr_array) -> tuple[Ints, Floats]:
+    """The reverse of `indicators`: the column of each row's one entry, or -1 if it has none, and that entry's value."""
+    has = np.diff(block.indptr) > 0
+    codes, values = np.full(len(has), -1), np.zeros(len(has))
+    codes[has], values[has] = block.indices, block.data
+    return codes, values
+
+
+def group_sums(codes: Ints, size: int, columns: Floats, weight: Floats | None = None) -> Floats:
+    """Each variable's sum in each group, weighted if `weight` is given. The result has a row for each variable."""
+    codes, sums = codes.astype(np.intp, copy=False), np.empty((len(columns), size))
+    for total, column in zip(sums, columns, strict=True):
+        total[:] = np.bincount(codes, column if weight is None else column * weight, size)
+    return sums
+
+
+def averaging_matrix(codes: Ints, weight: Floats) -> sparse.csc_array:
+    """The matrix whose product with a variable is each group's weighted mean."""
+    return indicators(codes, codes.max() + 1, weight / np.bincount(codes, weight)[codes]).T
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """Groups that are summed over many times. It is faster than `group_sums` if the observations are sorted by group."""
+
+    codes: Ints
+    size: int
+
+    @lazy
+    def _runs(self) -> list[tuple[int, slice]] | None:
+        """The runs of observations with one code, if they are long."""
+        differs = self.codes[1:] != self.codes[:-1]
+        if (np.count_nonzero(differs) + 1) * _LONG_RUN > len(self.codes):
+            return None
+        edges = [0, *(np.flatnonzero(differs) + 1).tolist(), len(self.codes)]
+        return [(int(self.codes[start]), slice(start, stop)) for start, stop in pairwise(edges)]
+
+    def sums(self, columns: Floats, weight: Floats) -> Floats:
+        """Each variable's weighted sum in each group. The result has a row for each group."""
+        if self._runs is None:
+            return group_sums(self.codes, self.size, columns, weight).T
+        sums = np.zeros((self.size, len(columns)))
+        for code, run in self._runs:
+            sums[code] += columns[:, run] @ weight[run]
+        return sums

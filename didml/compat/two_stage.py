@@ -14,9 +14,8 @@ from didml._types import Floats, Ints, Mask
 from didml.data.limits import check_memory
 from didml.errors import DataError, count
 from didml.estimators.regression.estimability import NullSpace, typical_changes
-from didml.inference.calibration.response import indicators
 from didml.inference.estimates import Estimates, Sampling
-from didml.linalg import centre, cross_products, independent_columns
+from didml.linalg import centre, cross_products, independent_columns, indicators
 
 _MOST_COLUMNS = 6_000
 _COLLINEAR = 1e-10

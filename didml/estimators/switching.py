@@ -17,8 +17,9 @@ from didml.data.dataset import Dataset
 from didml.data.limits import check_memory
 from didml.estimators.regression.estimability import NullSpace
 from didml.estimators.switching_slopes import BaselineSlopes, centred, count_clusters, small_sample_factor
-from didml.inference.calibration.response import ShockResponse, indicators
+from didml.inference.calibration.response import ShockResponse
 from didml.inference.calibration.shocks import Shocks
+from didml.linalg import indicators
 
 # A trend fitted to fewer clusters would take too much of their noise with it.
 _OWN_TREND = 8

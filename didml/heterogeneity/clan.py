@@ -11,8 +11,9 @@ from didml.heterogeneity.cell_scores import AnalysisRows, CellScores
 from didml.heterogeneity.ranks import quantile_groups, quantile_ranks
 from didml.heterogeneity.responses import difference_response
 from didml.heterogeneity.sorted_effects import gates, ranking_test
-from didml.inference.calibration.response import ShockResponse, indicators
+from didml.inference.calibration.response import ShockResponse
 from didml.inference.estimates import Estimates
+from didml.linalg import indicators
 
 
 def characteristics(evidence: CellScores, columns: Sequence[str], notes: Notes) -> tuple[Floats, list[str]]:

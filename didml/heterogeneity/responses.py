@@ -10,9 +10,10 @@ from scipy import sparse
 from didml._types import Floats, Ints
 from didml.estimators.cellwise.cell_result import Scores
 from didml.heterogeneity.cell_scores import CellScores
-from didml.inference.calibration.response import ShockResponse, indicators
+from didml.inference.calibration.response import ShockResponse
 from didml.inference.calibration.shocks import Paths, Shocks, find_shocks
 from didml.inference.calibration.slopes import add_slopes
+from didml.linalg import indicators
 
 
 @dataclass(frozen=True, eq=False)

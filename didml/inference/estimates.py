@@ -12,9 +12,10 @@ from scipy import sparse, special
 from didml._types import Floats, Ints, Mask
 from didml.data.limits import check_memory
 from didml.inference.bands import bootstrap_draws, critical_value, simulated_critical_value
-from didml.inference.calibration.response import ShockResponse, indicators
+from didml.inference.calibration.response import ShockResponse
 from didml.inference.calibration.simulation import Calibration, SimulatedDistribution
 from didml.inference.deferred import DeferredInfluence, StoredInfluence
+from didml.linalg import indicators
 
 # Beyond this many entries (32 MB), influence is held by cluster. Neither constant affects a result.
 _MOST_HELD = 2**22

@@ -14,19 +14,19 @@ from scipy import linalg, sparse
 
 from didml._lazy import lazy
 from didml._types import Floats, Ints, Mask
-from didml.learners.design import Design, Grouping, Products
-from didml.linalg import COLLINEAR, cross_products, independent_columns
+from didml.learners.design import Design, Products
+from didml.linalg import (
+    COLLINEAR,
+    Grouping,
+    cross_products,
+    independent_columns,
+    indicators,
+    level_codes,
+    pivoted_cholesky,
+)
 
 # The log odds at which a level that lacks one of the two groups starts.
 _EXTREME = 22.0
-
-
-def level_codes(block: sparse.csr_array) -> tuple[Ints, Floats]:
-    """For rows with at most one entry: its column, or -1 if there is none, and its value."""
-    has = np.diff(block.indptr) > 0
-    codes, values = np.full(len(has), -1), np.zeros(len(has))
-    codes[has], values[has] = block.indices, block.data
-    return codes, values
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,14 +71,13 @@ class SparseDesign(Design):
         return _Eliminated(self, weight, tolerance)
 
     def sums(self, grouping: Grouping, weight: Floats) -> Floats:
-        members = grouping.indicators(weight)
-        sparse_sums = ((members @ part).toarray() for part in (self.others, self.indicators))
+        members = indicators(grouping.codes, grouping.size, weight).T
+        sparse_sums = ((members @ part).toarray() for part in (self.others, self.level_columns))
         return np.hstack([grouping.sums(self.columns, weight), *sparse_sums])
 
     @lazy
-    def indicators(self) -> sparse.csr_array:
-        each = Grouping(self.levels, len(self.heights) + 1).indicators(np.append(self.heights, 0)[self.levels])
-        return sparse.csr_array(each.T)[:, :-1]
+    def level_columns(self) -> sparse.csr_array:
+        return indicators(self.levels, len(self.heights) + 1, np.append(self.heights, 0)[self.levels])[:, :-1]
 
     def rough_logit(self, weight: Floats, n_first: int) -> Floats:
         """Each level's own log odds."""
@@ -101,7 +100,9 @@ class _Eliminated:
             weighted = sparse.csr_array(sparse.diags_array(weight) @ design.others)
             mixed = weighted.T @ design.columns.T
             self.corner = np.block([[self.corner, mixed.T], [mixed, (design.others.T @ weighted).toarray()]])
-            self.between = sparse.hstack([sparse.csr_array(self.between), design.indicators.T @ weighted], format="csr")
+            self.between = sparse.hstack(
+                [sparse.csr_array(self.between), design.level_columns.T @ weighted], format="csr"
+            )
 
     @property
     def remainder(self) -> Floats:
@@ -110,7 +111,7 @@ class _Eliminated:
 
     @lazy
     def _factor(self) -> tuple[Ints, Floats]:
-        return _pivoted_cholesky(self.remainder, self.corner.diagonal(), self._tolerance)
+        return pivoted_cholesky(self.remainder, self.corner.diagonal(), self._tolerance)
 
     def times(self, vectors: Floats) -> Floats:
         other, own = np.split(vectors, [len(self.corner)], axis=-1)
@@ -128,18 +129,6 @@ class _Eliminated:
     def undetermined(self, points: Floats) -> Mask:
         missed = points - self.times(self.solve(points))
         return np.linalg.norm(missed, axis=-1) > 1e-6 * np.linalg.norm(points, axis=-1)
-
-
-def _pivoted_cholesky(matrix: Floats, squares: Floats, tolerance: float) -> tuple[Ints, Floats]:
-    """Columns that span all but a `tolerance` of each one's `squares`, and the lower factor of their matrix."""
-    scale = np.sqrt(np.where(squares > 0, squares, 1))
-    scaled = matrix / scale / scale[:, None]
-    # LAPACK takes the first pivot whatever its size.
-    if not (scaled.diagonal() > tolerance).any():
-        return np.arange(0), np.empty((0, 0))
-    lower, order, rank, _ = linalg.lapack.dpstrf(scaled.T, tol=tolerance, lower=True, overwrite_a=True)
-    kept = order[:rank] - 1
-    return kept, np.asfortranarray(lower[:rank, :rank] * scale[kept, None])
 
 
 def _masses(levels: Ints, size: int, weight: Floats, n_first: int) -> Floats:
@@ -165,7 +154,7 @@ def sparse_design(
     remainder, squares, size = products.remainder, products.corner.diagonal(), len(head)
     leading, whitening = independent_columns(remainder[:size, :size], squares[:size])
     explained = whitening @ remainder[leading, size:]
-    kept = np.sort(_pivoted_cholesky(remainder[size:, size:] - explained.T @ explained, squares[size:], COLLINEAR)[0])
+    kept = np.sort(pivoted_cholesky(remainder[size:, size:] - explained.T @ explained, squares[size:], COLLINEAR)[0])
     narrow = leading[leading > len(given)] - len(given)
     design = SparseDesign(dense[np.append(0, narrow)], others[:, kept], levels, heights)
     return design, narrow - 1, np.union1d(rest[kept], span.start + present)

@@ -2,17 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
-from scipy import sparse
 
-from didml._lazy import lazy
-from didml._types import Floats, Ints, Mask
-from didml.linalg import COLLINEAR, Gram, passes, weighted_sums
-
-_LONG_RUN = 300
+from didml._types import Floats, Mask
+from didml.linalg import COLLINEAR, Gram, Grouping, passes, weighted_sums
 
 
 class Products(Protocol):
@@ -23,37 +18,6 @@ class Products(Protocol):
     def solve(self, vectors: Floats) -> Floats: ...
 
     def undetermined(self, points: Floats) -> Mask: ...
-
-
-@dataclass(frozen=True, eq=False)
-class Grouping:
-    """Each point's code, from 0 to below `size`."""
-
-    codes: Ints
-    size: int
-
-    @lazy
-    def _runs(self) -> list[tuple[int, slice]] | None:
-        """The stretches of points with one code, if they are long."""
-        differs = self.codes[1:] != self.codes[:-1]
-        if (np.count_nonzero(differs) + 1) * _LONG_RUN > len(self.codes):
-            return None
-        edges = [0, *(np.flatnonzero(differs) + 1).tolist(), len(self.codes)]
-        return [(int(self.codes[start]), slice(start, stop)) for start, stop in pairwise(edges)]
-
-    def indicators(self, weight: Floats) -> sparse.csc_array:
-        """A row for each code, with the weights of its points."""
-        return sparse.csc_array((weight, self.codes, np.arange(len(weight) + 1)), shape=(self.size, len(weight)))
-
-    def sums(self, columns: Floats, weight: Floats) -> Floats:
-        """For each code, the weighted sum of each column."""
-        if self._runs is None:
-            codes = self.codes.astype(np.intp, copy=False)
-            return np.array([np.bincount(codes, column * weight, self.size) for column in columns]).T
-        sums = np.zeros((self.size, len(columns)))
-        for code, run in self._runs:
-            sums[code] += columns[:, run] @ weight[run]
-        return sums
 
 
 @dataclass(frozen=True, eq=False)

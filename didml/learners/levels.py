@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from didml._types import Floats, Ints
-from didml.learners.absorbed import level_codes
+from didml.linalg import level_codes
 
 # The t statistic that the spread of a factor's effects needs.
 _SHOWN = 2.0

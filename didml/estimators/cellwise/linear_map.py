@@ -8,8 +8,9 @@ from scipy import sparse
 
 from didml._types import Floats, Ints
 from didml.data.dataset import Dataset
-from didml.inference.calibration.response import ShockResponse, indicators
+from didml.inference.calibration.response import ShockResponse
 from didml.inference.calibration.shocks import Shocks
+from didml.linalg import indicators
 
 
 @dataclass(frozen=True, eq=False)

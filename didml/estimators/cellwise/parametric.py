@@ -16,8 +16,8 @@ from didml.estimators.cellwise.overlap import TRIM, measure_overlap
 from didml.estimators.cellwise.samples import Arm, Sample, draw_sample, two_arms, unit_spans
 from didml.estimators.cellwise.weighted_means import TwoByTwoProblem
 from didml.learners.absorbed import sparse_design
-from didml.learners.design import Design, Grouping, Products
-from didml.linalg import orthonormal_design
+from didml.learners.design import Design, Products
+from didml.linalg import Grouping, orthonormal_design
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from didml.cells import Cell
 from didml.data.blocks import index_type
 from didml.data.dataset import Dataset
 from didml.events import event_time
-from didml.inference.calibration.response import indicators
+from didml.linalg import indicators
 
 _BLOCK = 2**15
 

@@ -12,9 +12,9 @@ from didml._types import Floats, Ints, Mask
 from didml.data.dataset import Dataset
 from didml.errors import DataError
 from didml.estimators.regression.estimability import NullSpace, typical_changes
-from didml.inference.calibration.response import ShockResponse, indicators
+from didml.inference.calibration.response import ShockResponse
 from didml.inference.calibration.shocks import Shocks
-from didml.linalg import Gram, cross_products, independent_columns, passes
+from didml.linalg import Gram, cross_products, independent_columns, indicators, passes
 
 _TOLERANCE = 1e-14
 _MAX_ITERATIONS = 100_000

@@ -10,7 +10,7 @@ from didml.cells import Cell
 from didml.estimators.regression.cohort_period_index import CohortPeriodIndex
 from didml.estimators.regression.contrasts import Contrasts, TwoWayEstimator
 from didml.estimators.regression.two_way import TwoWay
-from didml.inference.calibration.response import indicators
+from didml.linalg import indicators
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,7 @@ from didml.data.blocks import blocks
 from didml.data.limits import check_memory
 from didml.estimators.regression.cohort_period_index import CohortPeriodIndex
 from didml.estimators.regression.estimability import NullSpace, typical_changes
-from didml.inference.calibration.response import indicators
-from didml.linalg import COLLINEAR, independent_columns
+from didml.linalg import COLLINEAR, independent_columns, indicators
 
 # The share of a column's sum of squares below which what is left is rounding error.
 _ROUNDING = 1e-24

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from didml._types import Floats, Ints, Mask
 from didml.inference.calibration.error_model import ErrorModel
+from didml.linalg import indicators
 
 # Two of three equal clusters give two thirds of their variance, and are not marked.
 _LONE_SHARE = 0.75
@@ -91,12 +92,6 @@ class ShockResponse:
         loadings[cluster, column] = self.loadings.data[entries]
         loadings[self.noise.bundled] = 0
         return loadings, used
-
-
-def indicators(codes: Ints, size: int, values: Floats | None = None) -> sparse.csr_array:
-    """A row for each code, with its value (or one) in that code's column."""
-    values = np.ones(len(codes)) if values is None else values
-    return sparse.csr_array((values, codes, np.arange(len(codes) + 1)), shape=(len(codes), size))
 
 
 def _staggered(matrix: sparse.csr_array) -> sparse.csr_array:

@@ -17,7 +17,8 @@ from didml.events import shifted
 from didml.inference.calibration.choice import strata
 from didml.inference.calibration.error_model import ErrorComponent, ErrorModel, fit_paths
 from didml.inference.calibration.residuals import ROUNDING, untreated_residuals
-from didml.inference.calibration.response import ShockResponse, indicators
+from didml.inference.calibration.response import ShockResponse
+from didml.linalg import indicators
 
 # Up to this many clusters are simulated one by one. Beyond that, large strata keep some and bundle the rest.
 _MAX_CLUSTERS = 400

@@ -12,9 +12,8 @@ from scipy import sparse
 
 from didml._types import Floats, Ints
 from didml.inference.calibration.residuals import FULL_LEVERAGE
-from didml.inference.calibration.response import indicators
 from didml.inference.calibration.shocks import Shocks, ratio
-from didml.linalg import independent_columns
+from didml.linalg import independent_columns, indicators
 
 # A column does not vary within a part if centring leaves less than this share of it, which is rounding error.
 _ROUNDING = 1e-12

@@ -6,6 +6,7 @@ from scipy.special import expit
 
 from didml._types import Floats, Ints
 
+# As in the paper. Only the first two affect treatment or the outcome.
 _COVARIATES = 10
 
 
@@ -17,14 +18,14 @@ def forest_single_event(n: int = 1500, *, unit_effects: float = 5, trend: float 
 
     Parameters
     ----------
-    n
+    n : int
         The number of units.
-    unit_effects
+    unit_effects : float
         The size of the unit effects, which are higher for the treated (the paper's kappa).
-    trend
+    trend : float
         How far every outcome falls in each period (the paper's lambda).
-    seed
-        Fixes the draw.
+    seed : int
+        The seed of the random draws.
 
     Returns
     -------
@@ -34,7 +35,8 @@ def forest_single_event(n: int = 1500, *, unit_effects: float = 5, trend: float 
 
     Examples
     --------
-    >>> forest_single_event(100).shape
+    >>> import didml
+    >>> didml.simulate.forest_single_event(100).shape
     (400, 15)
     """
     rng = np.random.default_rng(seed)
@@ -52,17 +54,24 @@ def forest_staggered(n: int = 1500, *, unit_effects: float = 5, trend: float = 5
 
     Parameters
     ----------
-    n, unit_effects, trend, seed
-        As in `forest_single_event`.
+    n : int
+        The number of units.
+    unit_effects : float
+        The size of the unit effects, which are higher for the treated (the paper's kappa).
+    trend : float
+        How far every outcome falls in each period (the paper's lambda).
+    seed : int
+        The seed of the random draws.
 
     Returns
     -------
     pandas.DataFrame
-        As from `forest_single_event`.
+        The columns of `forest_single_event`.
 
     Examples
     --------
-    >>> sorted(forest_staggered(100)["cohort"].unique().tolist())
+    >>> import didml
+    >>> sorted(didml.simulate.forest_staggered(100)["cohort"].unique().tolist())
     [0, 3, 7]
     """
     rng = np.random.default_rng(seed)
@@ -79,7 +88,7 @@ def forest_staggered(n: int = 1500, *, unit_effects: float = 5, trend: float = 5
 def _panel(
     x: Floats, cohort: Ints, first: Ints, slope: Floats, unit_effects: float, trend: float, rng: np.random.Generator
 ) -> pd.DataFrame:
-    """Four periods for each unit from its `first`."""
+    """A panel of four periods for each unit, starting in its period `first`."""
     level = unit_effects * ((cohort > 0) + rng.uniform(-1, 1, len(x))) + x[:, 0] ** 2 + x[:, 1] ** 2
     unit = np.repeat(np.arange(len(x)), 4)
     time = first[unit] + np.tile(np.arange(4), len(x))

@@ -6,6 +6,7 @@ import pandas as pd
 from didml.errors import check_choice, check_whole
 from didml.simulate.panel import choose, exposure, long_table, numbered, start
 
+# The nonlinear indices. Each has mean zero, and no linear part, when the covariates are uniform on (-2, 2).
 SHAPES = {
     "square": lambda x: x[0] ** 2 - 4 / 3,
     "kink": lambda x: 2 * np.abs(x[0]) - 2,
@@ -30,18 +31,30 @@ def staggered(
     Parameters
     ----------
     n : int
-        Units.
+        The number of units.
     effect : {"linear", "quadratic", "constant"}
-        tau is x1, (x2 + x3)^2, or 1.
+        The form of tau: x1, (x2 + x3)^2, or 1.
     selection : {"none", "x1", "x2", "sum"}
-        What makes later adoption likelier; "sum" is x1 + x2 + x3.
+        The index that makes later adoption more likely. "sum" is x1 + x2 + x3, and with "none" adoption is random.
     confounding : {"none", "level", "trend"}
         Whether that same index (x1 without selection) shifts the untreated outcome's level, or its trend.
+    periods : int
+        The number of periods. A cohort adopts in each of them but the first.
+    seed : int
+        The seed of the random draws.
 
     Returns
     -------
-    DataFrame
-        `unit`, `time`, `cohort` (0 for never), `y`, the covariates, and the true `effect`.
+    pandas.DataFrame
+        Columns ``unit``, ``time``, ``cohort`` (0 if never treated), ``y``, ``x1`` to ``x5``, and ``effect``: the
+        true effect in that row, which is zero while the unit is untreated.
+
+    Examples
+    --------
+    >>> import didml
+    >>> data = didml.simulate.staggered(100, effect="constant")
+    >>> data.query("cohort == 3").groupby("time")["effect"].mean().tolist()
+    [0.0, 0.0, 1.0, 2.0]
     """
     generator = start(n, seed)
     check_whole("periods", periods, 2)
@@ -69,15 +82,26 @@ def nonlinear(n: int = 2500, *, shape: str = "square", effect: str = "linear", s
 
     Parameters
     ----------
+    n : int
+        The number of units.
     shape : {"square", "kink", "product"}
-        b is x1^2 - 4/3, 2|x1| - 2, or x1 x4.
+        The nonlinear index b: x1^2 - 4/3, 2|x1| - 2, or x1 x4.
     effect : {"linear", "constant"}
         The effect e periods after adoption is (e + 1)(1 + x2/2), or e + 1.
+    seed : int
+        The seed of the random draws.
 
     Returns
     -------
-    DataFrame
-        As `staggered`.
+    pandas.DataFrame
+        Columns ``unit``, ``time``, ``cohort`` (0 if never treated), ``y``, ``x1`` to ``x5``, and ``effect``: the
+        true effect in that row, which is zero while the unit is untreated.
+
+    Examples
+    --------
+    >>> import didml
+    >>> didml.simulate.nonlinear(100, shape="kink").shape
+    (400, 10)
     """
     generator = start(n, seed)
     check_choice("shape", shape, SHAPES)
@@ -96,10 +120,26 @@ def cross_sections(n: int = 8000, *, shift: float = 0.25, seed: int = 0) -> pd.D
     In the cohorts that adopt (in period 3 or 4), the mean of `x1` rises by `shift` each period. `x1` drives the
     outcome's level and trend, and the effect, which is (e + 1)(1 + x1/2).
 
+    Parameters
+    ----------
+    n : int
+        The number of rows, over all four periods.
+    shift : float
+        The rise in the mean of `x1` each period, in the cohorts that adopt. With 0, the composition is stable.
+    seed : int
+        The seed of the random draws.
+
     Returns
     -------
-    DataFrame
-        As `staggered`, without `unit`.
+    pandas.DataFrame
+        Columns ``time``, ``cohort`` (0 if never treated), ``y``, ``x1`` to ``x3``, and ``effect``: the
+        true effect in that row, which is zero while the unit is untreated.
+
+    Examples
+    --------
+    >>> import didml
+    >>> didml.simulate.cross_sections(100).columns.tolist()
+    ['time', 'cohort', 'y', 'x1', 'x2', 'x3', 'effect']
     """
     generator = start(n, seed)
     time, cohort = generator.integers(1, 5, n), generator.choice([0, 3, 4], n)
@@ -119,23 +159,47 @@ def many_cohorts(
     triple: bool = False,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """A panel whose cohorts are each too small to show who gained.
+    """A panel whose cohorts are each too small to estimate heterogeneous effects without pooling.
 
     The covariates are normal. About a fifth of the units never adopt; x1 + x2/2 makes adoption likelier, and in one
     of the last `cohorts` periods at random. The untreated trend is 0.3 (x1 - x2) a period.
 
     Parameters
     ----------
+    n : int
+        The number of units.
     effect : {"shared", "constant", "curved", "by_cohort", "by_period", "opposite", "alternating"}
-        The effect e periods after adoption is (e + 1)(0.5 + z/4), where z is: x1; zero; x1^2 + x2 x3 - 1; another
-        covariate for each cohort; another for each period; x1 with a sign that alternates by cohort; or by period.
+        The effect e periods after adoption is (e + 1)(0.5 + z/4), and this chooses z:
+
+        - "shared": x1, in every cohort and period;
+        - "constant": zero;
+        - "curved": x1^2 + x2 x3 - 1;
+        - "by_cohort", "by_period": a covariate that changes from one cohort, or period, to the next;
+        - "opposite", "alternating": x1, with a sign that alternates by cohort, or by period.
+    cohorts : int
+        The number of treated cohorts.
+    periods : int
+        The number of periods, which must exceed `cohorts`.
+    covariates : int
+        The number of covariates, at least 3.
     triple : bool
-        Add the column `eligible`. Only the eligible half is treated, and each half and cohort has its own trend.
+        Whether to make it a triple difference, with the column ``eligible``. Only the eligible, about half of the
+        units, are treated, and trends differ by eligibility and by cohort.
+    seed : int
+        The seed of the random draws.
 
     Returns
     -------
-    DataFrame
-        As `staggered`. One row of each unit, without `unit`, makes repeated cross-sections.
+    pandas.DataFrame
+        Columns ``unit``, ``time``, ``cohort`` (0 if never treated), ``y``, ``x1``, ``x2``, ..., and ``effect``: the
+        true effect in that row, which is zero while the unit is untreated.
+
+    Examples
+    --------
+    >>> import didml
+    >>> data = didml.simulate.many_cohorts(100, cohorts=3, periods=6)
+    >>> sorted(data["cohort"].unique().tolist())
+    [0, 4, 5, 6]
     """
     generator = start(n, seed)
     check_whole("cohorts", cohorts, 1)

@@ -11,6 +11,7 @@ from didml.errors import check_whole
 
 
 def start(n: int, seed: int) -> np.random.Generator:
+    """Check the arguments that every design takes, and return the random generator."""
     check_whole("n", n, 1)
     check_whole("seed", seed, 0)
     return np.random.default_rng(seed)
@@ -36,4 +37,5 @@ def long_table(cohort: Ints, y: Floats, effect: Floats, columns: Mapping[str, np
 
 
 def numbered(covariates: Sequence[np.ndarray] | np.ndarray) -> dict[str, np.ndarray]:
+    """The covariates under the names x1, x2, ..."""
     return {f"x{at}": values for at, values in enumerate(covariates, 1)}

@@ -8,15 +8,17 @@ from didml.errors import check_choice, check_whole
 from didml.simulate.mldid import SHAPES
 from didml.simulate.panel import choose, exposure, long_table, numbered, start
 
-# Against the eligible units of the enabling group: (never, ineligible), (never, eligible), (enabling, ineligible).
+# The coefficients of `triple_difference`'s multinomial logit, with a row for each group: (never enabling, ineligible),
+# (never enabling, eligible), (enabling, ineligible), and the base category (enabling, eligible).
 _LOGITS = np.array([[-1, 0.5, -0.25, -0.1], [-0.5, 2, 0.5, -0.2], [3, -1.5, 0.75, -0.3], [0, 0, 0, 0]]) * np.array(
     [[0.2], [0.2], [0.05], [0]]
 )
+# The covariates' slopes in that design's trend, in the group that never enables the policy and in the one that does.
 _TRENDS = np.array([[6.85, 3.43, 3.43, 3.43], [27.4, 13.7, 13.7, 13.7]])
 
 
 def _transformed(x: Floats) -> Floats:
-    """Kang and Schafer's transformations, standardised."""
+    """Nonlinear transformations of four normal covariates, after Kang and Schafer, standardised."""
     z = np.array(
         [np.exp(x[0] / 2), x[1] / (1 + np.exp(x[0])) + 10, (x[0] * x[2] / 25 + 0.6) ** 3, (x[0] + x[3] + 20) ** 2]
     )
@@ -28,14 +30,25 @@ def triple_difference(n: int = 1000, *, dgp: int = 1, seed: int = 0) -> pd.DataF
 
     Parameters
     ----------
+    n : int
+        The number of units.
     dgp : {1, 2, 3, 4}
-        Models that are linear in `x1` to `x4` are both right (1), wrong for the propensity score (2), wrong for
-        the outcome (3), or both wrong (4).
+        The data-generating process. Models that are linear in `x1` to `x4` are correct for both the propensity score
+        and the outcome (1), for the outcome only (2), for the propensity score only (3), or for neither (4).
+    seed : int
+        The seed of the random draws.
 
     Returns
     -------
-    DataFrame
-        `unit`, `time`, `cohort` (2 or 0 for never), `y`, `eligible`, the covariates, and the true `effect`.
+    pandas.DataFrame
+        Columns ``unit``, ``time``, ``cohort`` (0 if the unit's group never enables the policy), ``y``, ``eligible``,
+        ``x1`` to ``x4``, and ``effect``: the true effect in that row.
+
+    Examples
+    --------
+    >>> import didml
+    >>> didml.simulate.triple_difference(100, dgp=2).shape
+    (200, 10)
     """
     generator = start(n, seed)
     check_choice("dgp", dgp, (1, 2, 3, 4))
@@ -54,10 +67,29 @@ def staggered_triple(n: int = 3000, *, periods: int = 4, cohorts: int = 3, seed:
     cohort, so neither a difference in differences nor pooled comparison cohorts will do. The effect e periods
     after adoption is (e + 1)(1 + x1/2).
 
+    Parameters
+    ----------
+    n : int
+        The number of units.
+    periods : int
+        The number of periods, which must exceed `cohorts`.
+    cohorts : int
+        The number of cohorts that enable the policy.
+    seed : int
+        The seed of the random draws.
+
     Returns
     -------
-    DataFrame
-        As `triple_difference`.
+    pandas.DataFrame
+        Columns ``unit``, ``time``, ``cohort`` (0 if the unit's group never enables the policy), ``y``, ``eligible``,
+        ``x1`` to ``x4``, and ``effect``: the true effect in that row.
+
+    Examples
+    --------
+    >>> import didml
+    >>> data = didml.simulate.staggered_triple(100)
+    >>> bool(data.query("eligible == 0")["effect"].any())
+    False
     """
     generator = start(n, seed)
     check_whole("cohorts", cohorts, 1)
@@ -74,12 +106,32 @@ def staggered_triple(n: int = 3000, *, periods: int = 4, cohorts: int = 3, seed:
 
 
 def nonlinear_triple(n: int = 5000, *, shape: str = "square", seed: int = 0) -> pd.DataFrame:
-    """`nonlinear` as a triple difference: the index b moves eligible units' trends and their odds of being treated.
+    """A triple difference in which linear models of both treatment and trends are wrong.
+
+    As in `nonlinear`, a nonlinear index b of the covariates drives the trends. Here it does so more strongly for
+    eligible units, and also raises their odds of being treated. The effect e periods after adoption is (e + 1)(1 +
+    x2/2).
+
+    Parameters
+    ----------
+    n : int
+        The number of units.
+    shape : {"square", "kink", "product"}
+        The nonlinear index b: x1^2 - 4/3, 2|x1| - 2, or x1 x4.
+    seed : int
+        The seed of the random draws.
 
     Returns
     -------
-    DataFrame
-        As `triple_difference`.
+    pandas.DataFrame
+        Columns ``unit``, ``time``, ``cohort`` (0 if the unit's group never enables the policy), ``y``, ``eligible``,
+        ``x1`` to ``x5``, and ``effect``: the true effect in that row.
+
+    Examples
+    --------
+    >>> import didml
+    >>> didml.simulate.nonlinear_triple(100).shape
+    (400, 11)
     """
     generator = start(n, seed)
     check_choice("shape", shape, SHAPES)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from didml.compat import staggered
 from didml.compat.r import arguments, fixest
+from didml.compat.r.argument_help import with_shared_arguments
 from didml.compat.r.named import Fields, Frame
 from didml.data.formula.terms import split_formula
 from didml.errors import DataError, Notes
@@ -23,6 +24,7 @@ _NEVER = 99999
 
 
 @arguments.names_checked
+@with_shared_arguments
 def bacon(formula: str, data: Any, id_var: str, time_var: str, quietly: bool = False) -> pd.DataFrame | Fields:
     """Goodman-Bacon's decomposition of a balanced panel, called as ``bacondecomp::bacon``.
 
@@ -32,8 +34,10 @@ def bacon(formula: str, data: Any, id_var: str, time_var: str, quietly: bool = F
     ----------
     formula : str
         ``"y ~ treated"``, with any covariates after the 0/1 treatment.
+    id_var, time_var : str
+        The columns of the unit's id and of the period.
     quietly : bool
-        Changes nothing: nothing is printed.
+        Has no effect: nothing is printed.
 
     Returns
     -------

@@ -8,6 +8,7 @@ from didml.api.att_gt import att_gt as native_att_gt
 from didml.compat.asymptotic import holding_advice
 from didml.compat.r import arguments, departures
 from didml.compat.r.aggregation import aggregate, check_fit, with_inference
+from didml.compat.r.argument_help import with_shared_arguments
 from didml.compat.r.results import TYPES, Aggregated, GroupTime, as_in_r
 from didml.data.dataset import Dataset
 from didml.data.prepare import Prepared, prepare
@@ -21,6 +22,7 @@ _TYPES = {name: kind for kind, name in TYPES.items()}
 
 
 @arguments.names_checked
+@with_shared_arguments
 def att_gt(
     yname: str,
     tname: str,
@@ -53,22 +55,33 @@ def att_gt(
 
     Parameters
     ----------
-    gname : str
-        The first treated period, and 0 for the never treated. As in R, rows with a missing number are dropped.
-    xformla : str, optional
-        Text such as ``"~ x1 + x2"``.
-    est_method : {"dr", "ipw", "reg"}
-        A function of your own is refused.
-    fix_weights : str, optional
-        Refused wherever it would change R's numbers.
+    control_group : {"nevertreated", "notyettreated"}
+        The comparison group: the never treated alone, or also the units that are not yet treated.
+    anticipation : int
+        The number of periods before adoption in which units may already respond.
+    fix_weights : {"varying", "base_period", "first_period"}, optional
+        Which period's weights to use if they vary over time. It is refused wherever it would change R's numbers.
+    alp : float
+        The significance level: 0.05 gives 95% confidence intervals.
+    bstrap : bool
+        Whether to take the standard errors from the multiplier bootstrap. If False, they are analytic.
     cband : bool
-        Decides the critical value `c`. The table always holds both intervals and bands.
-    faster_mode, print_details, pl, cores, compute_inffunc
-        Change no estimate. Without `compute_inffunc` the standard errors are analytic.
-    seed : int
-        Takes the place of ``set.seed``.
-
-    The other parameters mean what they do in R.
+        Whether the critical value `c` is that of a uniform band, which needs `bstrap`. The result's ``tidy()`` always
+        holds both pointwise intervals and a uniform band.
+    biters : int
+        The number of bootstrap draws.
+    clustervars : str or list of str, optional
+        The column to cluster by. A list may name the unit and one other column.
+    base_period : {"varying", "universal"}
+        Whether a period before adoption is compared with the period before it, or with the last untreated period.
+    faster_mode : bool
+        Has no effect.
+    print_details : bool
+        Whether to show a progress bar even for short work.
+    pl : bool
+        Whether to use exactly `cores` workers. If False, didml chooses their number.
+    compute_inffunc : bool
+        False skips the bootstrap, so that the standard errors are analytic.
 
     Returns
     -------
@@ -151,6 +164,7 @@ def _before_last_cohort(preview: Prepared, tname: str, notes: Notes) -> tuple[An
 
 @guarded
 @arguments.names_checked
+@with_shared_arguments
 def aggte(
     MP: Fit,
     type: str = "group",
@@ -169,14 +183,14 @@ def aggte(
     Parameters
     ----------
     MP : Fit
-        From `att_gt` or `MLDID`.
+        The result of `att_gt` or `MLDID`.
     type : {"group", "dynamic", "calendar", "simple"}
-    balance_e, min_e, max_e
-        As in R: "dynamic" uses all three, "group" and "simple" only `max_e`, and "calendar" none.
-    na_rm : bool
-        Whether to go on without cells that have no estimate.
-    bstrap, biters, cband, alp, clustervars
-        By default the fit's. `clustervars` can name the unit or the fit's cluster; any other column is refused.
+        Average by cohort, by event time, by calendar period, or over all treated cohorts and periods.
+    bstrap, biters, cband, alp : optional
+        Whether to bootstrap, the number of draws, whether the critical value is that of a uniform band, and the
+        significance level. By default they are the fit's.
+    clustervars : str or list of str, optional
+        The unit or the fit's cluster, which is the default. To cluster by another column, fit again.
 
     Returns
     -------

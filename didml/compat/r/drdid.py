@@ -8,6 +8,7 @@ from didml.api.att_gt import METHODS
 from didml.api.pipeline import fit_table
 from didml.compat.asymptotic import holding_advice
 from didml.compat.r import arguments, departures
+from didml.compat.r.argument_help import with_shared_arguments
 from didml.compat.r.results import TwoPeriods, as_in_r
 from didml.data.columns import to_indicator
 from didml.data.table import open_table
@@ -21,6 +22,7 @@ _METHODS = {"imp": "dr_imp", "trad": "dr"}
 
 
 @arguments.names_checked
+@with_shared_arguments
 def drdid(
     yname: str,
     tname: str,
@@ -43,18 +45,9 @@ def drdid(
 
     Parameters
     ----------
-    dname : str
-        The column that is 1, in both periods, for the group that is treated in the second.
-    boot, boot_type
-        A bootstrap needs ``boot_type="multiplier"``; R's default, "weighted", is refused.
-    inffunc : bool
-        Changes nothing: the influence function is always there.
-    trim_level : float
-        Any level but 0.995 is refused.
-    seed : int
-        Takes the place of ``set.seed``.
-
-    The other parameters mean what they do in R.
+    estMethod : {"imp", "trad"}
+        Sant'Anna and Zhao's (2020) improved estimator (inverse probability tilting and weighted least squares), or
+        their traditional one (logit and ordinary least squares).
 
     Returns
     -------
@@ -73,6 +66,7 @@ def drdid(
 
 
 @arguments.names_checked
+@with_shared_arguments
 def ordid(
     yname: str,
     tname: str,
@@ -91,7 +85,10 @@ def ordid(
 ) -> TwoPeriods:
     """The outcome-regression effect on the treated in two periods, called as ``DRDID::ordid``.
 
-    The parameters and the result are those of `drdid`.
+    Returns
+    -------
+    Fit
+        With R's `ATT`, `se`, `lci`, `uci` and `att_inf_func`.
 
     Examples
     --------
@@ -104,6 +101,7 @@ def ordid(
 
 
 @arguments.names_checked
+@with_shared_arguments
 def ipwdid(
     yname: str,
     tname: str,
@@ -122,9 +120,17 @@ def ipwdid(
     *,
     seed: int = 0,
 ) -> TwoPeriods:
-    """The weighted effect on the treated in two periods, called as ``DRDID::ipwdid``.
+    """The inverse-probability-weighted effect on the treated in two periods, called as ``DRDID::ipwdid``.
 
-    The parameters and the result are those of `drdid`. Unless `normalized`, the weights are Abadie's.
+    Parameters
+    ----------
+    normalized : bool
+        Whether the weights are normalised to sum to one in each group. If False, they are Abadie's (2005).
+
+    Returns
+    -------
+    Fit
+        With R's `ATT`, `se`, `lci`, `uci` and `att_inf_func`.
 
     Examples
     --------

@@ -8,6 +8,7 @@ import pandas as pd
 from didml._types import Floats
 from didml.compat import honest
 from didml.compat.r import arguments
+from didml.compat.r.argument_help import with_shared_arguments
 from didml.compat.r.named import Fields, Frame
 from didml.compat.r.results import Aggregated
 from didml.errors import DataError, check_choice, check_whole, examples, warn
@@ -22,6 +23,7 @@ _PARALLEL = "deviation from parallel trends"
 
 
 @arguments.names_checked
+@with_shared_arguments
 def createSensitivityResults(
     betahat: Any,
     sigma: Any,
@@ -40,16 +42,13 @@ def createSensitivityResults(
 
     Parameters
     ----------
-    betahat, sigma
-        The event study in time order and its covariance matrix, both without the reference period.
-    Mvec : numbers, optional
-        By default ten from 0 to the upper confidence limit of the largest such change before the reference.
-    l_vec : numbers, optional
-        The target's weights on the later periods. By default the first period alone.
-    method, monotonicityDirection, biasDirection
-        Any but R's defaults are refused.
-    parallel, seed
-        Change nothing.
+    method : {"FLCI"}, optional
+        Only R's default, the fixed-length confidence interval, is supported.
+    Mvec : array-like, optional
+        The bounds M. By default, ten from 0 to the upper confidence limit of the largest change in slope before the
+        reference period.
+    seed : int
+        Has no effect: nothing is simulated.
 
     Returns
     -------
@@ -72,6 +71,7 @@ def createSensitivityResults(
 
 
 @arguments.names_checked
+@with_shared_arguments
 def createSensitivityResults_relativeMagnitudes(
     betahat: Any,
     sigma: Any,
@@ -94,14 +94,16 @@ def createSensitivityResults_relativeMagnitudes(
 
     Parameters
     ----------
-    Mbarvec : numbers, optional
-        By default ten from 0 to 2.
-    bound : str
-        Any but R's default is refused.
-    gridPoints, grid_ub, grid_lb
-        Change nothing. The ends are solved for, so no grid rounds them or cuts them short.
-
-    The other parameters are those of `createSensitivityResults`.
+    bound : {"deviation from parallel trends"}
+        What is bounded. Only R's default is supported.
+    method : {"C-LF"}
+        Only R's default, the hybrid of the conditional and least favourable tests, is supported.
+    Mbarvec : array-like, optional
+        The bounds Mbar. By default, ten from 0 to 2.
+    gridPoints, grid_ub, grid_lb : optional
+        Have no effect. The intervals' end points are solved for, so no grid rounds or truncates them.
+    seed : int
+        Has no effect: nothing is simulated.
 
     Returns
     -------
@@ -125,10 +127,16 @@ def createSensitivityResults_relativeMagnitudes(
 
 
 @arguments.names_checked
+@with_shared_arguments
 def constructOriginalCS(
     betahat: Any, sigma: Any, numPrePeriods: int, numPostPeriods: int, l_vec: Any = None, alpha: float = 0.05
 ) -> pd.DataFrame:
-    """The target's interval under parallel trends. The parameters are those of `createSensitivityResults`.
+    """The target parameter's usual confidence interval, which assumes parallel trends.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row, with the interval's ends `lb` and `ub`, `method` and `Delta`.
 
     Examples
     --------
@@ -143,6 +151,18 @@ def constructOriginalCS(
 
 def basisVector(index: int = 1, size: int = 1) -> Floats:
     """An `l_vec` that picks one period, counted from 1 as in R.
+
+    Parameters
+    ----------
+    index : int
+        The period after the reference that gets all the weight, counted from 1.
+    size : int
+        The number of periods after the reference.
+
+    Returns
+    -------
+    numpy.ndarray
+        `size` weights: one at `index`, and zero elsewhere.
 
     Examples
     --------
@@ -162,12 +182,16 @@ def honest_did(es: Aggregated, e: int = 0, type: str = "smoothness", gridPoints:
     Parameters
     ----------
     es : Result
-        Of a fit with ``base_period="universal"``.
+        The result of ``aggte(type="dynamic")``, from a fit with ``base_period="universal"``.
+    e : int
+        The event time whose effect is the target.
     type : {"smoothness", "relative_magnitude"}
+        The restriction on violations of parallel trends: that of `createSensitivityResults`, or that of
+        `createSensitivityResults_relativeMagnitudes`.
     gridPoints : int
-        Changes nothing.
+        Has no effect: no grid is used.
     **options
-        For `createSensitivityResults` or its twin, such as `Mvec` or `Mbarvec`.
+        Passed on to that function, such as `Mvec`, `Mbarvec` or `alpha`.
 
     Returns
     -------
@@ -218,7 +242,19 @@ def _event_study(es: Aggregated) -> tuple[Floats, Floats, Floats, int]:
 
 
 def createSensitivityPlot(robustResults: pd.DataFrame, originalResults: pd.DataFrame) -> "Figure":
-    """The original interval beside the robust ones, under either restriction.
+    """Plot the original confidence interval beside the robust ones, under either restriction.
+
+    Parameters
+    ----------
+    robustResults : pandas.DataFrame
+        The result of `createSensitivityResults` or `createSensitivityResults_relativeMagnitudes`.
+    originalResults : pandas.DataFrame
+        The result of `constructOriginalCS`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Its ``savefig`` takes the place of ``ggsave``.
 
     Examples
     --------

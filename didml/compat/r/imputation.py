@@ -11,6 +11,7 @@ from scipy import special
 from didml._types import Floats, Mask
 from didml.compat import staggered, two_stage
 from didml.compat.r import arguments, fixest
+from didml.compat.r.argument_help import with_shared_arguments
 from didml.compat.r.named import Frame
 from didml.compat.two_stage import Coefficient, TwoStageDesign, TwoStageRegression
 from didml.data.time.steps import denoise
@@ -25,6 +26,7 @@ _ARBITRARY = "R drops some such terms and reports the others, whose numbers depe
 
 
 @arguments.names_checked
+@with_shared_arguments
 def did_imputation(
     data: Any,
     yname: str,
@@ -43,13 +45,22 @@ def did_imputation(
     Parameters
     ----------
     gname : str
-        The first treated period: 0, missing or infinite for the never treated. As in R, so is a negative one.
+        The column of the first treated period. As in R, a missing, infinite, zero or negative one means never treated.
+    idname : str
+        The column of the unit's id.
     first_stage : str, optional
-        Text such as ``"~ x | unit + year"``. By default, unit and period effects.
-    wtr : str or list, optional
-        Columns of weights on the treated rows, each of which gives an average.
-    horizon, pretrends : True or numbers, optional
-        The event times to estimate from adoption on, and before it.
+        The model of the untreated outcome in fixest's syntax, such as ``"~ x | unit + year"``. By default, unit and
+        period fixed effects.
+    wname : str, optional
+        The column of estimation weights.
+    wtr : str or list of str, optional
+        Columns of weights on the treated rows. Each gives one weighted average of the effects.
+    horizon : True or numbers, optional
+        The event times to estimate from adoption on, or True for all. By default, only the overall effect.
+    pretrends : True or numbers, optional
+        The event times to estimate before adoption, or True for all.
+    cluster_var : str, optional
+        The column to cluster by. By default, the unit.
 
     Returns
     -------
@@ -266,11 +277,29 @@ class TwoStage:
         return pd.Series(self.estimates.std_errors, list(self.names))
 
     def vcov(self) -> pd.DataFrame:
-        """The covariance matrix, labelled by term."""
+        """The covariance matrix, labelled by term.
+
+        Examples
+        --------
+        >>> import didml
+        >>> data = didml.simulate.staggered(200).eval("treat = (cohort > 0) & (time >= cohort)")
+        >>> fit = didml.r.did2s(data, "y", "~ 0 | unit + time", "~ treat", "treat", "unit")
+        >>> fit.vcov().shape
+        (1, 1)
+        """
         return pd.DataFrame(self.estimates.covariance(), list(self.names), list(self.names))
 
     def tidy(self) -> pd.DataFrame:
-        """One row for each coefficient, under broom's names. As in R, t has n - k degrees of freedom."""
+        """One row for each coefficient, under broom's names. As in R, t has n - k degrees of freedom.
+
+        Examples
+        --------
+        >>> import didml
+        >>> data = didml.simulate.staggered(200).eval("treat = (cohort > 0) & (time >= cohort)")
+        >>> fit = didml.r.did2s(data, "y", "~ 0 | unit + time", "~ treat", "treat", "unit")
+        >>> fit.tidy().columns.tolist()
+        ['term', 'estimate', 'std.error', 'statistic', 'p.value', 'conf.low', 'conf.high']
+        """
         values, errors, freedom = self.estimates.values, self.estimates.std_errors, max(self.nobs - len(self.names), 1)
         table = Frame({"term": list(self.names), "estimate": values, "std.error": errors, "statistic": values / errors})
         table["p.value"] = 2 * special.stdtr(freedom, -np.abs(values / errors))
@@ -279,7 +308,16 @@ class TwoStage:
         return table
 
     def summary(self) -> str:
-        """The table and the notes as text."""
+        """The table and the notes as text.
+
+        Examples
+        --------
+        >>> import didml
+        >>> data = didml.simulate.staggered(200).eval("treat = (cohort > 0) & (time >= cohort)")
+        >>> fit = didml.r.did2s(data, "y", "~ 0 | unit + time", "~ treat", "treat", "unit")
+        >>> fit.summary().splitlines()[0]
+        'Two-stage DiD: 800 rows, 200 clusters'
+        """
         heading = f"Two-stage DiD: {count(self.nobs, 'row')}, {count(self.estimates.sampling.n_clusters, 'cluster')}"
         return "\n".join([heading, self.tidy().to_string(index=False), *(f"- {note}" for note in self.notes)])
 
@@ -288,6 +326,7 @@ class TwoStage:
 
 
 @arguments.names_checked
+@with_shared_arguments
 def did2s(
     data: Any,
     yname: str,
@@ -306,13 +345,20 @@ def did2s(
     Parameters
     ----------
     first_stage : str
-        Text such as ``"~ 0 | unit + year"``. As in R, neither stage has an intercept unless it is written as ``1``.
+        The model of the untreated outcome in fixest's syntax, such as ``"~ 0 | unit + year"``. As in R, neither stage
+        has an intercept unless it is written as ``1``.
     second_stage : str
-        Columns, factors and their products, such as ``"~ i(rel_year, ref = c(-1, Inf))"`` or ``"~ i(group, treat)"``.
+        The treatment variables: columns, factors and their products, such as ``"~ i(rel_year, ref = c(-1, Inf))"``.
+    treatment : str
+        The column that is 1 in treated rows and 0 in the others.
+    cluster_var : str
+        The column to cluster by.
+    weights : str, optional
+        The column of regression weights.
     bootstrap, return_bootstrap : bool
-        True is refused. R offers it because its analytic standard errors are slow.
-    n_bootstraps, verbose
-        Change nothing.
+        Only False is supported: the standard errors are analytic.
+    n_bootstraps, verbose : optional
+        Have no effect.
 
     Returns
     -------

@@ -5,6 +5,7 @@ from typing import Any
 from didml.api.mldid import mldid
 from didml.compat.asymptotic import holding_advice
 from didml.compat.r import arguments
+from didml.compat.r.argument_help import with_shared_arguments
 from didml.compat.r.results import LearnedGroupTime, as_in_r
 from didml.errors import DataError, Notes, check_choice
 
@@ -12,6 +13,7 @@ _MODELS = {"rlearner": "lasso", "cf": "forest"}
 
 
 @arguments.names_checked
+@with_shared_arguments
 def MLDID(
     outcome: str,
     group: str,
@@ -37,19 +39,18 @@ def MLDID(
     ----------
     outcome, group, time, id_name : str
         The columns of the outcome, the first treated period, the period and the unit.
-    xformla : str or None
-        Text such as ``"~ x1 + x2"``.
     tune_penalty : bool
         False is refused: the penalty is always tuned.
     nu_model : {"rlearner", "cf"}
         A lasso or a forest for the outcome's trend.
-    sigma_model, delta_model, t_func
-        Change no number, and a note says so. On each unit's change in outcome, the groups' difference in levels
-        cancels, and the functions Delta and t are known to be 0 and 1/2.
+    sigma_model : {"rlearner", "cf"}
+        Has no effect: the groups' difference in levels, which it models, cancels from a unit's change in outcome.
+    delta_model : {"glm", "SL"}
+        Has no effect: in a balanced panel the paper's function Delta is known to be 0.
+    t_func : bool
+        Has no effect: in a balanced panel the paper's function t is known to be 1/2.
     verbose : bool
         Whether long work may show a progress bar.
-    seed : int
-        Takes the place of ``set.seed``.
 
     Returns
     -------

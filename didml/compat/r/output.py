@@ -29,6 +29,11 @@ _TITLES = {"dynamic": "length of exposure", "group": "group", "calendar": "perio
 def tidy(x: GroupTime | Aggregated | TwoStage) -> pd.DataFrame:
     """The estimates with the columns of did's ``tidy``.
 
+    Parameters
+    ----------
+    x : Fit, Result or TwoStage
+        The result of `att_gt`, `aggte`, `MLDID`, `agg_ddd` or `did2s`, or of `ddd` on more than two periods.
+
     Returns
     -------
     pandas.DataFrame
@@ -77,6 +82,16 @@ def _rows(keys: dict[str, Any], values: Any, errors: Any, critical: Any, pointwi
 def glance(x: GroupTime | Aggregated) -> pd.DataFrame:
     """One row that describes the fit, as did's ``glance``. ``nobs`` counts units.
 
+    Parameters
+    ----------
+    x : Fit or Result
+        The result of `att_gt` or `aggte`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        With ``nobs``, ``ngroup``, ``ntime``, ``control.group`` and ``est.method``, and an aggregation's ``type``.
+
     Examples
     --------
     >>> import didml
@@ -111,14 +126,26 @@ def ggdid(
 
     Parameters
     ----------
+    object : Fit or Result
+        The result of `att_gt`, which gets a panel for each cohort, or of `aggte`.
+    ylim : pair of float, optional
+        The limits of the vertical axis.
+    xlab, ylab, title : str, optional
+        The labels of the axes, and the title.
     xgap : int
-        Label every so many periods.
-    ncol, group, grtitle
-        For a fit: how many panels stand side by side, the cohorts to show, and the word before each one's name.
+        The number of periods between labels on the horizontal axis.
+    ncol : int
+        The number of panels side by side.
+    legend : bool
+        Whether to draw the legend.
+    group : list, optional
+        The cohorts to show. By default, all.
+    ref_line : float or None
+        The height of the dashed reference line, or None for no line.
     theming : bool
-        Changes nothing: the figure follows matplotlib's settings.
-
-    The other parameters mean what they do in R.
+        Has no effect: the figure follows matplotlib's settings.
+    grtitle : str
+        The word before each cohort's name in its panel's title.
 
     Returns
     -------

@@ -108,18 +108,22 @@ class GroupTime(Fit):
 
     @property
     def group(self) -> np.ndarray:
+        """The cohort of each group-time effect."""
         return parts.keys(self)["cohort"].to_numpy(copy=True)
 
     @property
     def t(self) -> np.ndarray:
+        """The period of each group-time effect."""
         return parts.keys(self)["time"].to_numpy(copy=True)
 
     @property
     def att(self) -> Floats:
+        """The estimates of ATT(g, t)."""
         return parts.estimates(self).values
 
     @property
     def se(self) -> Floats:
+        """The standard errors of `att`."""
         return parts.estimates(self).std_errors.copy()
 
     @property
@@ -129,18 +133,22 @@ class GroupTime(Fit):
 
     @property
     def lci(self) -> Floats:
+        """The lower confidence limits, ``att - c * se``."""
         return self.att - self.c * self.se
 
     @property
     def uci(self) -> Floats:
+        """The upper confidence limits, ``att + c * se``."""
         return self.att + self.c * self.se
 
     @property
     def n(self) -> int:
+        """The number of units."""
         return parts.data(self).n_units
 
     @property
     def alp(self) -> float:
+        """The significance level."""
         return self.DIDparams.alp
 
     @property
@@ -160,15 +168,30 @@ class GroupTime(Fit):
         return _parameters(self, self._cband, data.estimated_cohorts, data.periods)
 
     def pretest(self) -> WaldTest:
-        """did's test that the cells before adoption are zero. It does not leave out the window of anticipation."""
+        """did's test that the cells before adoption are zero. It does not leave out the window of anticipation.
+
+        Returns
+        -------
+        WaldTest
+            With `statistic`, `df` and `p_value`.
+
+        Examples
+        --------
+        >>> import didml
+        >>> out = didml.r.att_gt("y", "time", "unit", "cohort", data=didml.simulate.staggered(200), bstrap=False)
+        >>> out.pretest().df
+        3
+        """
         return did_pretest(self) if parts.spec(self).anticipation else super().pretest()
 
     @property
     def W(self) -> float:
+        """The Wald statistic of the test that all effects before adoption are zero."""
         return did_pretest(self).statistic
 
     @property
     def Wpval(self) -> float:
+        """The p-value of `W`."""
         return did_pretest(self).p_value
 
     ATT, groups, periods = att, group, t
@@ -176,7 +199,7 @@ class GroupTime(Fit):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LearnedGroupTime(LearnedFit, GroupTime):
-    """A learned fit with the same fields."""
+    """A machine-learning fit with the fields of did's result."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -185,18 +208,22 @@ class TwoPeriods(Fit):
 
     @property
     def ATT(self) -> float:
+        """The estimated average treatment effect on the treated."""
         return parts.estimates(self).interval().estimate
 
     @property
     def se(self) -> float:
+        """The standard error of `ATT`."""
         return parts.estimates(self).interval().std_error
 
     @property
     def lci(self) -> float:
+        """The lower confidence limit."""
         return parts.estimates(self).interval().conf_low
 
     @property
     def uci(self) -> float:
+        """The upper confidence limit."""
         return parts.estimates(self).interval().conf_high
 
     @property
@@ -220,22 +247,27 @@ class Aggregated(Result):
 
     @property
     def overall_att(self) -> float:
+        """The overall effect."""
         return np.nan if self.overall is None else self.overall.estimate
 
     @property
     def overall_se(self) -> float:
+        """The standard error of `overall_att`."""
         return np.nan if self.overall is None else self.overall.std_error
 
     @property
     def egt(self) -> np.ndarray | None:
+        """The event times, cohorts or periods by which the effects were averaged."""
         return None if self.kind == "simple" else parts.keys(self).iloc[:, 0].to_numpy(copy=True)
 
     @property
     def att_egt(self) -> Floats | None:
+        """The average effect at each of `egt`."""
         return None if self.kind == "simple" else parts.estimates(self).values
 
     @property
     def se_egt(self) -> Floats | None:
+        """The standard errors of `att_egt`."""
         return None if self.kind == "simple" else parts.estimates(self).std_errors.copy()
 
     @property
@@ -255,5 +287,5 @@ class Aggregated(Result):
 
     @property
     def DIDparams(self) -> Fields:
-        """Those of the fit, with this aggregation's inference."""
+        """The fit's arguments under R's names, with this aggregation's settings for inference."""
         return _parameters(self, self._cband, self._cohorts, self._periods)

@@ -10,6 +10,7 @@ from didml.api.ddd import ddd as native_ddd
 from didml.compat.asymptotic import holding_advice
 from didml.compat.r import arguments, departures
 from didml.compat.r.aggregation import aggregate, check_fit, with_inference
+from didml.compat.r.argument_help import with_shared_arguments
 from didml.compat.r.results import Aggregated, GroupTime, TwoPeriods, as_in_r
 from didml.errors import DataError, Notes, check_choice
 from didml.results import parts
@@ -27,6 +28,7 @@ _ALL_UNITS = (
 
 
 @arguments.names_checked
+@with_shared_arguments
 def ddd(
     yname: str,
     tname: str,
@@ -57,18 +59,26 @@ def ddd(
 
     Parameters
     ----------
+    gname : str
+        The column of the period in which the unit's group enables the policy, for ineligible units too. It is 0 for
+        groups that never do. As in R, rows in which that number is missing are dropped.
     pname : str
-        The column that is 1 for eligible units.
-    control_group, base_period : str, optional
-        As in R, None means "nevertreated" and "varying".
+        The column that is 1 for eligible units and 0 for the others.
+    control_group : {"nevertreated", "notyettreated"}, optional
+        The comparison cohorts. As in R, None means "nevertreated".
+    base_period : {"varying", "universal"}, optional
+        Whether a period before adoption is compared with the period before it, or with the last untreated period.
+        As in R, None means "varying".
     panel : bool
-        As in R, cross-sections with an `idname` are clustered by it.
-    use_parallel, cores, inffunc, skip_data_checks
-        Change no number. The data are always checked.
-    seed : int
-        Takes the place of ``set.seed``.
-
-    The other parameters mean what they do in R.
+        Whether the data are a panel. As in R, repeated cross-sections with an `idname` are clustered by it.
+    cluster : str, optional
+        The column to cluster by.
+    cband : bool
+        Whether `lci` and `uci` are a uniform band, which needs `boot`.
+    use_parallel : bool
+        Whether to use exactly `cores` workers. If False, didml chooses their number.
+    skip_data_checks : bool
+        Has no effect: the data are always checked.
 
     Returns
     -------
@@ -128,6 +138,7 @@ def ddd(
 
 @guarded
 @arguments.names_checked
+@with_shared_arguments
 def agg_ddd(
     ddd_obj: Fit,
     type: str = "eventstudy",
@@ -149,12 +160,14 @@ def agg_ddd(
     Parameters
     ----------
     ddd_obj : Fit
-        From `ddd`.
+        The result of `ddd`.
     type : {"eventstudy", "group", "calendar", "simple"}
-    cluster, boot, nboot, cband
-        By default the fit's. `cluster` can name the unit or the fit's cluster; any other column is refused.
-
-    The other parameters are those of `aggte`, with `alpha` for `alp`.
+        Average by event time, by cohort, by calendar period, or over all treated cohorts and periods.
+    cluster : str, optional
+        The unit or the fit's cluster, which is the default. To cluster by another column, fit again.
+    boot, nboot, cband : optional
+        Whether to bootstrap, the number of draws, and whether the critical value is that of a uniform band. By default
+        they are the fit's.
 
     Returns
     -------

@@ -65,6 +65,16 @@ def run_do_file(path: str | os.PathLike[str]) -> StataResult:
     Returns
     -------
     StataResult
+        The same as from `stata`.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = pathlib.Path(folder, "panel.csv").write_text("id,y\\n1,2\\n2,5\\n")
+    ...     _ = pathlib.Path(folder, "prepare.do").write_text("import delimited panel.csv\\nkeep if y > 2")
+    ...     run_do_file(pathlib.Path(folder, "prepare.do")).data.shape
+    (1, 2)
     """
     path = Path(path)
     try:

@@ -50,13 +50,31 @@ class Output:
     returned: Mapping[str, Value] = field(default_factory=dict)
 
     def table(self) -> pd.DataFrame:
-        """The coefficients by Stata's names, with columns b, se, z, p, ll and ul. Omitted ones have no row."""
+        """The coefficients by Stata's names, with columns b, se, z, p, ll and ul. Omitted ones have no row.
+
+        Examples
+        --------
+        >>> import didml
+        >>> data = didml.simulate.staggered(200)
+        >>> result = didml.stata("csdid y, ivar(unit) time(time) gvar(cohort) agg(simple)", data)
+        >>> result.outputs[-1].table().index.tolist()
+        ['ATT']
+        """
         if self.estimates is None and self.detail is not None:
             return self.detail.copy()
         return self._all_rows().dropna(subset="b")
 
     def results(self) -> dict[str, Value]:
-        """What the command leaves in ``r()`` or ``e()``."""
+        """What the command leaves in ``r()`` or ``e()``.
+
+        Examples
+        --------
+        >>> import didml
+        >>> data = didml.simulate.staggered(200)
+        >>> result = didml.stata("csdid y, ivar(unit) time(time) gvar(cohort) agg(simple)", data)
+        >>> result.outputs[-1].results()["V"].shape
+        (1, 1)
+        """
         if self.estimates is None:
             test = self.test
             return {"chi2": test.statistic, "pchi2": test.p_value, "df": float(test.df)} if test else {}
@@ -66,7 +84,16 @@ class Output:
         return results | ({} if self.observations is None else {"N": float(self.observations)})
 
     def summary(self) -> str:
-        """The output as text."""
+        """The output as text.
+
+        Examples
+        --------
+        >>> import didml
+        >>> data = didml.simulate.staggered(200)
+        >>> result = didml.stata("csdid y, ivar(unit) time(time) gvar(cohort) agg(simple)", data)
+        >>> "Std. err." in result.outputs[-1].summary()
+        True
+        """
         return "\n".join([*self.header, *self._table_lines(), *self.footer])
 
     def __repr__(self) -> str:

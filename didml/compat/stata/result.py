@@ -76,6 +76,14 @@ class StataResult:
             Indexed by Stata's names, with columns ``b``, ``se``, ``z``, ``p``, ``ll`` and ``ul``. An omitted
             coefficient has no row. After ``estat all`` it holds all four aggregations, and after ``honestdid``
             its intervals.
+
+        Examples
+        --------
+        >>> import didml
+        >>> data = didml.simulate.staggered(200)
+        >>> result = didml.stata("csdid y, ivar(unit) time(time) gvar(cohort) agg(simple)", data)
+        >>> result.table().columns.tolist()
+        ['b', 'se', 'z', 'p', 'll', 'ul']
         """
         for step in reversed(self._steps):
             if tables := [output.table() for output in step.outputs if output.names or output.detail is not None]:
@@ -83,7 +91,16 @@ class StataResult:
         raise DataError("There are no coefficients, because no DiD command ran.")
 
     def summary(self) -> str:
-        """Each command with its output, then the notes. If all ran quietly, the last is shown."""
+        """Each command with its output, then the notes. If all ran quietly, the last is shown.
+
+        Examples
+        --------
+        >>> import didml
+        >>> data = didml.simulate.staggered(200)
+        >>> result = didml.stata("csdid y, ivar(unit) time(time) gvar(cohort) agg(simple)", data)
+        >>> result.summary().splitlines()[0]
+        '. csdid y, ivar(unit) time(time) gvar(cohort) agg(simple)'
+        """
         shown = [step for step in self._steps if not step.quiet] or self._steps[-1:]
         blocks = [text for step in shown for text in (f". {step.text}", *(out.summary() for out in step.outputs))]
         notes = [textwrap.fill(note, 78, initial_indent="- ", subsequent_indent="  ") for note in self.notes]

@@ -1,4 +1,4 @@
-"""Minimax linear weights (Hirshberg and Wager 2021): equation 17 of the MLDID paper, for the treated."""
+"""Minimax linear balancing weights (Hirshberg and Wager 2021): equation 17 of the MLDID paper, for the ATT."""
 
 import numpy as np
 from scipy import sparse
@@ -11,16 +11,23 @@ from didml.learners.levels import Levels
 from didml.learners.screening import TermSelection
 from didml.linalg import centred_gram
 
-# Weights that match more columns than this for each row are too variable to be of use.
-_MAX_FREEDOM_PER_ROW = 0.25
+# The most effective degrees of freedom for each comparison row. The weights' variance explodes as this nears one.
+_MAX_DEGREES_OF_FREEDOM_PER_ROW = 0.25
 # A linear term's penalty for each row: enough to solve collinear systems, and too little to leave any imbalance.
-_EXACT = 1e-7
-# A nonlinear term's penalty for each row, times the root of the effective number of rows: when the outcome is clearly
-# nonlinear, and when it shows no sign of that. Either way the imbalance vanishes in large samples. See
+_LINEAR_PENALTY = 1e-7
+# The ridges for each row among which that cap is met: ten for each power of ten, from exact balance to almost none.
+_RIDGE_GRID = np.geomspace(_LINEAR_PENALTY, 1e4, 111)
+# Bounds on a nonlinear term's penalty for each row, times the root of the effective number of rows: when the outcome is
+# clearly nonlinear, and when it shows no sign of that. Either way the imbalance vanishes in large samples. See
 # validation/planted.py for the cost of tight balance, and validation/mldid_inference.py for the bias that is left.
-_NEEDED, _NOT_NEEDED = 0.05, 50.0
-# A level's penalty, in rows. Slopes within levels give way, as do levels that have under two rows each.
-_TIGHT, _LOOSE = 1e-3, 0.5
+_MIN_NONLINEAR_PENALTY = 0.05
+_MAX_NONLINEAR_PENALTY = 50.0
+# A factor level with m rows keeps the share penalty / (m + penalty) of its imbalance. Indicators are balanced almost
+# exactly. Slopes within levels, and levels with few rows, are balanced loosely, to avoid extreme weights.
+_TIGHT_LEVEL_PENALTY = 1e-3
+_LOOSE_LEVEL_PENALTY = 0.5
+# With fewer rows than this for each level, exact balance of the levels would fix most of the weights by itself.
+_MIN_ROWS_PER_LEVEL = 2
 
 
 class MinimaxProblem:
@@ -37,6 +44,7 @@ class MinimaxProblem:
         self.gram = centred_gram(design, self._mean, weight)
 
     def solve(self, penalty: Floats) -> Floats:
+        """The weights gamma, given a `penalty` for each column. A smaller penalty gives tighter balance."""
         dual = np.linalg.solve(self.gram + np.diag(penalty), self._target - self._mean)
         return self._weight * (1 / self._weight.sum() + self._design @ dual - self._mean @ dual)
 
@@ -48,9 +56,10 @@ class _MinimaxWithLevels(MinimaxProblem):
         super().__init__(design, weight, target)
         self._gaps, self._matrix = np.column_stack([np.ones(len(design)), design - target]), levels.matrix()
         weighted, ridge = sparse.csr_array(self._matrix.T.multiply(weight)), np.ones(levels.size)
-        crowded = np.count_nonzero(np.diff(weighted.indptr)) > len(weight) / 2
+        crowded = np.count_nonzero(np.diff(weighted.indptr)) > len(weight) / _MIN_ROWS_PER_LEVEL
         for codes, values in zip(levels.codes, levels.values, strict=True):
-            ridge[codes] = (_LOOSE if crowded or np.ptp(values) > 0 else _TIGHT) * (np.mean(values**2) or 1)
+            penalty = _LOOSE_LEVEL_PENALTY if crowded or np.ptp(values) > 0 else _TIGHT_LEVEL_PENALTY
+            ridge[codes] = penalty * (np.mean(values**2) or 1)
         diagonal = sparse.dia_array((ridge[None], [0]), (len(ridge),) * 2)
         solve = splu(sparse.csc_matrix(weighted @ self._matrix + diagonal), "MMD_AT_PLUS_A").solve
         between = weighted @ self._gaps
@@ -65,7 +74,11 @@ class _MinimaxWithLevels(MinimaxProblem):
 
 
 class Balancer:
-    """Weights for the `other` rows that match the `treated` on linear terms, and on the rest as an outcome needs."""
+    """Weights for the `other` rows that match the `treated` rows' covariates.
+
+    Linear terms are balanced exactly where the rows allow it. Splines and products are balanced more tightly the more
+    evidence there is that the outcome depends on them.
+    """
 
     def __init__(self, features: Features, weight: Floats, treated: slice, other: slice) -> None:
         self._features, self._treated, self._other = features, treated, other
@@ -100,17 +113,23 @@ class Balancer:
 
         A ridge penalty of (1 - r) / r for each row removes the share r of a standardised term's imbalance.
         """
-        bounds = np.array([_NEEDED, _NOT_NEEDED]) * np.linalg.norm(self._weight) / self._weight.sum()
+        bounds = (
+            np.array([_MIN_NONLINEAR_PENALTY, _MAX_NONLINEAR_PENALTY])
+            * np.linalg.norm(self._weight)
+            / self._weight.sum()
+        )
         nonlinear = np.clip((1 - reliability) / reliability, *bounds) if reliability > 0 else bounds[1]
-        return self._problem.solve(len(self._weight) * np.where(self._is_linear, _EXACT, nonlinear) + self._ridge)
+        return self._problem.solve(
+            len(self._weight) * np.where(self._is_linear, _LINEAR_PENALTY, nonlinear) + self._ridge
+        )
 
 
 def _ridge_within_freedom(gram: Floats, n_rows: int) -> float:
-    """The least penalty on every column that keeps the degrees of freedom within what the rows can bear."""
-    allowed = _MAX_FREEDOM_PER_ROW * (n_rows - 1)
+    """The smallest ridge r at which the degrees of freedom, ``sum(d / (d + r))`` over eigenvalues d, meet their cap."""
+    allowed = _MAX_DEGREES_OF_FREEDOM_PER_ROW * (n_rows - 1)
     if len(gram) <= allowed:
         return 0.0
     values = np.maximum(np.linalg.eigvalsh(gram), 0)
-    ridges = n_rows * np.geomspace(_EXACT, 1e4, 111)
+    ridges = n_rows * _RIDGE_GRID
     freedom = (values / (values + ridges[:, None])).sum(axis=1)
     return float(ridges[np.count_nonzero(freedom[:-1] > allowed)])

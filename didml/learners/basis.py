@@ -11,14 +11,26 @@ from didml.linalg import centre
 
 # Nonlinear terms level off this many standard deviations out, so that an outlier cannot steer them.
 CLIP = 4.0
+# The usual rule of thumb of ten observations for each regressor.
 ROWS_PER_TERM = 10
+# Bounds the time, which grows with the cube of the number of terms.
 _MAX_TERMS = 200
+# Splines are orthogonalised on about this many quantiles, so the cost does not grow with the sample.
 _QUANTILES = 1000
+# Knots grow slowly with the sample, as a sieve's must: three, then five and seven from these numbers of rows.
+_MIN_KNOTS = 3
+_ROWS_FOR_MORE_KNOTS = (500, 4000)
+# Guards against division by zero where a spline term is collinear with those before it. Covariates have variance one.
+_JITTER, _VARIANCE_FLOOR = 1e-12, 1e-8
 
 
 @dataclass(frozen=True, eq=False)
 class Spline:
-    """One covariate's square, then its linear spline, each free of the terms before it."""
+    """Nonlinear terms in one standardised covariate x: its square, and ``|x - knot|`` for each knot.
+
+    `transform` maps ``(1, x, x**2, |x - knots|)`` to terms of unit variance. The square is orthogonal to 1 and x, and
+    the other terms are orthogonal to all three.
+    """
 
     column: int
     knots: Floats
@@ -26,6 +38,7 @@ class Spline:
 
     @classmethod
     def fit(cls, column: int, values: Floats, n_knots: int) -> "Spline | None":
+        """The spline with knots at evenly spaced quantiles of `values`, or None if they take under three values."""
         ordered = np.sort(values)
         n_distinct = np.count_nonzero(np.diff(ordered)) + 1
         if n_distinct < 3:
@@ -37,10 +50,10 @@ class Spline:
         raw = _raw_terms(spaced if n_distinct > len(values) // 2 else values, knots)
         gram = raw @ raw.T / raw.shape[1]
         transform = np.eye(len(raw))[2:]
-        steady = gram + 1e-12 * np.eye(len(raw))
+        steady = gram + _JITTER * np.eye(len(raw))
         transform[0, :2] = -np.linalg.solve(steady[:2, :2], gram[:2, 2])
         transform[1:, :3] = -np.linalg.solve(steady[:3, :3], gram[:3, 3:]).T
-        variances = np.maximum((transform @ gram * transform).sum(axis=1), 1e-8)
+        variances = np.maximum((transform @ gram * transform).sum(axis=1), _VARIANCE_FLOOR)
         return cls(column, knots, transform / np.sqrt(variances)[:, None])
 
 
@@ -66,6 +79,7 @@ class Basis:
 
     @classmethod
     def linear(cls, covariates: Floats) -> "Basis":
+        """The standardised covariates alone."""
         scale = centre(covariates).std(axis=1)
         return cls(covariates.mean(axis=1), np.where(scale > 0, scale, 1), (), np.empty((0, 2), dtype=np.int64))
 
@@ -109,6 +123,7 @@ class Basis:
             np.matmul(curve.transform, raw, out=terms[at : (at := at + len(curve.transform))])
         for term, (first, second) in zip(terms[at:], self.pairs.tolist(), strict=False):
             np.multiply(clipped[first], clipped[second], out=term)
+        # An indicator's standard deviation is at most a half, so doubling puts it on the other terms' scale.
         for term, (column, cut) in zip(terms[at + len(self.pairs) :], self.steps, strict=True):
             term[:] = 2.0 * (covariates[column] > cut)
         return terms
@@ -138,7 +153,8 @@ class Basis:
 
 
 def knots_for(n_rows: int) -> int:
-    return 3 if n_rows < 500 else 5 if n_rows < 4000 else 7
+    """The number of knots. It rises by two, so that one stays at the median."""
+    return _MIN_KNOTS + 2 * sum(n_rows >= rows for rows in _ROWS_FOR_MORE_KNOTS)
 
 
 def budget(n_rows: int) -> int:

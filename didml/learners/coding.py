@@ -43,7 +43,7 @@ class Coding:
 
     @classmethod
     def of(cls, covariates: Floats, names: Sequence[str]) -> "Coding":
-        """Read the factors from the columns' names. A name that misleads costs nothing, as the span stays."""
+        """Read the factors from the columns' names. A misread name is harmless, as the columns' span is unchanged."""
         parts, source = [tuple(_TIMES.split(name)) for name in names[: len(covariates)]], np.arange(len(covariates))
         terms: dict[tuple[str, ...], list[int]] = {}
         for column, factors_of_column in enumerate(parts):

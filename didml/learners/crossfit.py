@@ -1,4 +1,4 @@
-"""Folds, and predictions from models that never saw the row's fold."""
+"""Cross-fitting: random folds, and predictions from models trained without the row's fold."""
 
 import numpy as np
 
@@ -43,7 +43,10 @@ def fit_folds(
 
 
 def out_of_fold(features: Features, models: dict[int, Model], fold: Ints, rows: slice) -> tuple[Floats, Floats]:
-    """Each row's prediction from its fold's model; and the gap between those of the next two folds' models."""
+    """Each row's out-of-fold prediction, and the difference between the predictions of the next two folds' models.
+
+    The difference measures how much a prediction depends on the random split.
+    """
     return pick_out_of_fold(predict_each(features, list(models.values()), rows), list(models), fold[rows])
 
 

@@ -1,4 +1,4 @@
-"""A sample's covariates, with what all its models need of them made once."""
+"""A sample's covariates and their basis expansion, computed once for all the sample's models."""
 
 from dataclasses import replace
 
@@ -9,7 +9,8 @@ from didml._types import Floats, Ints
 from didml.learners.basis import Basis
 from didml.learners.levels import Levels
 
-_MAX_HELD = 400
+# Bounds memory. A larger basis is stored without its products, which are then computed when needed.
+_MAX_STORED_TERMS = 400
 
 
 class Features:
@@ -43,7 +44,7 @@ class Features:
 
     @property
     def holds_products(self) -> bool:
-        return self.basis.size <= _MAX_HELD
+        return self.basis.size <= _MAX_STORED_TERMS
 
     @lazy
     def _held(self) -> tuple[Floats, dict[tuple[object, ...], int]]:

@@ -49,6 +49,7 @@ class FoldRegressions:
 
     @classmethod
     def single(cls, rows: Ints, target: Floats, weight: Floats, binary: bool = False) -> "FoldRegressions":
+        """One regression on all the `rows`."""
         return cls.of(rows, np.zeros_like(rows), np.ones((1, 1), dtype=bool), target, weight, binary)
 
     @lazy
@@ -68,6 +69,7 @@ class FoldRegressions:
 
     @lazy
     def masses(self) -> Floats:
+        """Each regression's total weight."""
         return self.uses @ np.bincount(self.fold, self.weight, self.uses.shape[1])
 
     @lazy
@@ -77,18 +79,21 @@ class FoldRegressions:
 
     @lazy
     def centred_weighted_target(self) -> Floats:
+        """By regression and row: the weight times the target's deviation from its mean."""
         return self.weighted_target - self.weights * self.means[:, None]
 
     @lazy
     def target(self) -> Floats:
-        """The indicator of a binary regressions."""
+        """The target of a binary regression, at each row."""
         return self.weighted_target.any(axis=0).astype(float)
 
     @lazy
     def folds(self) -> list[slice]:
+        """Each fold's range of rows."""
         return [slice(*ends) for ends in pairwise(np.searchsorted(self.fold, np.arange(self.uses.shape[1] + 1)))]
 
     def only(self, chosen: Mask) -> "FoldRegressions":
+        """The `chosen` regressions."""
         return (
             self
             if chosen.all()

@@ -1,4 +1,4 @@
-"""Factors with too many levels for a dense design. Each level adds a shrunken effect to a model of the rest."""
+"""Factors with too many levels for a dense design, fitted as random effects on the residuals of another model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,8 +10,10 @@ from scipy import sparse
 from didml._types import Floats, Ints
 from didml.linalg import level_codes
 
-# The t statistic that the spread of a factor's effects needs.
-_SHOWN = 2.0
+# A factor gets effects only if their variance is significant, at the usual critical value for a t statistic.
+_CRITICAL_T = 2.0
+# The moment estimate of the error variance can be negative. It is kept above this share of the total variance.
+_MIN_NOISE_SHARE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,18 +78,27 @@ class Levels:
                 slopes[1 + n_dense + start : 1 + n_dense + stop] -= reference_effect
         return slopes
 
-    def effects(self, signal: Floats, weight: Floats, uneven: bool = False) -> Floats:
-        """Each column's effect on weighted residuals, block by block. Their noise is as `weight`, unless `uneven`."""
+    def effects(self, weighted_residual: Floats, weight: Floats, heteroskedastic: bool = False) -> Floats:
+        """Each level's empirical-Bayes effect on the residuals, fitted one block after another.
+
+        A row's error variance is taken as inversely proportional to its `weight`, unless `heteroskedastic`.
+        """
         effects = np.zeros(self.size)
         for code, value in zip(self.codes, self.values, strict=True):
-            block_effects = _shrunken(code, value * signal, value**2 * weight, self.size, uneven)
-            effects, signal = effects + block_effects, signal - weight * value * block_effects[code]
+            block_effects = _shrunken(code, value * weighted_residual, value**2 * weight, self.size, heteroskedastic)
+            effects, weighted_residual = (
+                effects + block_effects,
+                weighted_residual - weight * value * block_effects[code],
+            )
         return effects
 
-    def largest_t_statistic(self, points: Ints, signals: Floats, group: Ints) -> float:
-        """The largest t statistic, over blocks, of the agreement between signals of one group and level."""
+    def largest_t_statistic(self, points: Ints, weighted_residuals: Floats, group: Ints) -> float:
+        """The largest t statistic, over blocks, for correlation of residuals that share a `group` and a level."""
         codes = (np.unique(group * self.size + code[points], return_inverse=True)[1] for code in self.codes)
-        return max(_agreement(code, value[points] * signals) for code, value in zip(codes, self.values, strict=True))
+        return max(
+            _within_level_t(code, value[points] * weighted_residuals)
+            for code, value in zip(codes, self.values, strict=True)
+        )
 
 
 def _pairs(code: Ints, values: Floats, size: int = 0) -> Floats:
@@ -95,18 +106,23 @@ def _pairs(code: Ints, values: Floats, size: int = 0) -> Floats:
     return np.bincount(code, values, size) ** 2 - np.bincount(code, values**2, size)
 
 
-def _agreement(code: Ints, signal: Floats) -> float:
-    """The t statistic of the products of signals within levels, whose mean is zero if the levels have no effects."""
-    variance = 2 * _pairs(code, signal**2).sum()
-    return float(_pairs(code, signal).sum() / np.sqrt(variance)) if variance > 0 else 0.0
+def _within_level_t(code: Ints, weighted_residual: Floats) -> float:
+    """The t statistic of the products of residuals within levels, whose mean is zero if the levels have no effects."""
+    variance = 2 * _pairs(code, weighted_residual**2).sum()
+    return float(_pairs(code, weighted_residual).sum() / np.sqrt(variance)) if variance > 0 else 0.0
 
 
-def _shrunken(code: Ints, signal: Floats, weight: Floats, size: int, uneven: bool) -> Floats:
-    """Posterior means, under the spread of effects and the noise that the signals themselves show."""
-    sums, squares, mass = (np.bincount(code, values, size) for values in (signal, signal**2, weight))
-    if not squares.any() or _agreement(code, signal / np.abs(signal).max()) < _SHOWN:
+def _shrunken(code: Ints, weighted_residual: Floats, weight: Floats, size: int, heteroskedastic: bool) -> Floats:
+    """Posterior mean effects, ``v m s / (v m**2 + noise)`` for a level of weight m whose weighted residuals sum to s.
+
+    The effects' variance v is estimated from products of different residuals within levels.
+    """
+    sums, squares, mass = (
+        np.bincount(code, values, size) for values in (weighted_residual, weighted_residual**2, weight)
+    )
+    if not squares.any() or _within_level_t(code, weighted_residual / np.abs(weighted_residual).max()) < _CRITICAL_T:
         return np.zeros(size)
-    spread = _pairs(code, signal).sum() / _pairs(code, weight).sum()
-    noise = mass * max(squares.sum() - spread * weight @ weight, 1e-6 * squares.sum()) / mass.sum()
-    total = spread * mass**2 + (np.maximum(noise, squares) if uneven else noise)
-    return spread * mass * sums / np.where(total > 0, total, np.inf)
+    effect_variance = _pairs(code, weighted_residual).sum() / _pairs(code, weight).sum()
+    noise = mass * max(squares.sum() - effect_variance * weight @ weight, _MIN_NOISE_SHARE * squares.sum()) / mass.sum()
+    total = effect_variance * mass**2 + (np.maximum(noise, squares) if heteroskedastic else noise)
+    return effect_variance * mass * sums / np.where(total > 0, total, np.inf)

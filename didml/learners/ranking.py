@@ -1,9 +1,12 @@
-"""Ranks by out-of-fold predictions, and how much of them is noise."""
+"""Ranks by out-of-fold predictions, and the share of the predictions' variance that is estimation noise."""
 
 import numpy as np
 
 from didml._types import Floats, Ints
 from didml.linalg import centre
+
+# Predictions that differ by less than this share of the largest are tied, so that rounding decides no rank.
+_TIE_TOLERANCE = 1e-10
 
 
 class Ranking:
@@ -39,6 +42,6 @@ class Ranking:
 
 def _quantiles(values: Floats, reference: Floats, weight: Floats, tie_breakers: Floats) -> Floats:
     order = np.argsort(reference)
-    share, tie = np.append(0, np.cumsum(weight[order])) / weight.sum(), 1e-10 * np.abs(reference).max()
+    share, tie = np.append(0, np.cumsum(weight[order])) / weight.sum(), _TIE_TOLERANCE * np.abs(reference).max()
     below = share[np.searchsorted(reference[order], values - tie)]
     return below + tie_breakers * (share[np.searchsorted(reference[order], values + tie, "right")] - below)

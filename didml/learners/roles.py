@@ -13,12 +13,15 @@ _ROLES = ("outcome", "propensity", "catt")
 
 @dataclass(frozen=True)
 class Learners:
+    """The learners of the outcome regression, the propensity score and the CATT."""
+
     outcome: Learner
     propensity: Learner
     catt: Learner
 
     @property
     def slow(self) -> bool:
+        """Whether fits take long enough to gain from threads in small samples."""
         return self.outcome.slow or self.propensity.slow or self.catt.slow
 
 

@@ -20,11 +20,40 @@ from didml.learners.penalised import working_response
 from didml.learners.trainers import BasisModel, Constant, Learner, Model, fit_on, predict_each
 
 # Trees and linear fits give probabilities of exactly 0 and 1, which no odds can express.
-_LEAST_PROBABILITY = 0.01
+_MIN_PROBABILITY = 0.01
+
+# The lasso's penalties run geometrically from the smallest that drops every term down to a share of it. With few rows
+# for each column the path stops early, since nearly unpenalised fits are then slow and overfit.
+_LASSO_PENALTIES = 25
+_LASSO_PATH_END = 1e-3
+_LASSO_SHORT_PATH_END = 0.03
+_ROWS_PER_COLUMN_FOR_FULL_PATH = 2
+# scikit-learn's default for cross-validation.
+_LASSO_FOLDS = 5
+
+# Leaves hold the square root of the number of rows, so that both bias and variance vanish, and at least this many.
+_MIN_LEAF = 3
+# Few trees, because a model is fitted for every cell and fold. Each tree sees this share of the rows, and each split
+# this share of the covariates, which decorrelates the trees.
+_FOREST_TREES = 60
+_FOREST_SUBSAMPLE = 0.7
+# Boosted trees have two-way interactions at most, as the default learner has. Coarse bins save time.
+_BOOSTING_DEPTH = 2
+_BOOSTING_BINS = 32
+# Boosting stops when the loss on a held-out share of the rows has gained less than the tolerance (scikit-learn's
+# default, times the target's variance so that units do not matter) in so many rounds.
+_BOOSTING_MAX_ROUNDS = 150
+_BOOSTING_VALIDATION_SHARE = 0.2
+_BOOSTING_PATIENCE = 5
+_BOOSTING_TOLERANCE = 1e-7
+# Early stopping needs ten held-out rows, or four of each class. Smaller samples get a few rounds instead.
+_ROWS_FOR_EARLY_STOPPING = 50
+_CLASS_SIZE_FOR_EARLY_STOPPING = 20
+_BOOSTING_SMALL_SAMPLE_ROUNDS = 20
 
 
 def log_odds(probability: Floats) -> Floats:
-    return special.logit(np.clip(probability, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY))
+    return special.logit(np.clip(probability, _MIN_PROBABILITY, 1 - _MIN_PROBABILITY))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +86,9 @@ class LassoLearner(Learner):
         largest = np.abs((weight * (target - mean)) @ design).max() / weight.sum()
         if largest == 0:
             return Constant(mean)
-        penalties = np.geomspace(1, 1e-3 if len(rows) > 2 * design.shape[1] else 0.03, 25)
-        lasso = LassoCV(alphas=penalties, cv=KFold(5, shuffle=True, random_state=self.seed % 2**32))
+        full_path = len(rows) > _ROWS_PER_COLUMN_FOR_FULL_PATH * design.shape[1]
+        penalties = np.geomspace(1, _LASSO_PATH_END if full_path else _LASSO_SHORT_PATH_END, _LASSO_PENALTIES)
+        lasso = LassoCV(alphas=penalties, cv=KFold(_LASSO_FOLDS, shuffle=True, random_state=self.seed % 2**32))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             lasso.fit(design, (target - mean) / largest, sample_weight=weight)
@@ -74,14 +104,27 @@ class TreeLearner(Learner):
     slow = True
 
     def _fit(self, features: Features, rows: Ints, target: Floats, weight: Floats, binary: bool) -> Model:
-        shared = {"min_samples_leaf": max(3, round(len(rows) ** 0.5)), "random_state": self.seed % 2**32}
+        shared = {"min_samples_leaf": max(_MIN_LEAF, round(len(rows) ** 0.5)), "random_state": self.seed % 2**32}
         if self.kind == "forest":
-            estimator = RandomForestRegressor(60, max_features=0.7, max_samples=0.7, **shared)
+            estimator = RandomForestRegressor(
+                _FOREST_TREES, max_features=_FOREST_SUBSAMPLE, max_samples=_FOREST_SUBSAMPLE, **shared
+            )
         else:
             booster = HistGradientBoostingClassifier if binary else HistGradientBoostingRegressor
-            patient = min(target.sum(), (1 - target).sum()) >= 20 if binary else len(rows) >= 50
-            estimator = booster(max_depth=2, max_iter=150 if patient else 20, early_stopping=bool(patient), **shared)
-            estimator.set_params(max_bins=32, validation_fraction=0.2, n_iter_no_change=5, tol=1e-7 * target.var())
+            if binary:
+                stops_early = bool(min(target.sum(), (1 - target).sum()) >= _CLASS_SIZE_FOR_EARLY_STOPPING)
+            else:
+                stops_early = len(rows) >= _ROWS_FOR_EARLY_STOPPING
+            estimator = booster(
+                max_depth=_BOOSTING_DEPTH,
+                max_bins=_BOOSTING_BINS,
+                max_iter=_BOOSTING_MAX_ROUNDS if stops_early else _BOOSTING_SMALL_SAMPLE_ROUNDS,
+                early_stopping=stops_early,
+                validation_fraction=_BOOSTING_VALIDATION_SHARE,
+                n_iter_no_change=_BOOSTING_PATIENCE,
+                tol=_BOOSTING_TOLERANCE * target.var(),
+                **shared,
+            )
         # Trees hold covariates in single precision, which wild scales would defeat.
         scaling = features.linear
         return TreeModel(estimator.fit(features.design(scaling, rows), target, sample_weight=weight), binary, scaling)

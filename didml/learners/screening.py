@@ -1,6 +1,8 @@
-"""Find the terms whose products with a signal sum to more than chance explains.
+"""Score tests that choose which splines, products and steps enter a model.
 
-A signal is a weighted residual, or signed weights whose imbalance is to be found. Each has a row of `signals`.
+The statistic for a term b is ``t**2 = sum(s * b)**2 / sum(s**2 * b**2)``. The *signal* s is a regression's weighted
+residuals, or signed balancing weights, for which t measures the term's imbalance. Each row of `signals` is one signal.
+A term enters if ``t**2 > 2 log(m)``, about the largest value that m irrelevant terms reach by chance.
 """
 
 from dataclasses import dataclass, replace
@@ -12,9 +14,21 @@ from didml._types import Floats, Ints, Mask
 from didml.learners.basis import ROWS_PER_TERM, Basis, budget
 from didml.learners.features import Features
 
-_MIN_ROWS = 40
+# Smaller samples stay linear: at ten rows for each term they could not support one spline, which has four.
+_MIN_ROWS_TO_SCREEN = 40
+# m is at least this for products, as it is for a single spline, so that a lone candidate does not enter untested.
+_MIN_COMPARISONS = 3
+# A step is found by comparing adjacent windows that each hold one part in this many of the rows. Narrower windows
+# mistake fewer slopes for steps, and have less power.
 _WINDOWS = 16
-_TINY = 1e-30
+# The windows slide over every cut, so each counts as this many comparisons, which keeps false steps rare.
+_COMPARISONS_PER_WINDOW = 50
+# A robust variance is capped at this multiple of the homoskedastic one. It is computed under the null, so a strong
+# term with long tails would otherwise inflate its own variance and be missed.
+_MAX_VARIANCE_RATIO = 2.0
+# Floors that prevent division by zero, in single and in double precision.
+_TINY_SINGLE, _TINY_DOUBLE = 1e-30, 1e-300
+# Entries in one dense block of signals. This bounds memory, and affects no result.
 _DENSE_ENTRIES = 8_000_000
 
 
@@ -60,9 +74,10 @@ class TermSelection:
     def with_smooth(self, features: Features, rows: Ints, signals: Floats, n_rows: int) -> "TermSelection":
         """Add the strongest curves and products, as far as `n_rows` can support them."""
         n_curves, n_pairs, sizes = len(self.full.curves), len(self.full.pairs), self._sizes
-        if n_rows < _MIN_ROWS or not len(sizes):
+        if n_rows < _MIN_ROWS_TO_SCREEN or not len(sizes):
             return self
-        thresholds = 2 * np.log([2 * n_curves + 1] * n_curves + [max(n_pairs, 3)] * n_pairs)
+        thresholds = 2 * np.log([2 * n_curves + 1] * n_curves + [max(n_pairs, _MIN_COMPARISONS)] * n_pairs)
+        # Nonlinear terms get at least half of the budget, however many linear ones there are.
         # There is always room for the strongest term, since a spline that did not fit would keep all others out too.
         room = max(budget(n_rows) - len(self.full.mean), budget(n_rows) // 2, int(sizes.max()))
         smooth = self.smooth.copy()
@@ -78,7 +93,7 @@ class TermSelection:
     def with_steps(self, features: Features, rows: Ints, signals: Floats, n_rows: int) -> "TermSelection":
         """Add a step wherever a signal jumps, which its curve cannot follow."""
         steps, width = {step: selected.copy() for step, selected in self.steps.items()}, len(rows) // _WINDOWS
-        threshold, found = 2 * np.log(len(self.full.mean) * _WINDOWS * 50), False
+        threshold, found = 2 * np.log(len(self.full.mean) * _WINDOWS * _COMPARISONS_PER_WINDOW), False
         for curve, chosen in zip(self.full.curves, self.smooth.T, strict=False):
             if n_rows // _WINDOWS < ROWS_PER_TERM or not chosen.any():
                 continue
@@ -94,9 +109,10 @@ class TermSelection:
 
 
 def score_test_rejects(features: Features, signals: sparse.csr_array, level: float) -> bool:
-    """Whether signals at all the points go with the basis: some term strongly, or the linear terms together.
+    """Whether any score test rejects, at this `level`, that the signals are uncorrelated with the covariates.
 
-    Each test has this `level`. Products that are not held cannot be ruled out.
+    The tests are of the levels of wide factors, of the largest linear term and the largest of all terms (each with
+    Bonferroni's correction), and of the linear terms jointly. A basis too large to store counts as a rejection.
     """
     if not features.holds_products or not (size := np.abs(signals.data).max(initial=0)):
         return not features.holds_products
@@ -121,7 +137,7 @@ def score_test_rejects(features: Features, signals: sparse.csr_array, level: flo
 
 def _strengths(features: Features, rows: Ints, signals: Floats) -> Floats:
     """By signal and term of the full basis: the squared t statistic."""
-    signals = signals / np.maximum(np.abs(signals).max(axis=1, keepdims=True), 1e-300)
+    signals = signals / np.maximum(np.abs(signals).max(axis=1, keepdims=True), _TINY_DOUBLE)
     span = slice(rows.min(), rows.max() + 1)
     spread = np.zeros((len(signals), span.stop - span.start), dtype=np.float32)
     spread[:, rows - span.start] = signals
@@ -147,9 +163,9 @@ def _squared_t(signals: Floats, terms: Floats, squares: Floats, typical: Floats)
     return (signals @ terms) ** 2 / _capped(noise @ squares, noise.sum(axis=1, keepdims=True) * typical)
 
 
-def _capped(robust: Floats, even: Floats) -> Floats:
-    """A variance near that under `even` noise. The robust one takes a strong term's own tails for noise."""
-    return np.maximum(np.minimum(robust, 2 * even), _TINY)
+def _capped(robust: Floats, homoskedastic: Floats) -> Floats:
+    """The robust variance, kept positive and within a multiple of the homoskedastic one."""
+    return np.maximum(np.minimum(robust, _MAX_VARIANCE_RATIO * homoskedastic), _TINY_SINGLE)
 
 
 def _jumps(signals: Floats, width: int) -> Floats:
@@ -158,4 +174,4 @@ def _jumps(signals: Floats, width: int) -> Floats:
     np.cumsum(signals, axis=1, out=sums[:, 1:])
     np.cumsum(signals**2, axis=1, out=squares[:, 1:])
     jump = sums[:, 2 * width :] - 2 * sums[:, width:-width] + sums[:, : -2 * width]
-    return jump**2 / np.maximum(squares[:, 2 * width :] - squares[:, : -2 * width], 1e-300)
+    return jump**2 / np.maximum(squares[:, 2 * width :] - squares[:, : -2 * width], _TINY_DOUBLE)

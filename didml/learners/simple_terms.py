@@ -9,11 +9,14 @@ from didml._types import Floats, Ints, Mask
 from didml.learners.basis import CLIP, Basis
 
 # Thresholds lie at the deciles. Kinks are harder to place, and lie at the quartiles.
-_THRESHOLDS, _KINKS = np.arange(1, 10) / 10, np.arange(1, 4) / 4
+_THRESHOLD_BINS = 10
+_KINK_BINS = 4
+# A quantile halfway between two cuts takes the lower one, whatever the rounding.
+_TIE_BREAK = 1e-9
 # Interactions grow as the square of the covariates, so only those that split the points most evenly get them.
-_MOST_INTERACTED = 8
-# Prior odds of slopes, thresholds, curves and interactions: slopes are the commonest finding.
-_FAMILY_ODDS = (2.0, 1.0, 1.0, 1.0)
+_MAX_INTERACTED = 8
+# The prior odds of a slope against each other family (thresholds, curves, interactions), favouring the simplest shape.
+_SLOPE_PRIOR_ODDS = 2.0
 _Factor = tuple[int, float, float, bool]
 _ONE: _Factor = (0, -np.inf, np.inf, True)
 
@@ -37,7 +40,9 @@ class SimpleTerms:
     def of(cls, covariates: Floats) -> tuple["SimpleTerms", Floats]:
         """The terms for these points, and the prior probability that an effect takes the shape of each."""
         scaling = Basis.linear(covariates)
-        families = list(zip(_families(scaling.standardise(covariates)), _FAMILY_ODDS, strict=True))
+        families = list(
+            zip(_families(scaling.standardise(covariates)), (_SLOPE_PRIOR_ODDS, 1.0, 1.0, 1.0), strict=True)
+        )
         terms = [term for family, _ in families for term in family]
         prior = np.array([odds / len(family) for family, odds in families for _ in family])
         place = {factor: at for at, factor in enumerate(dict.fromkeys(factor for term in terms for factor in term))}
@@ -77,9 +82,10 @@ def _families(standardised: Floats) -> list[list[tuple[_Factor, _Factor]]]:
         # Cuts lie between values, so that rounding cannot move a point across one.
         cuts, below = (distinct[1:] + distinct[:-1]) / 2, np.cumsum(counts[:-1]) / len(values)
         deciles, quartiles, (median,) = (
-            np.unique(np.abs(below - shares[:, None] - 1e-9).argmin(axis=1))
-            for shares in (_THRESHOLDS, _KINKS, np.array([0.5]))
+            np.unique(np.abs(below - np.arange(1, bins)[:, None] / bins - _TIE_BREAK).argmin(axis=1))
+            for bins in (_THRESHOLD_BINS, _KINK_BINS, 2)
         )
+        # Rounded, so that all continuous covariates tie and keep the formula's order.
         evenness[column] = np.round(0.5 - abs(below[median] - 0.5), 1)
         sides[column] = [(column, -np.inf, cuts[median], True), (column, cuts[median], np.inf, True)]
         if len(distinct) > 2:
@@ -89,6 +95,6 @@ def _families(standardised: Floats) -> list[list[tuple[_Factor, _Factor]]]:
             kinks = np.clip(cuts[quartiles], -CLIP, CLIP)
             curves += [((column, *ends, False), _ONE) for kink in kinks for ends in ((-CLIP, kink), (kink, CLIP))]
             curves.append((clipped, clipped))
-    for first, second in combinations(sorted(sides, key=lambda column: -evenness[column])[:_MOST_INTERACTED], 2):
+    for first, second in combinations(sorted(sides, key=lambda column: -evenness[column])[:_MAX_INTERACTED], 2):
         interactions += [(one, other) for one in sides[first] for other in sides[second]]
     return families

@@ -19,10 +19,10 @@ from didml.learners.trainers import BasisModel, Learner, Model, predict_each
 from didml.linalg import row_blocks
 
 # Signals that support more effects than this are strong enough for `BasisLearner`.
-_EFFECTS = 4
-# Rounds of refitting each effect to what the others leave. With so few effects, more change little.
+_MAX_EFFECTS = 4
+# Rounds of backfitting, in which each effect is refitted to the others' residuals. Few effects need few rounds.
 _SWEEPS = 3
-# The prior variances that are tried, as multiples of a coefficient's sampling variance.
+# The prior variances that are tried, as multiples of a coefficient's sampling variance: t statistics from 1 to 80.
 _PRIOR_VARIANCES = 3.0 ** np.arange(-1, 9)
 # Terms whose coefficient is below this share of the largest are dropped, which speeds up prediction.
 _NEGLIGIBLE = 1e-4
@@ -33,7 +33,7 @@ _HUBER = 2.0
 
 
 class SingleEffectsLearner(Learner):
-    """For regressions with a numeric target."""
+    """The sum of single effects, for regressions with a numeric target."""
 
     def _fit_each(self, features: Features, regressions: FoldRegressions) -> Sequence[Model]:
         design = _Design(features.covariates[:, regressions.rows], regressions)
@@ -54,7 +54,7 @@ def _with_clipped_residuals(regressions: FoldRegressions, fitted: Floats) -> Fol
 
 
 class _Design:
-    """The terms at a regressions's rows, with their means and correlations in each of its regressions."""
+    """The terms at the training rows, with their means and correlations in each regression."""
 
     def __init__(self, covariates: Floats, regressions: FoldRegressions) -> None:
         self._covariates, (self._terms, self._prior) = covariates, SimpleTerms.of(covariates)
@@ -79,7 +79,7 @@ class _Design:
                 yield fold, rows, self._terms.expand(self._covariates[:, rows])
 
     def fit(self, regressions: FoldRegressions) -> list[BasisModel]:
-        """A model for each regression of a regressions with these rows and weights."""
+        """A model for each of the `regressions`, which must have the design's rows and weights."""
         signals, means, inverse_scale = (
             regressions.centred_weighted_target / regressions.masses[:, None],
             self._means,
@@ -92,7 +92,7 @@ class _Design:
             noise_times_square += signals[:, rows] ** 2 @ (design * design).T
         noise = np.maximum((signals**2).sum(axis=1, keepdims=True), np.finfo(float).tiny)
         robust = np.maximum(noise_times_square - 2 * means * noise_times_term + means**2 * noise, 0) * inverse_scale**2
-        # The robust variance of a rare term's slope is erratic, so it is averaged with that under even noise.
+        # The robust variance of a rare term's slope is erratic, so it is averaged with the homoskedastic one.
         standardised = _posterior_means(
             moments * inverse_scale, self._correlation, (robust + noise) / 2, noise * _PRIOR_VARIANCES, self._prior
         )
@@ -106,8 +106,13 @@ class _Design:
 def _posterior_means(
     slopes: Floats, correlation: Floats, variances: Floats, prior_variances: Floats, prior: Floats
 ) -> Floats:
-    """The coefficients of standardised terms, by regression, from each term's own slope and its variance."""
-    effects, regressions = np.zeros((_EFFECTS, *slopes.shape)), np.arange(len(slopes))
+    """By regression, the posterior mean coefficients of standardised terms, from their univariate slopes.
+
+    Let b be a term's slope on the other effects' residuals, v its sampling variance, and ``k = p / (p + v)`` for the
+    prior variance p. The term's Bayes factor is ``sqrt(1 - k) * exp(k * b**2 / (2 * v))``. An effect gives each term
+    the coefficient ``k * b`` times its posterior probability, which is proportional to `prior` times Bayes factor.
+    """
+    effects, regressions = np.zeros((_MAX_EFFECTS, *slopes.shape)), np.arange(len(slopes))
     # By regression, prior variance and term.
     shrinkage = prior_variances[:, :, None] / (prior_variances[:, :, None] + variances[:, None])
     log_odds_at_zero, precision = np.log1p(-shrinkage) / 2 + np.log(prior), shrinkage / (2 * variances[:, None])

@@ -1,9 +1,16 @@
-"""Keep cross-fitted regressions from extrapolating their noise to far or heavily weighted points.
+"""Keep cross-fitted regressions from extrapolating their noise to outlying or heavily weighted points.
 
-Each fold's model is split into its linear projection and the nonlinear remainder. The linear part has few parameters
-and needs no cross-fitting, so the folds share its mean: otherwise a large county would be predicted by the one model
-that never saw anything like it. The remainder is kept as far as the folds' models agree on it where it is used, or
-held-out outcomes confirm it.
+Each fold's model is split into its linear projection and a nonlinear remainder. Fold k then predicts
+
+    mean over folds of the linear projections  +  reliability * remainder of fold k.
+
+The linear part has few parameters and needs no cross-fitting. Sharing it matters because a large county would otherwise
+be predicted by the one model that was trained on nothing like it. The reliability is
+
+    max(0,  1 - (V / S)**2,  1 - (2 / t)**4 if t > 2),
+
+where S is the mean square of the remainder at the target rows, V is its jackknife variance across folds, and t tests
+whether the out-of-fold remainder predicts the training rows' linear residuals.
 """
 
 from collections.abc import Sequence
@@ -30,11 +37,11 @@ class Stabilised:
     Attributes
     ----------
     by_part
-        With the linear part that the folds share.
+        At each of the stabiliser's `parts`, with the linear projection averaged over folds.
     unshared
-        At the target rows, with each fold's own linear part.
+        At the target rows, with each fold's own linear projection.
     reliability
-        That of the nonlinear remainder, from 0 to 1.
+        The factor from 0 to 1 by which the nonlinear remainder is shrunk.
     """
 
     by_part: list[Floats]

@@ -18,6 +18,8 @@ from didml.learners.scikit import log_odds
 from didml.learners.trainers import Learner, Model
 
 _WEIGHT = "sample_weight"
+# Weights have a mean of one. If they differ by less than this, they are equal but for rounding.
+_EQUAL_WEIGHTS = 1e-9
 
 
 def offers(estimator: Any, method: str) -> bool:
@@ -66,7 +68,7 @@ class SuppliedLearner(Learner):
         with _running(self.estimator, f"on {len(rows):,} rows"):
             estimator = clone(self.estimator, safe=False)
             _seed(estimator, self.seed % 2**32)
-            if np.ptp(weight) > 1e-9:
+            if np.ptp(weight) > _EQUAL_WEIGHTS:
                 if name := _weight_argument(estimator):
                     options[name] = weight
                 else:

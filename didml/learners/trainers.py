@@ -12,15 +12,22 @@ from didml.learners.basis import Basis
 from didml.learners.features import Features
 from didml.learners.fold_regressions import FoldRegressions
 from didml.learners.levels import Levels
-from didml.learners.penalised import Columns, fit_least_squares, fit_logit, rough_signal
+from didml.learners.penalised import Columns, fit_least_squares, fit_logit, logit_curvature, pilot_residuals
 from didml.learners.screening import TermSelection
 from didml.learners.simple_terms import SimpleTerms
 from didml.linalg import row_blocks
 
-# With fewer rows, or fewer of one class, a model is the mean.
+# With fewer rows, or fewer of one class, a model is the mean: the rule of thumb of ten rows for each regressor.
 MIN_ROWS = 10
-_SEARCHES = 4
-_UNMASKED = 0.9
+# Rounds of fitting and then screening the residuals for more terms. The cap bounds the time.
+_MAX_SCREENING_ROUNDS = 4
+# Screening is repeated only if the residual sum of squares fell below this share, as the t statistics otherwise
+# hardly change.
+_RESCREEN_BELOW = 0.9
+# A target that varies by less than this share of its mean is constant but for rounding.
+_ROUNDING = 1e-13
+# Keeps the log odds finite where the training rows are all of one class.
+_MIN_CLASS_SHARE = 1e-6
 
 
 class Model(Protocol):
@@ -38,6 +45,8 @@ class Constant:
 
 @dataclass(frozen=True, eq=False)
 class BasisModel:
+    """An intercept, and then a coefficient for each term of the basis."""
+
     basis: Basis | SimpleTerms
     coefficients: Floats
 
@@ -64,6 +73,8 @@ class Average:
 
 @dataclass(frozen=True, eq=False)
 class Sum:
+    """A weighted sum of models."""
+
     models: tuple[Model, ...]
     weights: Floats
 
@@ -143,15 +154,19 @@ class Learner:
     slow = False
 
     def fit(self, features: Features, rows: Ints, target: Floats, weight: Floats, binary: bool = False) -> Model:
+        """One model of `target` on these `rows`. If it is `binary`, the model predicts log odds."""
         return self.fit_each(features, FoldRegressions.single(rows, target, weight, binary))[0]
 
     def fit_each(self, features: Features, regressions: FoldRegressions) -> list[Model]:
-        """A model for each of the regressions's regressions."""
+        """A model for each regression: the mean, where the target is constant or the rows are too few."""
         means, sizes = regressions.means, regressions.sizes
-        varies = regressions.centred_weighted_target.max(axis=1) > 1e-13 * np.abs(means) * regressions.weight.max()
+        varies = regressions.centred_weighted_target.max(axis=1) > _ROUNDING * np.abs(means) * regressions.weight.max()
         if regressions.binary:
             ones = regressions.uses @ np.bincount(regressions.fold, regressions.target, regressions.uses.shape[1])
-            means, sizes = special.logit(np.clip(means, 1e-6, 1 - 1e-6)), np.minimum(ones, sizes - ones)
+            means, sizes = (
+                special.logit(np.clip(means, _MIN_CLASS_SHARE, 1 - _MIN_CLASS_SHARE)),
+                np.minimum(ones, sizes - ones),
+            )
         learnable = varies & (sizes >= MIN_ROWS) & (len(features.covariates) > 0)
         fitted = iter(self._fit_each(features, regressions.only(learnable)) if learnable.any() else ())
         models = [
@@ -160,7 +175,7 @@ class Learner:
         return models if features.levels is None else _with_levels(features, features.levels, regressions, models)
 
     def _fit_each(self, features: Features, regressions: FoldRegressions) -> Sequence[Model]:
-        """One by one."""
+        """Fit the regressions one by one. Learners that can share work between folds override this."""
         models = []
         for used, weighted_target in zip(regressions.trains, regressions.weighted_target, strict=True):
             weight = regressions.weight[used]
@@ -182,7 +197,7 @@ class Learner:
 def _with_levels(
     features: Features, levels: Levels, regressions: FoldRegressions, models: Sequence[Model]
 ) -> list[Model]:
-    """Add the levels' effects on what each model leaves. For log odds that is one Newton step."""
+    """Add the levels' effects, fitted to each model's residuals. For log odds that is one Newton step."""
     fitted, at_rows, weights = (
         predict_each(features, models, regressions.rows),
         levels.take(regressions.rows),
@@ -190,24 +205,28 @@ def _with_levels(
     )
     if regressions.binary:
         fitted = special.expit(fitted)
-        weights = weights * np.maximum(fitted * (1 - fitted), np.abs(regressions.target - fitted) / 8)
-    signals, uneven = regressions.weighted_target - regressions.weights * fitted, regressions.heteroskedastic
-    effects = (at_rows.effects(signal, weight, uneven) for signal, weight in zip(signals, weights, strict=True))
+        weights = weights * logit_curvature(fitted, regressions.target)
+    signals, heteroskedastic = regressions.weighted_target - regressions.weights * fitted, regressions.heteroskedastic
+    effects = (
+        at_rows.effects(signal, weight, heteroskedastic) for signal, weight in zip(signals, weights, strict=True)
+    )
     return [Levelled(model, each) if each.any() else model for model, each in zip(models, effects, strict=True)]
 
 
 class BasisLearner(Learner):
-    """Penalised regression on linear terms, and on those curves, products and steps that the fit is found to miss."""
+    """Penalised regression on linear terms, and on the splines, products and steps that score tests select."""
 
     def _fit_each(self, features: Features, regressions: FoldRegressions) -> Sequence[Model]:
         chosen, size = TermSelection.linear(features, len(regressions.uses)), int(regressions.sizes.min())
-        signal = rough_signal(features.design(features.linear, regressions.rows), regressions)
+        signal = pilot_residuals(features.design(features.linear, regressions.rows), regressions)
         chosen = chosen.with_smooth(features, regressions.rows, signal, size)
-        for _ in range(_SEARCHES):
+        for _ in range(_MAX_SCREENING_ROUNDS):
             models, residual = fit_on(chosen.basis, features, regressions, chosen.allowed)
             wider = chosen if regressions.binary else chosen.with_steps(features, regressions.rows, residual, size)
             # Strong terms hide weaker ones until they are fitted.
-            unmasked = np.einsum("ij,ij->i", residual, residual) < _UNMASKED * np.einsum("ij,ij->i", signal, signal)
+            unmasked = np.einsum("ij,ij->i", residual, residual) < _RESCREEN_BELOW * np.einsum(
+                "ij,ij->i", signal, signal
+            )
             if unmasked.any():
                 wider = wider.with_smooth(features, regressions.rows, residual * unmasked[:, None], size)
             if wider is chosen:

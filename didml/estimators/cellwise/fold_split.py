@@ -14,7 +14,14 @@ from didml.learners.levels import Levels
 from didml.learners.trainers import Average, BasisModel, Model, Sum, without_levels
 
 _T = TypeVar("_T")
-_ENOUGH_FOR_KNOTS = 50_000
+# Knots are quantiles, which this many evenly spaced rows estimate to a fraction of a percentile.
+_ROWS_FOR_KNOTS = 50_000
+# A sample uses the whole dataset's basis, which saves time, if its knots would lie in about the same places: each mean
+# is within this many standard deviations of the dataset's, and each standard deviation within this many doublings.
+_MAX_MEAN_SHIFT = 0.5
+_MAX_LOG2_SCALE_RATIO = 1.0
+# Labels of independent random streams from the user's one seed. Their values are arbitrary.
+_FOLD_STREAM, _UNIFORM_STREAM = 3, 5
 
 
 class FoldSplit:
@@ -25,7 +32,7 @@ class FoldSplit:
     folds
         By repeat and unit.
     uniform_draws
-        A uniform draw for each unit, to break ties.
+        A uniform draw for each unit, to break ties in rankings and to draw subsamples.
     """
 
     def __init__(self, data: Dataset, n_folds: int, repeats: int, seed: int) -> None:
@@ -34,13 +41,13 @@ class FoldSplit:
             stratum += data.eligible
         if data.n_units == data.n_rows:
             stratum[data.unit] = stratum[data.unit] * len(data.periods) + data.period
-        generator = np.random.default_rng([seed, 3])
+        generator = np.random.default_rng([seed, _FOLD_STREAM])
         self.folds = [assign_folds(stratum, data.cluster, n_folds, generator) for _ in range(repeats)]
         self.n_folds = int(self.folds[0].max()) + 1
-        self.uniform_draws = np.random.default_rng([seed, 5]).random(data.n_units)
+        self.uniform_draws = np.random.default_rng([seed, _UNIFORM_STREAM]).random(data.n_units)
         self.coding = Coding.of(data.covariates, data.covariate_names)
         self._levels = None if data.wide is None else Levels.of(data.wide, data.wide_edges, data.covariates)
-        spaced = data.covariates[:, :: data.covariates.shape[1] // _ENOUGH_FOR_KNOTS + 1]
+        spaced = data.covariates[:, :: data.covariates.shape[1] // _ROWS_FOR_KNOTS + 1]
         self._typical = self.coding.apply(spaced.astype(float))
         self._known: dict[Hashable, Any] = {}
 
@@ -67,9 +74,9 @@ class FoldSplit:
         """The whole dataset's basis in the coded covariates `kept`, if it suits a sample with these values."""
         local, columns = Basis.linear(covariates), kept.tobytes()
         whole = self.once(("linear", columns), lambda: Basis.linear(self._typical[kept]))
-        if (np.abs(local.mean - whole.mean) > local.scale / 2).any() or (
-            np.abs(np.log2(local.scale / whole.scale)) > 1
-        ).any():
+        shifted = np.abs(local.mean - whole.mean) > _MAX_MEAN_SHIFT * local.scale
+        rescaled = np.abs(np.log2(local.scale / whole.scale)) > _MAX_LOG2_SCALE_RATIO
+        if (shifted | rescaled).any():
             return None
         n_knots = knots_for(covariates.shape[1])
         return self.once(("basis", columns, n_knots), lambda: Basis.full(self._typical[kept], n_knots))

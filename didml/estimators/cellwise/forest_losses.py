@@ -1,4 +1,4 @@
-"""How well out-of-bag CATTs predict each cell's scores, and the shrinkage that rests on it."""
+"""The doubly robust loss of out-of-bag CATTs, and the tests, mixing weights and shrinkage that are based on it."""
 
 from collections.abc import Sequence
 
@@ -11,9 +11,17 @@ from didml.estimators.cellwise.cell_result import Scores
 from didml.learners.forest.terms import regress
 from didml.linalg import centre
 
+# A sum of squares or a weight below this share of the largest is rounding error.
 TINY = 1e-12
+# The conventional level, for the one-sided test that the CATTs predict the scores.
+_TEST_LEVEL = 0.05
+# The loadings' trend in event time is quadratic from this many event times: two for each coefficient.
 _EVENTS_FOR_A_CURVE = 6
-_ROUNDS = 100
+# Steps of the EM algorithm for the candidates' prior probabilities. They are cheap, so there is no stopping rule.
+_EM_STEPS = 100
+# Each candidate counts as the best in this many extra cells (the half of Jeffreys' prior), so that a few cells cannot
+# rule any candidate out.
+_PRIOR_CELLS = 0.5
 
 
 class CellLoss:
@@ -48,6 +56,7 @@ class CellLoss:
         self.weighted_residual = self.mass * self.share * np.where(self.treated, self.residual, -self.residual)
 
     def mean(self, effect: Floats) -> float:
+        """The weighted mean among the treated."""
         return float((self.share * self.treated) @ effect)
 
     def centred(self, effect: Floats) -> Floats:
@@ -58,12 +67,13 @@ class CellLoss:
         return float(self.weight @ centred**2 - 2 * self.weighted_residual @ centred)
 
     def unexplained(self, effect: Floats) -> Floats:
+        """The weighted residuals net of the centred `effect`."""
         return self.weighted_residual - self.weight * self.centred(effect)
 
     def noise(self, effect: Floats) -> float:
-        """The variance of the weighted_residual along a direction whose weighted sum of squares is one.
+        """The variance of ``weighted_residual @ f`` around the fitted `effect`, for an f with ``weight @ f**2 == 1``.
 
-        Centring takes each treated row's `share` of its noise away, and the comparison rows' noise stands in for it.
+        Centring removes each treated row's `share` of its error variance. The comparison rows' variance replaces it.
         """
         if not self.mass:
             return 0.0
@@ -72,10 +82,10 @@ class CellLoss:
         return float(np.sum(self.unexplained(effect) ** 2) / self.mass + self.mass * lost)
 
     def level_variance(self, effect: Floats) -> float:
-        """The variance of the average effect at the treated rows' own covariates.
+        """The variance of the average effect, conditional on the treated rows' covariates.
 
-        Centring takes some of the treated clusters' noise away, and all of it from a single cluster. The comparison
-        clusters' noise stands in for that part.
+        Centring biases the treated clusters' variance downwards, to zero if there is one cluster. The comparison
+        clusters' variance replaces the missing part.
         """
         treated, others = (np.bincount(self.clusters, self.share * arm) for arm in (self.treated, ~self.treated))
         sums, lost = np.bincount(self.clusters, self.unexplained(effect) / self.mass), treated @ treated
@@ -97,11 +107,14 @@ def predicts(data: Dataset, scores: Sequence[Scores], effects: Sequence[Floats])
         return False
     units = data.unit[np.concatenate([cell.rows for cell in cells])]
     slope, variance = regress(column, weighted_residual, weight, units if data.cluster is None else data.cluster[units])
-    return bool(slope > special.ndtri(0.95) * np.sqrt(variance))
+    return bool(slope > special.ndtri(1 - _TEST_LEVEL) * np.sqrt(variance))
 
 
 def mixing_share(data: Dataset, scores: Sequence[Scores], first: Sequence[Floats], second: Sequence[Floats]) -> float:
-    """The share of the `first` CATTs in their best mixture with the `second`, by Q-aggregation as in `pooling`."""
+    """The weight of the `first` CATTs in their mixture with the `second`, by Q-aggregation as in `pooling`.
+
+    For two candidates it is ``1/2 + (second's loss - first's loss) / squared distance``, clipped to [0, 1].
+    """
     gain = distance = 0.0
     for cell_scores, one, other in zip(scores, first, second, strict=True):
         cell = CellLoss(data, cell_scores, np.ones(len(one), bool))
@@ -126,14 +139,18 @@ def shrunk(values: Floats, precision: Floats, events: Floats) -> tuple[Floats, F
         precision @ (values - fitted) ** 2 - (len(known) - design.shape[1]),
         precision @ (1 - precision * variance),
     )
-    spread = max(excess, 0) / free if len(known) > design.shape[1] and free > 0 else 0.0
-    borrowed = 1 / (1 + spread * precision)
+    prior_variance = max(excess, 0) / free if len(known) > design.shape[1] and free > 0 else 0.0
+    borrowed = 1 / (1 + prior_variance * precision)
     fitted, variance = trend(precision * borrowed)
-    return values + borrowed * (fitted - values), borrowed * spread + borrowed**2 * variance
+    return values + borrowed * (fitted - values), borrowed * prior_variance + borrowed**2 * variance
 
 
 def posterior_shares(cells: Sequence[CellLoss], effects: Sequence[Sequence[Floats]], optimism: Floats) -> Floats:
-    """By candidate and cell: the posterior chance that it is the cell's best, under the prior that fits all cells."""
+    """By candidate and cell: the posterior probability that the candidate is the cell's best.
+
+    The likelihood is ``exp(-(loss + optimism) / (2 * error variance))``, where `optimism` is the downward bias of the
+    loss from fitting the loadings. The prior is common to all cells, and estimated by empirical Bayes.
+    """
     losses = optimism + np.array([list(map(CellLoss.loss, cells, candidate)) for candidate in effects])
     noise = np.array(
         [
@@ -143,7 +160,6 @@ def posterior_shares(cells: Sequence[CellLoss], effects: Sequence[Sequence[Float
     )
     evidence = (losses.min(axis=0) - losses) / np.where(noise > 0, 2 * noise, np.inf)
     shares = special.softmax(evidence, axis=0)
-    for _ in range(_ROUNDS):
-        # Half a cell for each candidate keeps a few cells from ruling any out.
-        shares = special.softmax(evidence + np.log(shares.sum(axis=1, keepdims=True) + 0.5), axis=0)
+    for _ in range(_EM_STEPS):
+        shares = special.softmax(evidence + np.log(shares.sum(axis=1, keepdims=True) + _PRIOR_CELLS), axis=0)
     return shares

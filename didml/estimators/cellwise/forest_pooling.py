@@ -1,8 +1,11 @@
 """Forests that cells share.
 
-A group of cells shares one shape f: a cell's CATT is its own average effect, plus its own loading times f less f's
-mean among its treated. The groups are all the cells, each cohort's, and each period's. Each cell then mixes those
-shapes and its own forest as its out-of-bag loss, and that of the other cells, support.
+A group of cells shares one function f of the covariates, its *shape*:
+
+    CATT(x) = the cell's ATT + the cell's loading * (f(x) - the mean of f among the cell's treated).
+
+The groups are all the cells, each cohort's, and each period's. Each cell then averages those three candidates and its
+unpooled forest, with weights from `posterior_shares`.
 """
 
 from collections.abc import Sequence
@@ -25,14 +28,16 @@ from didml.learners.forest import (
     causal_forest,
     effects_without,
 )
-from didml.learners.forest.terms import Leftover, LocalTerms
+from didml.learners.forest.terms import LocalTerms, ResidualRegression
 from didml.learners.trainers import MIN_ROWS, Average, Constant, Model, Sum, weighted_sum
 from didml.linalg import centre, independent_columns
 
 # Out of bag, an arm loses the row's own cluster, and a variance needs two more.
-_LEAST_CLUSTERS = 3
-_LEAST_T = 2.0
-_LEAST_SHARE = 0.05
+_MIN_CLUSTERS = 3
+# A shape is used only if it predicts the scores out of bag, at the usual critical value for a t statistic.
+_CRITICAL_T = 2.0
+# A candidate with less weight is dropped. It would barely move the CATTs, and `predict` would have to regrow its trees.
+_MIN_CANDIDATE_WEIGHT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +60,7 @@ class ForestCatts:
     clusters: int
 
     def flattened(self, average: float) -> "ForestCatts":
-        """The cell's `average` for everyone, with errors that allow for the differences given up."""
+        """The cell's `average` for everyone. The squared distance from the forest's CATT is added to each variance."""
         variance, effect = self.variance + (self.effect - average) ** 2, np.full(len(self.effect), average)
         return replace(self, effect=effect, variance=variance, model=Constant(average))
 
@@ -76,7 +81,7 @@ class ForestCatts:
 def fewest_clusters(treated: Mask, clusters: Ints) -> int:
     """The clusters in the smaller arm, or 0 if the rows are too few for a forest."""
     fewest = min(len(np.unique(clusters[arm])) for arm in (treated, ~treated))
-    return fewest if min(treated.sum(), (~treated).sum()) >= MIN_ROWS and fewest >= _LEAST_CLUSTERS else 0
+    return fewest if min(treated.sum(), (~treated).sum()) >= MIN_ROWS and fewest >= _MIN_CLUSTERS else 0
 
 
 class _Group:
@@ -131,7 +136,9 @@ class _Group:
             loading * values * cell.unexplained(common * loading * values)
             for cell, loading, values in zip(cells, prior, centred, strict=True)
         ]
-        if common * size <= _LEAST_T * np.linalg.norm(np.bincount(self.clusters[self._point], np.concatenate(errors))):
+        if common * size <= _CRITICAL_T * np.linalg.norm(
+            np.bincount(self.clusters[self._point], np.concatenate(errors))
+        ):
             return None
         slopes = weighted_residuals / np.where(seen, sizes, np.inf)
         noise = np.array([cell.noise(slope * f) for cell, slope, f in zip(cells, slopes, centred, strict=True)])
@@ -160,16 +167,16 @@ class _Group:
         terms = LocalTerms.quadratic(self.x, np.argsort(-forest.importance, kind="stable"))
         linear = self.by_cell(terms.only(terms.pairs[terms.pairs[:, 0] == 0]).at(self.x))
         shapes, noises = self.by_cell(forest.effect), self.by_cell(forest.std_error**2)
-        leftovers = [
-            Leftover(columns, cell.unexplained(loading * shape), cell.weight, cell.clusters)
+        residual_fits = [
+            ResidualRegression(columns, cell.unexplained(loading * shape), cell.weight, cell.clusters)
             for cell, loading, shape, columns in zip(cells, loadings, shapes, linear, strict=True)
         ]
-        strength = np.concatenate([[1.0], *(leftover.strength for leftover in leftovers)]).mean()
+        strength = np.concatenate([[1.0], *(residual_fit.strength for residual_fit in residual_fits)]).mean()
         return [
             cell.level_variance(loadings[at] * shapes[at])
             + (loadings[at] ** 2 + errors[at]) * noises[at]
             + errors[at] * cell.centred(shapes[at]) ** 2
-            + leftovers[at].expected_square(strength)
+            + residual_fits[at].expected_square(strength)
             for at, cell in enumerate(cells)
         ]
 
@@ -199,7 +206,7 @@ class ForestPooling:
         return [[members for members in groups if len(members) > 1] for groups in groupings]
 
     def improve(self, unpooled: Sequence[ForestCatts]) -> list[ForestCatts]:
-        """Each cell's mixture of its `own` CATTs and those that it shares."""
+        """Each cell's mixture of its `unpooled` CATTs and those from shared forests."""
         held_out = [self.fold == fold for fold in range(len(unpooled[0].by_fold))]
         whole, *folds = (
             [CellLoss(self.data, scores, ~out[self.data.unit[scores.rows]]) for scores in self.scores]
@@ -239,7 +246,7 @@ class ForestPooling:
     def _shared(
         self, members: Ints, samples: Sequence[Sequence[CellLoss]], held_out: Sequence[Mask]
     ) -> tuple[list[ForestCatts], Floats] | None:
-        """The CATTs from one shape, and by sample and cell how much fitting the loadings flatters their loss."""
+        """The CATTs from one shape, and by sample and cell the optimism of their loss."""
         whole, *folds = ([cells[at] for at in members] for cells in samples)
         group = _Group(self.data, self.coding, whole, event_time(self.times, self.cohorts)[members], self.growth)
         if not len(group.kept):
@@ -266,13 +273,14 @@ class ForestPooling:
 
 
 def _optimism(cells: Sequence[CellLoss], shapes: Sequence[Floats], variances: Floats) -> Floats:
+    """Mallows' correction: the expected downward bias of each cell's loss from fitting its loading to the same rows."""
     return 2 * variances * [cell.weight @ cell.centred(shape) ** 2 for cell, shape in zip(cells, shapes, strict=True)]
 
 
 def _mixed(candidates: Sequence[ForestCatts], shares: Floats, fold_shares: Floats) -> ForestCatts:
     """The mixture's variance includes the candidates' disagreement, even that of those too unlikely to enter."""
     effects = np.array([catts.effect for catts in candidates])
-    kept = np.where(shares < _LEAST_SHARE, 0, shares)
+    kept = np.where(shares < _MIN_CANDIDATE_WEIGHT, 0, shares)
     kept /= kept.sum()
     effect = kept @ effects
     variance = sum(share * catts.variance for share, catts in zip(kept, candidates, strict=True) if share)

@@ -17,7 +17,7 @@ from didml.estimators.cellwise.samples import CellFailure, Sample
 from didml.learners.balancing import Balancer
 from didml.learners.crossfit import fit_folds, out_of_fold, pick_out_of_fold
 from didml.learners.features import Features
-from didml.learners.penalised import MAX_INDEX
+from didml.learners.penalised import MAX_LOG_ODDS
 from didml.learners.roles import Learners
 from didml.learners.stabilising import Stabilised, Stabiliser
 from didml.learners.trainers import MIN_ROWS, BasisLearner, Learner, Model
@@ -166,7 +166,7 @@ class Nuisances:
             models = self._fit_folds(learner, fold, rows, treated, weight, np.flatnonzero(np.bincount(fold)), True)
             for part in self._needed(group):
                 log_odds[:, at, part] = out_of_fold(self.features, models, fold, part)
-        return np.clip(log_odds, -MAX_INDEX, MAX_INDEX)
+        return np.clip(log_odds, -MAX_LOG_ODDS, MAX_LOG_ODDS)
 
     def _fit_folds(
         self, learner: Learner, fold: Ints, rows: Ints, target: Floats, weight: Floats, held_out: Ints, binary: bool

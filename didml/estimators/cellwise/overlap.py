@@ -9,11 +9,15 @@ from didml._types import Floats
 from didml.estimators.cellwise.samples import Sample
 from didml.linalg import passes, weighted_sums
 
+# Bins of the propensity score's histogram. They describe overlap and enter no estimate.
 BINS = 20
 # The propensity score from which comparison units get no weight, as in R's DRDID.
 TRIM = 0.995
 # Imbens and Rubin's (2015) rule of thumb for a difference that matters, in standard deviations.
 _LARGE_IMBALANCE = 0.25
+# A covariate is constant but for rounding if its standard deviation is below this share of its mean; or, where the
+# variance is a difference of moments and so less precise, if that is below the second share of its mean square.
+_ROUNDING, _ROUNDING_OF_MOMENTS = 1e-12, 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +47,7 @@ class Overlap:
 
     @property
     def worsened(self) -> Floats:
-        """For each covariate, how much further apart balancing left the groups; zero unless that is much."""
+        """For each covariate, the rise in its absolute standardised difference from weighting, if large, or zero."""
         growth = np.nan_to_num(np.abs(self.imbalance[1]) - np.abs(self.imbalance[0]))
         return growth * (growth > _LARGE_IMBALANCE)
 
@@ -73,11 +77,11 @@ def compare_groups(
     summaries: Sequence[tuple[Floats, Floats]],
     totals: Floats,
 ) -> Overlap:
-    """The same from each range's means and variances, and the other rows' `totals` under their final weights."""
+    """As `measure_overlap`, from each range's means and variances and the other rows' weighted covariate `totals`."""
     weights, (means, variances) = (weight[treated], weight[other]), zip(*summaries, strict=True)
     spread = np.sqrt((variances[0] + variances[1]) / 2)
     differences = np.array([means[0] - means[1], means[0] - totals / balanced.sum()])
-    varies = spread > 1e-12 * np.abs(means[0])
+    varies = spread > _ROUNDING * np.abs(means[0])
     histogram, low, high = np.full((2, BINS), np.nan), np.nan, np.nan
     if score is not None:
         scores = score[treated], score[other]
@@ -102,7 +106,9 @@ def _mean_and_variance(sample: Sample, rows: slice) -> tuple[Floats, Floats]:
         return mean, variance
     wide, share = sample.wide[rows], sample.weight[rows] / moments.mass
     first, second = share @ wide, share @ wide.power(2)
-    return np.append(mean, first), np.append(variance, np.where(first**2 < (1 - 1e-10) * second, second - first**2, 0))
+    return np.append(mean, first), np.append(
+        variance, np.where(first**2 < (1 - _ROUNDING_OF_MOMENTS) * second, second - first**2, 0)
+    )
 
 
 def _histogram(score: Floats, weight: Floats) -> Floats:

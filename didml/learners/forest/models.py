@@ -14,16 +14,35 @@ from didml.learners.forest.kernels.solving import solve_rows
 from didml.learners.forest.terms import LocalTerms, needed_pairs, regress, squared_bias
 from didml.learners.forest.trees import ForestSettings, Trees, grow
 
+# Time and memory grow with the square of the local regression's terms. It has at most this many, and covariates that
+# enter by their importance alone bring it up to the second number at most.
 MOST_TERMS = 8
-_MOST_SCREENED = 5
+_MAX_TERMS_BY_IMPORTANCE = 5
+# The ridges that are tried for standardised terms, from about halving a slope to leaving it alone.
 _PENALTIES = (1.0, 0.1, 0.01, 0.001, 0.0001)
-_LEAST_IMPORTANCE = 1 / 8
+# The second forest drops covariates below these shares of the largest and of the mean importance. The second is needed
+# because, among few covariates, irrelevant ones get the splits at which the relevant ones were not drawn.
+_MIN_SHARE_OF_TOP_IMPORTANCE = 1 / 8
+_MIN_SHARE_OF_MEAN_IMPORTANCE = 0.5
+# Leaves of a fixed size would never get less noisy. Beyond this many rows n in the smaller arm they grow as
+# n ** (growth / (4 + covariates)). A growth of 4 minimises the squared error, but leaves a bias as large as the
+# standard error, so intervals need less.
 _ARM_FOR_SMALLEST_LEAF = 25
-_LEAST_CHARGE = 2.0
+_LEAF_GROWTH = 2.5
+# The complexity penalty for each term is log(covariates) error variances, and at least Akaike's.
+_MIN_COMPLEXITY_PENALTY = 2.0
+# Two fits to an outcome with a mean square of one are the same but for rounding below this squared distance.
 _NO_CHANGE = 1e-16
+# Pairs of trees held in memory while predicting. This affects no result.
 _BAGS_AT_ONCE = 1000
-# Smoothing an estimate again moves it less than smoothing moved the truth, since it is smooth already.
-_BIAS_OVER_ECHO = 1.5
+# Smoothing bias is estimated as this multiple of what applying the forest to its own estimates changes. It exceeds one
+# because estimates are smoother than the truth. validation/forest_catts.py measures the resulting coverage.
+_SMOOTHING_BIAS_FACTOR = 1.5
+# Auxiliary forests need less precision, so they get one in so many of the trees: those that only rank a fold's units,
+# and those that centre the outcome and the treatment (a quarter and at least 50, as in grf).
+_RANKING_TREE_DIVISOR = 20
+_CENTRING_TREE_DIVISOR = 4
+_MIN_AUXILIARY_TREES = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +126,7 @@ def causal_forest(
     local_linear: bool,
     average: float = 0.0,
 ) -> CausalForest:
-    """Grow a forest, and read it out of bag.
+    """Grow a forest, and predict each row out of bag.
 
     With `local_linear`, a second forest is grown on the important covariates and fits a ridge regression under its
     weights. It replaces the first if it predicts better out of bag, and standard errors allow for smoothing bias.
@@ -132,10 +151,10 @@ def causal_forest(
     effect = np.where(known, estimates[:, -1], average / equations.scale)
     variance = trees.variance(model.moments(), gradients, settings)
     if local_linear and loss.weight.any():
-        echo = trees.average(equations.without_noise(effect).with_slopes(slopes), None, settings)
-        smoothed_again = _solve(equations, echo, slopes, model.penalty)[0][:, -1]
+        noiseless_means = trees.average(equations.without_noise(effect).with_slopes(slopes), None, settings)
+        smoothed_again = _solve(equations, noiseless_means, slopes, model.penalty)[0][:, -1]
         missed = squared_bias(terms, x, loss.weighted_residual_from(effect), loss.weight, loss.clusters)
-        variance += (_BIAS_OVER_ECHO * (smoothed_again - effect)) ** 2 + missed
+        variance += (_SMOOTHING_BIAS_FACTOR * (smoothed_again - effect)) ** 2 + missed
     std_error = np.where(known, np.sqrt(variance), np.nan)
     return CausalForest(effect * equations.scale, std_error * equations.scale, importance, model)
 
@@ -146,7 +165,10 @@ def effects_without(
     """Every row's effect from a small plain forest that saw no row `held_out`, and out of bag for the others."""
     effect, rows = np.full(len(x), np.nan), ~held_out
     if rows.any():
-        small, part = replace(settings, trees=max(50, settings.trees // 20), tick=None), equations.take(rows)
+        small, part = (
+            replace(settings, trees=max(_MIN_AUXILIARY_TREES, settings.trees // _RANKING_TREE_DIVISOR), tick=None),
+            equations.take(rows),
+        )
         trees = grow(x[rows], part, treated[rows], clusters[rows], small)
         means = np.empty_like(equations.moments)
         means[rows], means[held_out] = (trees.average(part.moments, at, small) for at in (None, x[held_out]))
@@ -169,7 +191,7 @@ def centred_equations(
     x: Floats, y: Floats, treated: Mask, weights: Floats | None, clusters: Ints | None, settings: ForestSettings
 ) -> Equations:
     """Causal equations for the outcome and treatment less their out-of-bag regression forests (section 6.1.1)."""
-    smaller = replace(settings, trees=max(50, settings.trees // 4))
+    smaller = replace(settings, trees=max(_MIN_AUXILIARY_TREES, settings.trees // _CENTRING_TREE_DIVISOR))
     outcome, treatment = (
         values - regression_forest(x, values, weights, clusters, replace(smaller, seed=settings.seed + shift))
         for shift, values in enumerate([y, treated.astype(float)], start=1)
@@ -213,25 +235,27 @@ class _Loss:
 
 def _screened(plain: ForestModel, importance: Floats, needed: list[tuple[int, int]]) -> ForestModel:
     """A forest on the covariates that matter to the plain forest's splits or to the `needed` terms."""
-    # Among few covariates, even noise gets the splits at which the useful ones were not drawn.
-    least = max(_LEAST_IMPORTANCE * importance.max(), importance.mean() / 2)
+    least = max(_MIN_SHARE_OF_TOP_IMPORTANCE * importance.max(), _MIN_SHARE_OF_MEAN_IMPORTANCE * importance.mean())
     important = np.argsort(-importance, kind="stable")[: np.sum(importance >= least)].tolist()
     pairs = list(dict.fromkeys([*needed, *((0, 1 + column) for column in important)]))
     columns = np.array(list(dict.fromkeys([*important, *(pair[1] - 1 for pair in needed)])))
-    # Leaves of a fixed size would never get less noisy, so they grow. The rate with the least error has a 4 in
-    # the numerator, but leaves a bias as large as the standard error.
     smaller_arm = min(plain.treated.sum(), (~plain.treated).sum())
-    min_leaf = round(plain.min_leaf * max(1.0, smaller_arm / _ARM_FOR_SMALLEST_LEAF) ** (2.5 / (4 + len(columns))))
+    min_leaf = round(
+        plain.min_leaf * max(1.0, smaller_arm / _ARM_FOR_SMALLEST_LEAF) ** (_LEAF_GROWTH / (4 + len(columns)))
+    )
     return replace(
-        plain, columns=columns, min_leaf=min_leaf, terms=plain.terms.only(pairs[: max(len(needed), _MOST_SCREENED)])
+        plain,
+        columns=columns,
+        min_leaf=min_leaf,
+        terms=plain.terms.only(pairs[: max(len(needed), _MAX_TERMS_BY_IMPORTANCE)]),
     )
 
 
 def _tune(model: ForestModel, means: Floats, loss: _Loss) -> ForestModel | None:
     """The model with the number of terms and the penalty that have the least loss, if that beats the plain forest's.
 
-    Covariates screened on the same data gain a little by chance, so the screening and each term are charged a
-    multiple of the noise, as in an information criterion.
+    Covariates screened on the same data gain a little by chance, so the screening and each term add a
+    multiple of the error variance to the loss, as in an information criterion.
     """
     equations, slopes = model.equations, model.terms.at(model.x)
     # The least noise that any candidate shows, because the others' includes what they fail to fit.
@@ -246,8 +270,8 @@ def _tune(model: ForestModel, means: Floats, loss: _Loss) -> ForestModel | None:
             if (distance := change**2 @ loss.weight) >= _NO_CHANGE:
                 slope, variance = regress(change, loss.weighted_residual, loss.weight, loss.clusters)
                 changes[count, penalty], noise = distance * (1 - 2 * slope), min(noise, distance * variance)
-    charge = noise * max(_LEAST_CHARGE, np.log(model.x.shape[1]))
-    totals = {choice: change + charge * (1 + choice[0]) for choice, change in changes.items()}
+    complexity_penalty = noise * max(_MIN_COMPLEXITY_PENALTY, np.log(model.x.shape[1]))
+    totals = {choice: change + complexity_penalty * (1 + choice[0]) for choice, change in changes.items()}
     if min(totals.values(), default=0) >= 0:
         return None
     count, penalty = min(totals, key=totals.__getitem__)

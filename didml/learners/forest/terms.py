@@ -1,6 +1,7 @@
-"""Linear terms, squares and products: those that a local regression needs, and the bias that the others reveal.
+"""Linear terms, squares and products for the local regression: selecting them, and the bias from those left out.
 
-Both are least squares on a loss ``sum(weight * f**2 - 2 * weighted_target * f)``, which has a term for each row.
+Both minimise ``sum(weight * f**2 - 2 * weighted_target * f)``, which is weighted least squares written so that a row
+of zero weight can still contribute, as comparison rows do to a doubly robust loss.
 """
 
 from dataclasses import dataclass, replace
@@ -8,11 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from didml._types import Floats, Ints
+from didml.learners.basis import CLIP
 from didml.linalg import centre, independent_columns
 
-_FARTHEST = 4.0
-_MOST_COVARIATES = 8
-_NOTHING_LEFT = 1e-9
+# Products grow as the square of the covariates, so only the most important get terms. Eight give 44.
+_MAX_COVARIATES = 8
+# What is left of a sum of squares is rounding error below this share of it.
+_ROUNDING = 1e-9
+# Added to 2 log(m), about the largest squared t statistic of m irrelevant terms, so that they seldom pass.
+_SELECTION_MARGIN = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +31,7 @@ class LocalTerms:
     @classmethod
     def quadratic(cls, x: Floats, columns: Ints) -> "LocalTerms":
         """The first few of `columns`, then their squares and products."""
-        chosen = np.append(0, 1 + columns[:_MOST_COVARIATES])
+        chosen = np.append(0, 1 + columns[:_MAX_COVARIATES])
         spread = x.std(axis=0)
         return cls(x.mean(axis=0), np.where(spread > 0, spread, 1), chosen[np.c_[np.triu_indices(len(chosen))]][1:])
 
@@ -35,7 +40,7 @@ class LocalTerms:
 
     def at(self, x: Floats) -> Floats:
         """A column for each term. Covariates are clipped, because a curve should not be followed to an outlier."""
-        factors = np.column_stack([np.ones(len(x)), np.clip((x - self.centre) / self.spread, -_FARTHEST, _FARTHEST)])
+        factors = np.column_stack([np.ones(len(x)), np.clip((x - self.centre) / self.spread, -CLIP, CLIP)])
         return factors[:, self.pairs[:, 0]] * factors[:, self.pairs[:, 1]]
 
 
@@ -45,18 +50,18 @@ def regress(column: Floats, weighted_target: Floats, weight: Floats, clusters: I
     size = sizes.sum()
     slope = weighted_target @ column / size
     residual = weighted_target - weight * column * slope
-    moves = np.bincount(clusters, column * residual) / np.maximum(size - sizes, _NOTHING_LEFT * size)
+    moves = np.bincount(clusters, column * residual) / np.maximum(size - sizes, _ROUNDING * size)
     return slope, max(moves @ moves, residual @ residual / weight.sum() / size)
 
 
 def needed_pairs(
     terms: LocalTerms, x: Floats, weighted_target: Floats, weight: Floats, clusters: Ints, most: int
 ) -> list[tuple[int, int]]:
-    """The terms that lower the loss by more than chance explains, the best first, each after its own factors."""
+    """Forward stepwise selection of at most `most` terms. A square or product enters after its linear terms."""
     pairs = [tuple(pair) for pair in terms.pairs.tolist()]
     columns = np.column_stack([terms.at(x), np.ones(len(x))])
     chosen: list[tuple[int, int]] = []
-    least, entering = _NOTHING_LEFT * (weight @ columns**2), [len(pairs)]
+    least, entering = _ROUNDING * (weight @ columns**2), [len(pairs)]
     while len(chosen) < most:
         for at in entering:
             column = columns[:, at].copy()
@@ -80,7 +85,7 @@ def needed_pairs(
     return chosen[:most]
 
 
-class Leftover:
+class ResidualRegression:
     """The regression of a fit's residuals on terms, which are made orthogonal in order.
 
     Attributes
@@ -94,7 +99,7 @@ class Leftover:
         spread = np.mean(columns**2, axis=0)
         columns -= weight @ columns / weight.sum()
         # Where one row has all the weight, centring leaves only rounding error to scale the others by.
-        columns *= weight @ columns**2 > _NOTHING_LEFT * weight.sum() * spread
+        columns *= weight @ columns**2 > _ROUNDING * weight.sum() * spread
         self.kept, whitening = independent_columns((columns.T * weight) @ columns)
         self._columns = columns[:, self.kept] @ whitening.T
         self._coefficient = weighted_target @ self._columns
@@ -104,7 +109,7 @@ class Leftover:
         self.strength = self._coefficient**2 / np.maximum(self._variance, np.finfo(float).tiny)
 
     def expected_square(self, strength: Floats | float) -> Floats:
-        """At each row, the posterior mean square of what was missed, under normal priors of this mean `strength`."""
+        """At each row, the posterior mean square of the omitted terms, if their expected squared t is `strength`."""
         signal = 1 - 1 / np.maximum(strength, 1)
         return (self._columns @ (signal * self._coefficient)) ** 2 + self._columns**2 @ (signal * self._variance)
 
@@ -116,14 +121,14 @@ def squared_bias(terms: LocalTerms, x: Floats, weighted_target: Floats, weight: 
     The linear terms together get at least the sampling variance of one, because a slope can be too small to detect and
     still matter.
     """
-    leftover = Leftover(terms.at(x), weighted_target, weight, clusters)
-    linear = terms.pairs[leftover.kept, 0] == 0
+    residual_fit = ResidualRegression(terms.at(x), weighted_target, weight, clusters)
+    linear = terms.pairs[residual_fit.kept, 0] == 0
     peers = np.bincount(linear)[linear.astype(int)]
-    typical = np.bincount(linear, leftover.strength)[linear.astype(int)] / peers
-    individual = leftover.strength / _chance(len(linear))
-    return leftover.expected_square(np.max([typical, individual, 1 + linear / peers], axis=0))
+    typical = np.bincount(linear, residual_fit.strength)[linear.astype(int)] / peers
+    individual = residual_fit.strength / _chance(len(linear))
+    return residual_fit.expected_square(np.max([typical, individual, 1 + linear / peers], axis=0))
 
 
 def _chance(n_terms: int) -> float:
     """A squared t statistic that the best of so many useless terms seldom reaches."""
-    return 2 * np.log(n_terms + 1) + 2
+    return 2 * np.log(n_terms + 1) + _SELECTION_MARGIN

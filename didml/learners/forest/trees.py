@@ -16,8 +16,11 @@ from didml.learners.forest.kernels.predicting import sum_bags
 
 _Result = TypeVar("_Result")
 
+# Covariates are stored as 16-bit ranks, so a split can tell this many values apart.
 _LEVELS = 2**16 - 1
+# Importance counts splits down to this depth, and weights depth k by k to minus this power: grf's defaults.
 _IMPORTANCE_DEPTH = 4
+_IMPORTANCE_DECAY = 2
 # Batches depend on the data alone, so sums are the same for any thread count. Each is short, so Ctrl-C is prompt.
 _VALUES_PER_BATCH = 10_000_000
 _MOST_BAGS_PER_BATCH = 50
@@ -25,7 +28,7 @@ _MOST_BAGS_PER_BATCH = 50
 
 @dataclass(frozen=True)
 class ForestSettings:
-    """How forests are grown. `tick` hears how many trees were just grown or read."""
+    """How forests are grown. `tick` is called with the number of trees just processed, to show progress."""
 
     trees: int = 2000
     min_leaf: int = 5
@@ -59,7 +62,7 @@ class Trees:
         """Each covariate's share of the splits in the first four levels, level k weighing 1 / k^2."""
         splits = np.sum([batch.splits for batch in self.batches], axis=0)
         shares = splits / np.maximum(splits.sum(axis=1, keepdims=True), 1)
-        scores = np.arange(1.0, _IMPORTANCE_DEPTH + 1) ** -2 @ shares
+        scores = np.arange(1.0, _IMPORTANCE_DEPTH + 1) ** -_IMPORTANCE_DECAY @ shares
         return scores / (scores.sum() or 1.0)
 
     def average(self, moments: Floats, x: Floats | None, settings: ForestSettings) -> Floats:

@@ -1,7 +1,7 @@
-"""CATTs learned across cells, sharing as much as held-out units support.
+"""CATTs learned from several cells together, with the amount of pooling chosen by cross-validation.
 
-`stack` makes one problem of the cells' scores, `candidates` fits functions that groups of cells share, and
-`ensemble` weighs them by cross-validation.
+`stack` combines the cells' doubly robust losses, `candidates` fits functions that groups of cells share, and
+`ensemble` weights those functions by their held-out loss.
 """
 
 from collections.abc import Sequence
@@ -21,6 +21,9 @@ from didml.estimators.cellwise.pooling.stack import StackedScores
 from didml.learners.ranking import Ranking
 from didml.learners.trainers import Constant, Learner, Model, weighted_sum
 
+# Nested cross-validation needs one treated cluster to train on, one to choose the weights and one to predict.
+_MIN_TREATED_CLUSTERS = 3
+
 
 @dataclass(frozen=True, eq=False)
 class PooledCatt:
@@ -38,9 +41,9 @@ class PooledCatt:
 
 
 def can_pool(data: Dataset) -> bool:
-    """Whether the treated lie in enough clusters to learn from one, choose by another and predict a third."""
+    """Whether the treated lie in enough clusters for nested cross-validation."""
     treated = data.members(data.estimated_cohorts.tolist(), eligible=True)
-    return data.cluster is None or len(np.unique(data.cluster[treated])) >= 3
+    return data.cluster is None or len(np.unique(data.cluster[treated])) >= _MIN_TREATED_CLUSTERS
 
 
 def pool_catts(

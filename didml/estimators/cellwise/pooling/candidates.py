@@ -1,8 +1,9 @@
-"""Functions that groups of cells might share.
+"""Candidate CATT functions that groups of cells share.
 
-A sharing pattern has one function for each group: all the cells, a cohort, a period, an event time or a single cell.
-The function enters every cell of its group alike, or times a loading that moves with event time. It is fitted in a
-version for each pair of folds that can be left out, one to predict and one to choose the stacking weights by.
+A pooling scheme fits one function to each group: all the cells, a cohort, a period, an event time or a single cell. The
+function enters each cell of its group times a loading, which is one or moves with event time. For nested
+cross-validation it is fitted in several *versions*, one without each pair of folds: one fold of the pair is to be
+predicted, and the other chooses the stacking weights.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,6 +23,9 @@ from didml.learners.trainers import MIN_ROWS, BasisLearner, Learner, Model, pred
 
 # Below this many points, fast learners gain nothing from threads.
 _POINTS_FOR_THREADS = 15_000
+# Loadings are rounded, so that rounding error does not pass for a trend or make equal schemes differ.
+_LOADING_DECIMALS = 9
+# By version: the two folds that it leaves out, and which folds it trains on.
 PAIRS = np.array(list(combinations(range(FOLDS), 2)))
 WITHOUT_TWO: Mask = (PAIRS[:, :, None] != np.arange(FOLDS)).all(axis=1)
 _WITHOUT_ONE: Mask = ~np.eye(FOLDS, dtype=bool)
@@ -57,22 +61,22 @@ class GroupFunction:
     moment: Floats
 
 
-def sharing_patterns(stack: StackedScores) -> Iterator[list[sparse.csr_array]]:
-    """Each distinct pattern, starting with those that share most, as the loadings of its terms by group and cell.
+def pooling_schemes(stack: StackedScores) -> Iterator[list[sparse.csr_array]]:
+    """Each distinct scheme, starting with those that share most, as the loadings of its terms by group and cell.
 
     The first two have one function for all cells: alike, and in proportion to the time since the base period. Then each
     grouping of the cells has a function for each group; with a second one for the trend, if its event times differ.
     """
     alike, cells, elapsed = np.ones(len(stack.cells)), np.arange(len(stack.cells)), stack.time - stack.base
     together = np.zeros_like(cells)
-    patterns = [(together, [alike]), (together, [elapsed / np.abs(elapsed).max()])]
+    schemes = [(together, [alike]), (together, [elapsed / np.abs(elapsed).max()])]
     for key in (together, stack.cohort, stack.time, stack.event, cells):
         group = np.unique(key, return_inverse=True)[1]
         mean = np.bincount(group, stack.masses * stack.event) / np.bincount(group, stack.masses)
-        trend = np.round(share(stack.event - mean[group], np.ptp(stack.event)), 9)
-        patterns.append((group, [alike, trend] if trend.any() else [alike]))
+        trend = np.round(share(stack.event - mean[group], np.ptp(stack.event)), _LOADING_DECIMALS)
+        schemes.append((group, [alike, trend] if trend.any() else [alike]))
     seen = set()
-    for group, loadings in patterns:
+    for group, loadings in schemes:
         name = np.unique(group, return_index=True)[1][group].tobytes(), np.array(loadings).tobytes()
         if name not in seen:
             seen.add(name)
@@ -102,9 +106,9 @@ class CandidateFitter:
         self._effect = stack.stratum_means(total + self._ratio * other_total, mass)[len(PAIRS) :]
 
     def fit(
-        self, pattern: sparse.csr_array, learners: Sequence[Learner], from_comparison: bool = False
+        self, scheme: sparse.csr_array, learners: Sequence[Learner], from_comparison: bool = False
     ) -> list[list[GroupFunction]]:
-        """For each learner, the functions of the pattern's groups, without those that come out flat.
+        """For each learner, the functions of the scheme's groups, without those that come out flat.
 
         They are fitted to the treated rows' residuals. Those hold the effect, and any trend that the outcome models
         missed. The functions `from_comparison` rows estimate the correction for that trend.
@@ -113,11 +117,11 @@ class CandidateFitter:
         threads = ThreadingBackend().effective_n_jobs(self._n_jobs) if parallel else 1
 
         def fit_group(group: int) -> list[GroupFunction | None]:
-            return self._fit_group(pattern[[group]].toarray()[0], learners, from_comparison)
+            return self._fit_group(scheme[[group]].toarray()[0], learners, from_comparison)
 
         by_learner: list[list[GroupFunction]] = [[] for _ in learners]
-        with progress_bar(pattern.shape[0], "model", self._progress) as bar:
-            for functions in in_threads(fit_group, range(pattern.shape[0]), threads):
+        with progress_bar(scheme.shape[0], "model", self._progress) as bar:
+            for functions in in_threads(fit_group, range(scheme.shape[0]), threads):
                 for found, function in zip(by_learner, functions, strict=True):
                     found += [function] if function else []
                 bar.update()
@@ -170,7 +174,7 @@ class CandidateFitter:
     def _restore_cell_means(
         self, regressions: FoldRegressions, weights: sparse.csr_array, loading: Floats, total: float
     ) -> FoldRegressions:
-        """One step of backfitting. Centring each cell's residuals also took out the cell's mean of the function."""
+        """One backfitting step: add back each cell's mean of the function, which centring its residuals removed."""
         stack = self.stack
         pilot = (
             predict_each(stack.features, BasisLearner().fit_each(stack.features, regressions), regressions.rows)

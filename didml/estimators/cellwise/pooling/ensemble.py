@@ -13,21 +13,25 @@ from didml.estimators.cellwise.pooling.candidates import (
     WITHOUT_TWO,
     CandidateFitter,
     GroupFunction,
-    sharing_patterns,
+    pooling_schemes,
 )
 from didml.estimators.cellwise.pooling.stack import StackedScores
 from didml.learners.screening import score_test_rejects
 from didml.learners.single_effects import SingleEffectsLearner
 from didml.learners.trainers import BasisLearner, Learner, Model, weighted_sum
 
-# To save time, a pattern that splits the cells is fitted only if a score test at this level finds something left.
-_WORTH_FITTING = 0.02
+# To save time, a scheme that splits the cells is fitted only if a score test at this level finds heterogeneity that
+# is still unexplained. There are up to four tests, so the level is below the usual 5%.
+_SCORE_TEST_LEVEL = 0.02
+# Added to the diagonal of the candidates' scaled cross-products, which are singular if two candidates coincide.
+_JITTER = 1e-9
 # Stands for an exact constraint in the least squares for the weights, whose other entries are at most one.
 _BINDING = 1e4
 # Q-aggregation's share for the candidates' own losses. At 0 it is plain stacking, and at 1 it selects one candidate.
+# The loss is strictly convex and favours sparse weights only between those, and a half weights both aims equally.
 _SINGLE_LOSS_SHARE = 0.5
 # The first candidate keeps a weight too small to affect the CATTs' error, so that every fold has a ranking to test.
-_LEAST_FIRST_WEIGHT = 1e-3
+_MIN_FIRST_WEIGHT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,15 +56,15 @@ class Ensemble:
 
 
 def fit_ensemble(fitter: CandidateFitter, learner: Learner) -> Ensemble:
-    """Fit each sharing pattern in turn, unless those before it have left its groups nothing to explain.
+    """Fit each pooling scheme in turn, unless a score test finds no heterogeneity left for it to explain.
 
     After adoption, the functions that all cells share are always fitted.
     """
-    stack, weighing = fitter.stack, _Weighing(fitter.stack, fitter.fold)
+    stack, stacking = fitter.stack, _Stacking(fitter.stack, fitter.fold)
     adopted = bool((stack.event >= 0).all())
-    for number, terms in enumerate(sharing_patterns(stack)):
+    for number, terms in enumerate(pooling_schemes(stack)):
         always = adopted and number < 2 and len(terms) == terms[0].shape[0] == 1
-        if not always and not any(_worth_fitting(stack, term @ weighing.unexplained) for term in terms):
+        if not always and not any(_worth_fitting(stack, term @ stacking.unexplained) for term in terms):
             continue
         learners = [SingleEffectsLearner(), learner] if always and isinstance(learner, BasisLearner) else [learner]
         candidates = fitter.fit(terms[0], learners)
@@ -72,15 +76,15 @@ def fit_ensemble(fitter: CandidateFitter, learner: Learner) -> Ensemble:
             for function in fitter.fit(term, [learner], from_comparison=True)[0]
         ]
         candidates += [functions + corrections for functions in candidates if corrections]
-        weighing.add([functions for functions in candidates if functions], adopted)
-    return weighing.ensemble()
+        stacking.add([functions for functions in candidates if functions], adopted)
+    return stacking.ensemble()
 
 
 def _worth_fitting(stack: StackedScores, scores: sparse.csr_array) -> bool:
-    return score_test_rejects(stack.features, scores, _WORTH_FITTING)
+    return score_test_rejects(stack.features, scores, _SCORE_TEST_LEVEL)
 
 
-class _Weighing:
+class _Stacking:
     """The candidates so far, with each fold's weights for them, and the scores that they leave `unexplained`."""
 
     def __init__(self, stack: StackedScores, fold: Ints) -> None:
@@ -101,7 +105,7 @@ class _Weighing:
         moments = np.array([sum(function.moment for function in functions) for functions in self._candidates])
         self._weights = np.array([self._weights_without(outer, moments[:, outer]) for outer in range(FOLDS)])
         if keep_first:
-            self._weights[:, 0] = np.maximum(self._weights[:, 0], _LEAST_FIRST_WEIGHT)
+            self._weights[:, 0] = np.maximum(self._weights[:, 0], _MIN_FIRST_WEIGHT)
         by_version = self._weights[:, :, None] * ~WITHOUT_TWO.T[:, None] / (FOLDS - 1)
         self._on_treated = np.tensordot(by_version, self._versions)
         self.unexplained = stack.unexplained(self._on_treated.mean(axis=0))
@@ -120,7 +124,7 @@ class _Weighing:
         # With the function zero as a last candidate.
         gram, moments = np.pad(gram / size, (0, 1)), np.append(moments * (gram.diagonal() > 0) / size, 0)
         moments = (moments - _SINGLE_LOSS_SHARE * gram.diagonal() / 2) / (1 - _SINGLE_LOSS_SHARE)
-        root = np.linalg.cholesky(gram + 1e-9 * np.eye(len(gram)))
+        root = np.linalg.cholesky(gram + _JITTER * np.eye(len(gram)))
         system = np.vstack([root.T, np.full(len(gram), _BINDING)])
         return optimize.nnls(system, np.append(np.linalg.solve(root, moments), _BINDING))[0][:-1]
 

@@ -1,10 +1,12 @@
 """The scores of many cells as one learning problem, in which a unit is one point however many cells it enters.
 
-A cell's CATT, less its level, is the f that minimises the doubly robust loss
+A cell's CATT minus its ATT is the function f that minimises the doubly robust loss
 
-    sum over the treated of w f^2  -  2 sum over all rows of signed_weight (residual - treated * level) f.
+    sum over the treated of w f^2  -  2 sum over all rows of s (r - G ATT) f,
 
-If several cells' CATTs are known multiples of one function, their losses add up point by point.
+where r is the residual from the outcome model, G marks the treated, w is the sampling weight, and s is w for the
+treated and the signed balancing weight for the rest. If several cells' CATTs are known multiples (loadings) of one
+function, their losses add up point by point.
 """
 
 from collections.abc import Sequence
@@ -21,8 +23,9 @@ from didml.events import event_time
 from didml.learners.features import Features
 from didml.linalg import centre, independent_columns
 
-# With fewer treated rows, a level of its own would take up most of what a cell shows.
-_FEW_TREATED = 4
+# Centring costs a cell one degree of freedom, which is a third or more of what smaller cells have. So those of one
+# event time share an intercept.
+_MIN_TREATED_FOR_INTERCEPT = 4
 
 
 class StackedScores:
@@ -31,13 +34,13 @@ class StackedScores:
     Attributes
     ----------
     cohort, time, base, event
-        For each cell, on the clock.
+        For each cell: its cohort, period, base period and event time.
     stratum
-        For each cell, which level it has while learning. Tiny cells of one event time share one.
+        For each cell, which intercept it has while learning. Very small cells of one event time share one.
     points
         For each cell, the point of each of its rows.
     unit
-        For each point.
+        Each point's unit.
     weight, other_weight
         By cell and point, for the treated and for the other rows: the size of the signed weight.
     weighted_residual, other_weighted_residual
@@ -71,7 +74,7 @@ class StackedScores:
         sizes, cells = np.diff(self.weight.indptr), np.arange(len(self.cells))
         self.treated_cell, self.treated_point = np.repeat(cells, sizes), self.weight.indices
         shared = len(cells) + np.unique(self.event, return_inverse=True)[1]
-        self.stratum = np.unique(np.where(sizes < _FEW_TREATED, shared, cells), return_inverse=True)[1]
+        self.stratum = np.unique(np.where(sizes < _MIN_TREATED_FOR_INTERCEPT, shared, cells), return_inverse=True)[1]
 
     def _by_point(self, parts: Sequence[slice]) -> tuple[sparse.csr_array, sparse.csr_array]:
         points = [cell_points[part] for cell_points, part in zip(self.points, parts, strict=True)]
@@ -102,10 +105,10 @@ class StackedScores:
         return (values - means[..., self.treated_cell]) * used
 
     def unexplained(self, fitted: Floats) -> sparse.csr_array:
-        """By cell and point: the weighted_residual that is left by the levels and by a function at the treated rows."""
-        level = self.stratum_means(self.masses * [cell.estimate for cell in self.cells], self.masses)
+        """By cell and point: the weighted residuals net of the intercepts and the treated rows' `fitted` values."""
+        intercept = self.stratum_means(self.masses * [cell.estimate for cell in self.cells], self.masses)
         left = self.weighted_residual.data - self.weight.data * (
-            level[self.treated_cell] + self.centred(fitted, np.ones(len(fitted)))
+            intercept[self.treated_cell] + self.centred(fitted, np.ones(len(fitted)))
         )
         return (
             sparse.csr_array((left, self.treated_point, self.weight.indptr), self.weight.shape)
@@ -114,5 +117,5 @@ class StackedScores:
 
 
 def share(part: Floats, whole: Floats | Ints) -> Floats:
-    """The ratio, or zero where there is no whole."""
+    """``part / whole``, or zero where `whole` is zero."""
     return part / np.where(whole > 0, whole, np.inf)

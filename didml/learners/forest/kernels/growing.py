@@ -11,7 +11,10 @@ FEATURE, CUT, LEFT = 0, 1, 2
 """A node's columns. The right child follows the left one; a leaf has ``LEFT == 0``."""
 
 _ALPHA = 0.05
-"""The least share of each arm that a child keeps."""
+"""The smallest share of each arm that a child keeps: grf's default `alpha`."""
+
+_EXTRA_CANDIDATES = 20
+"""A split tries about this many covariates more than the square root of their number: grf's default `mtry`."""
 
 
 @kernel
@@ -35,7 +38,7 @@ def _subsample_order(ranking: Ints, rows: Ints) -> Ints:
 def _draw_features(features: Ints, state: Ints) -> int:
     """Shuffle a Poisson number of candidate covariates to the front, and return that number."""
     p = len(features)
-    mean = min(p, np.ceil(np.sqrt(p)) + 20)
+    mean = min(p, np.ceil(np.sqrt(p)) + _EXTRA_CANDIDATES)
     draw, term, count = uniform(state), np.exp(-mean), 0
     while draw > term and count < p:
         draw -= term

@@ -8,7 +8,10 @@ from didml.learners.forest.kernels.compiled import kernel
 OUT, SPLITS, FILLS = 0, 1, 2
 """A row's role in a tree: out of bag, choosing the splits, or filling the leaves."""
 
+# Half of a tree's rows choose its splits, as in grf. Beyond this many rows that share falls with the given power of
+# the sample size, which offsets the trees' growing depth and keeps the time near linear.
 _EVEN_SPLIT_UP_TO = 10_000
+_SPLIT_SHARE_POWER = 0.25
 
 
 @kernel
@@ -36,8 +39,7 @@ def draw_roles(clusters: Ints, n_clusters: int, state: Ints) -> Ints:
     for i in range(n_clusters):
         order[i] = i
     half = (n_clusters + 1) // 2
-    # In large samples fewer than half of a tree's rows choose its splits, which keeps the time near linear.
-    splitting = int(half / 2 * min(1.0, _EVEN_SPLIT_UP_TO / len(clusters)) ** 0.25)
+    splitting = int(half / 2 * min(1.0, _EVEN_SPLIT_UP_TO / len(clusters)) ** _SPLIT_SHARE_POWER)
     shuffle(order, n_clusters, half, state)
     of_cluster = np.zeros(n_clusters, np.uint8)
     roles = np.empty((2, len(clusters)), np.uint8)

@@ -9,6 +9,7 @@ import numpy as np
 from didml._types import Floats, Ints
 from didml.learners.forest.kernels.compiled import kernel
 
+# A regressor is collinear if those before it leave less than this share of its sum of squares, which is rounding error.
 _COLLINEAR = 1e-9
 
 

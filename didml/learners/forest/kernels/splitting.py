@@ -13,6 +13,7 @@ from didml.learners.forest.kernels.solving import factorise, gradient
 _ONE = np.uint64(1)
 # A later split must win by more than rounding error, or the outcome's units would decide between equal splits.
 _MARGIN = 1 + 1e-9
+# Outcomes are scaled to a mean square of one, so a smaller gain from a split is rounding error.
 _NO_GAIN = 1e-20
 
 

@@ -18,6 +18,7 @@ from didml.estimators.cellwise.cell_result import Scores
 from didml.inference.estimates import Estimates, Sampling
 from didml.inference.wald import WaldTest
 
+# Each group is a regressor and a row of the table. A column with more values is most likely continuous, or an ID.
 MAX_LEVELS = 100
 
 
@@ -37,9 +38,18 @@ def _among_fitted_columns() -> Iterator[None]:
 
 @dataclass(frozen=True, eq=False)
 class AnalysisRows:
-    """The rows of one analysis: `keys` end with `term`, and `extras` follow the statistical columns.
+    """The table that one analysis gives.
 
-    `placebo` holds the estimates that are zero before adoption if trends are parallel.
+    Attributes
+    ----------
+    keys, extras
+        The columns that precede the statistical ones, ending with `term`, and those that follow them.
+    estimates, overall
+        One estimate for each row, and their summary if there is one.
+    tests
+        The joint tests that are printed below the table.
+    placebo
+        The estimates that are zero before adoption if trends are parallel.
     """
 
     keys: pd.DataFrame
@@ -85,14 +95,15 @@ class CellScores:
         return any(np.ptp(cell.ranking) > 0 for cell in self.cells)
 
     def treated_rows(self) -> Ints:
-        """Those of each cell in turn, so that a row may recur."""
+        """The dataset's rows of each cell's treated units in turn, so that a row may recur."""
         return np.concatenate([cell.rows[cell.treated] for cell in self.cells])
 
     def treated_weights(self) -> Floats:
-        """Those of `treated_rows`."""
+        """The weights of `treated_rows`."""
         return np.concatenate([cell.signed_weight[cell.treated] for cell in self.cells])
 
     def used_rows(self) -> Ints:
+        """The dataset's rows that are in any cell, treated or not, each once."""
         used = np.zeros(self.data.n_rows, dtype=bool)
         for cell in self.cells:
             used[cell.rows] = True

@@ -26,19 +26,25 @@ _LEAST_SHARE, _LEAST_UNITS = 0.05, 50
 _PENALTY_STEP = 3
 # Each covariate is matched in at most so many ranges. Small samples get fewer, as each one costs precision.
 _MOST_RANGES = 8
+# No row's weight falls below exp(-30) of the largest: too little to matter, but it leaves every cell some weight.
+_LEAST_LOG_WEIGHT = -30
 
 
-def extrapolate(evidence: CellScores, notes: Notes, new: Floats, weight: Floats, predicted: Floats) -> AnalysisRows:
-    """For each new unit, `new` has a column of covariates and `predicted` a column of the cells' CATTs."""
-    data, rows = evidence.data, evidence.used_rows()
+def extrapolate(scores: CellScores, notes: Notes, new: Floats, weight: Floats, predicted: Floats) -> AnalysisRows:
+    """The mean effect on the new units, that on the treated, and their difference.
+
+    For each new unit, `new` has a column of covariates, `weight` its weight, and `predicted` a column of the cells'
+    CATTs.
+    """
+    data, rows = scores.data, scores.used_rows()
     means = np.average(predicted, axis=1, weights=weight)
-    deviations = np.average(predicted - means[:, None], axis=0, weights=[cell.mass for cell in evidence.cells])
+    deviations = np.average(predicted - means[:, None], axis=0, weights=[cell.mass for cell in scores.cells])
     sampling_variance = np.square(deviations * weight / weight.sum()).sum()
     new, weight = new[:, weight > 0], weight[weight > 0]
     centre = np.average(new, axis=1, weights=weight)[:, None]
     covariates = np.full((len(new), data.n_rows), np.nan)
     covariates[:, rows] = data.covariates_of(rows) - centre
-    treated = evidence.treated_rows()
+    treated = scores.treated_rows()
     varying, units = int((np.ptp(covariates[:, treated], axis=1) > 0).sum()), len(np.unique(data.unit[treated]))
     if len(new) and units <= varying + 2:
         raise DataError(
@@ -47,18 +53,18 @@ def extrapolate(evidence: CellScores, notes: Notes, new: Floats, weight: Floats,
         )
     tilt = np.ones(data.n_rows)
     if varying:
-        tilt[rows] = _tilt(evidence, covariates, new - centre, weight)
-    cells = tuple(_corrected(cell, tilt[cell.rows], mean) for cell, mean in zip(evidence.cells, means, strict=True))
+        tilt[rows] = _tilt(scores, covariates, new - centre, weight)
+    cells = tuple(_corrected(cell, tilt[cell.rows], mean) for cell, mean in zip(scores.cells, means, strict=True))
     designs = [np.vstack([np.ones(len(cell.rows)), covariates[:, cell.rows]]) for cell in cells]
-    on_new = project(replace(evidence, cells=cells), designs, notes, columns=covariates).jackknifed.take([0])
-    on_treated = project(evidence, [design[:1] for design in designs], Notes()).plain
+    on_new = project(replace(scores, cells=cells), designs, notes, columns=covariates).jackknifed.take([0])
+    on_treated = project(scores, [design[:1] for design in designs], Notes()).plain
     estimates = _widened(
         on_new.join(on_treated).combine([[1, 0], [0, 1], [1, -1]]), sampling_variance * np.array([1, 0, 1])
     )
     notes.add(
         f"The effect is the mean over {count(new.shape[1], 'row')} of newdata, taken as independent units. "
         f"Reweighted to resemble them, the {count(units, 'treated unit')} count as "
-        f"{_effective(evidence.treated_weights() * tilt[treated]):,.0f}."
+        f"{_effective(scores.treated_weights() * tilt[treated]):,.0f}."
     )
     return AnalysisRows(
         pd.DataFrame({"term": ["New units", "Treated units", "Difference"]}), estimates, overall=estimates.take([0])
@@ -87,7 +93,7 @@ def _corrected(cell: Scores, tilt: Floats, predicted: float) -> Scores:
     return replace(cell, residual=residual, signed_weight=cell.signed_weight * tilt)
 
 
-def _tilt(evidence: CellScores, covariates: Floats, new: Floats, new_weight: Floats) -> Floats:
+def _tilt(scores: CellScores, covariates: Floats, new: Floats, new_weight: Floats) -> Floats:
     """The density of the new units over the treated's, at the rows in use: entropy balancing with a ridge penalty.
 
     It matches each covariate's mean, variance and shares between the new units' quantiles, within the treated's
@@ -95,7 +101,7 @@ def _tilt(evidence: CellScores, covariates: Floats, new: Floats, new_weight: Flo
     """
     from scipy.optimize import minimize
 
-    treated, weight = covariates[:, evidence.treated_rows()], evidence.treated_weights()
+    treated, weight = covariates[:, scores.treated_rows()], scores.treated_weights()
     weight = weight / weight.sum()
     low, high, mean = treated.min(axis=1)[:, None], treated.max(axis=1)[:, None], (treated @ weight)[:, None]
     curved = ((treated > low) & (treated < high)).any(axis=1)
@@ -130,6 +136,6 @@ def _tilt(evidence: CellScores, covariates: Floats, new: Floats, new_weight: Flo
         if _effective(weight * np.exp(index - index.max())) >= least:
             break
         penalty *= _PENALTY_STEP
-    everywhere = slopes @ ((every_term(covariates[:, evidence.used_rows()])[varies] - middle) / scale)
+    everywhere = slopes @ ((every_term(covariates[:, scores.used_rows()])[varies] - middle) / scale)
     # No row weighs more than the heaviest treated unit, and none so little that its cell would have no weight.
-    return np.exp(np.clip(everywhere - index.max(), -30, 0))
+    return np.exp(np.clip(everywhere - index.max(), _LEAST_LOG_WEIGHT, 0))

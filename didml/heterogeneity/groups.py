@@ -27,20 +27,18 @@ class ColumnGroups:
     labels: list[str]
 
 
-def groupings(
-    evidence: CellScores, columns: Sequence[str], bins: Bins, named: bool, notes: Notes
-) -> list[ColumnGroups]:
+def groupings(scores: CellScores, columns: Sequence[str], bins: Bins, named: bool, notes: Notes) -> list[ColumnGroups]:
     """With `named`, each label says which column it is a value of. Those of ranges always do."""
     if isinstance(bins, Mapping) and (stray := [name for name in bins if name not in columns]):
         raise DataError(f"bins= names {examples(stray)}, but the columns are {examples(columns, 12)}.")
     found, any_numeric = [], False
     for name in columns:
         wanted = bins.get(name) if isinstance(bins, Mapping) else bins
-        numeric = wanted is not None and not is_date(evidence.column(name, "column="))
-        values = evidence.numbers(name, "column=", notes) if numeric else None
+        numeric = wanted is not None and not is_date(scores.column(name, "column="))
+        values = scores.numbers(name, "column=", notes) if numeric else None
         any_numeric |= values is not None
-        if values is None or (cuts := _cuts(evidence, name, values, wanted)) is None:
-            matrix, labels = evidence.indicators(name, notes)
+        if values is None or (cuts := _cuts(scores, name, values, wanted)) is None:
+            matrix, labels = scores.indicators(name, notes)
             found.append(ColumnGroups(name, matrix, [f"{name} = {label}" for label in labels] if named else labels))
             continue
         ranges = [Condition(name, *ends) for ends in pairwise([None, *cuts, None])]
@@ -51,9 +49,9 @@ def groupings(
     return found
 
 
-def _cuts(evidence: CellScores, name: str, column: Floats, bins: Any) -> list[float] | None:
+def _cuts(scores: CellScores, name: str, column: Floats, bins: Any) -> list[float] | None:
     """The cut points inside the treated units' range; None if the column has too few values to need any."""
-    values, weight = column[evidence.treated_rows()], evidence.treated_weights()
+    values, weight = column[scores.treated_rows()], scores.treated_weights()
     values, weight = values[~np.isnan(values)], weight[~np.isnan(values)]
     distinct = np.unique(values)
     if isinstance(bins, numbers.Real):

@@ -26,16 +26,22 @@ _SPLIT_PENALTY = 0.5
 _LEAST_WEIGHT = 0.05
 # Deeper rules are no longer something that a policymaker can read.
 _MAX_DEPTH = 4
+# A split must also gain this share of the scores' total size, so that rounding error alone never makes one.
+_ROUNDING = 1e-9
 _TARGETING = "Test of no gain over the better of treating everybody and nobody (one-sided)"
 
 
 @dataclass(frozen=True, eq=False)
 class MeasuredRule:
-    """A rule's leaves and their effects. The finding's `overall` is the gain over treating everybody."""
+    """A rule's leaves and their effects. `rows.overall` is the gain over treating everybody."""
 
     leaves: tuple[Leaf, ...]
-    finding: AnalysisRows
+    rows: AnalysisRows
     over_nobody: Estimates
+
+    @property
+    def finding(self) -> AnalysisRows:  # FORMER NAME
+        return self.rows
 
 
 def check_settings(better: object, cost: object, depth: int) -> None:
@@ -48,17 +54,17 @@ def check_settings(better: object, cost: object, depth: int) -> None:
 
 
 def learn_policy(
-    evidence: CellScores, notes: Notes, frame: pd.DataFrame, better: str, cost: float, depth: int
+    scores: CellScores, notes: Notes, frame: pd.DataFrame, better: str, cost: float, depth: int
 ) -> MeasuredRule:
     """`frame` has the columns that may be split on, indexed by those of the dataset's rows that have them all."""
-    complete = np.zeros(evidence.data.n_rows, dtype=bool)
+    complete = np.zeros(scores.data.n_rows, dtype=bool)
     complete[frame.index] = True
-    choosing, measuring = _halves(evidence, complete, notes)
+    choosing, measuring = _halves(scores, complete, notes)
     leaves = _choose(choosing.oriented(better), frame, cost, depth)
 
-    members = np.full((len(leaves), evidence.data.n_rows), np.nan)
+    members = np.full((len(leaves), scores.data.n_rows), np.nan)
     members[:, frame.index] = [leaf.holds(frame) for leaf in leaves]
-    terms = [leaf.words(evidence.table.value_labels) for leaf in leaves]
+    terms = [leaf.words(scores.table.value_labels) for leaf in leaves]
     measuring = check_overlap(measuring, members, terms, notes)
     effects = project(measuring, [members[:, cell.rows] for cell in measuring.cells], notes, columns=members).jackknifed
     shares, share_influence = _shares(measuring, members)
@@ -72,25 +78,25 @@ def learn_policy(
     treat = np.array([leaf.treat for leaf in leaves])
     over_everybody, over_nobody = net_benefit(treat - 1.0), net_benefit(treat + 0.0)
     extras, test = pd.DataFrame({"share": shares, "treat": treat}), _targeting_test(over_everybody, over_nobody)
-    finding = AnalysisRows(pd.DataFrame({"term": terms}), effects, extras, over_everybody, (test,))
-    return MeasuredRule(leaves, finding, over_nobody)
+    rows = AnalysisRows(pd.DataFrame({"term": terms}), effects, extras, over_everybody, (test,))
+    return MeasuredRule(leaves, rows, over_nobody)
 
 
-def _halves(evidence: CellScores, complete: Mask, notes: Notes) -> tuple[CellScores, CellScores]:
+def _halves(scores: CellScores, complete: Mask, notes: Notes) -> tuple[CellScores, CellScores]:
     """A random split of the clusters, or units, within cohorts. Clusters stay whole, as their units share shocks."""
-    data = evidence.data
+    data = scores.data
     stratum = 2 * np.unique(data.cohort, return_inverse=True)[1] + (0 if data.eligible is None else data.eligible)
-    side = assign_folds(stratum, data.cluster, 2, np.random.default_rng([evidence.sampling.seed, 7]))[data.unit]
+    side = assign_folds(stratum, data.cluster, 2, np.random.default_rng([scores.sampling.seed, 7]))[data.unit]
     halves, sizes, noun = [], [], "unit" if data.cluster is None else "cluster"
     for half in (0, 1):
-        cells = [_restricted(evidence, cell, complete & (side == half)) for cell in evidence.cells]
+        cells = [_restricted(scores, cell, complete & (side == half)) for cell in scores.cells]
         kept = np.array([cell is not None for cell in cells])
         if not kept.any():
             raise DataError(
                 f"policy() chooses a rule on half of the {noun}s and measures it on the others, but one half has no "
                 f"treated or no comparison {noun}. With so few, name the groups yourself and use subgroups()."
             )
-        halves.append(replace(evidence.where(kept), cells=tuple(cell for cell in cells if cell is not None)))
+        halves.append(replace(scores.where(kept), cells=tuple(cell for cell in cells if cell is not None)))
         units = np.unique(data.unit[halves[-1].treated_rows()])
         clusters = "" if data.cluster is None else f" in {count(len(np.unique(data.cluster[units])), 'cluster')}"
         sizes.append(count(len(units), "treated unit") + clusters)
@@ -101,9 +107,9 @@ def _halves(evidence: CellScores, complete: Mask, notes: Notes) -> tuple[CellSco
     return halves[0], halves[1]
 
 
-def _restricted(evidence: CellScores, cell: Scores, chosen: Mask) -> Scores | None:
+def _restricted(scores: CellScores, cell: Scores, chosen: Mask) -> Scores | None:
     """A cell's scores on some of the dataset's rows, or None if those leave no comparison to be made."""
-    data, kept = evidence.data, chosen[cell.rows]
+    data, kept = scores.data, chosen[cell.rows]
     group = np.repeat(np.arange(len(cell.signs)), np.diff(cell.edges))
     # The first block of groups is the cohort's own. Triple differences can have several blocks of comparison units.
     width = (1 if data.paired else 2) * (1 if data.eligible is None else 2)
@@ -118,37 +124,37 @@ def _restricted(evidence: CellScores, cell: Scores, chosen: Mask) -> Scores | No
     edges = np.append(0, np.cumsum(np.bincount(group[kept], minlength=len(used))[used]))
     mass = weight[: edges[1]].sum()
     for (start, stop), sign in zip(pairwise(edges[1:]), signs[1:], strict=True):
-        part = weight[start:stop]
-        if part.sum() * sign <= _LEAST_WEIGHT * sign**2 * cell.mass:
-            part = data.weights_of(rows[start:stop])
-        weight[start:stop] = part * (sign * mass / part.sum())
+        group_weight = weight[start:stop]
+        if group_weight.sum() * sign <= _LEAST_WEIGHT * sign**2 * cell.mass:
+            group_weight = data.weights_of(rows[start:stop])
+        weight[start:stop] = group_weight * (sign * mass / group_weight.sum())
     arrays = {name: getattr(cell, name)[kept] for name in ("residual", "catt", "ranking")}
     return replace(cell, rows=rows, edges=edges, signs=signs, signed_weight=weight, catt_error=None, **arrays)
 
 
-def _choose(evidence: CellScores, frame: pd.DataFrame, cost: float, depth: int) -> tuple[Leaf, ...]:
-    """Each row's score is its part in the doubly robust net benefit of treating units like it."""
-    score, noise = np.zeros((2, evidence.data.n_rows))
-    for cell in evidence.cells:
+def _choose(scores: CellScores, frame: pd.DataFrame, cost: float, depth: int) -> tuple[Leaf, ...]:
+    """Each row's score is its contribution to the doubly robust net benefit of treating units like it."""
+    score, influence = np.zeros((2, scores.data.n_rows))
+    for cell in scores.cells:
         centred = cell.influence() * cell.mass
         for start, stop in pairwise(cell.edges):
             weight = cell.signed_weight[start:stop]
             if weight.any():
                 centred[start:stop] -= weight * centred[start:stop].sum() / weight.sum()
-        noise[cell.rows] += centred
+        influence[cell.rows] += centred
         centred[cell.treated] += cell.signed_weight[cell.treated] * (cell.estimate - cost)
         score[cell.rows] += centred
-    rows = evidence.used_rows()
-    penalty = _SPLIT_PENALTY * np.linalg.norm(noise) + 1e-9 * np.abs(score).sum()
-    return best_rule(frame.loc[rows], score[rows], np.isin(rows, evidence.treated_rows()), depth, float(penalty))
+    rows = scores.used_rows()
+    penalty = _SPLIT_PENALTY * np.linalg.norm(influence) + _ROUNDING * np.abs(score).sum()
+    return best_rule(frame.loc[rows], score[rows], np.isin(rows, scores.treated_rows()), depth, float(penalty))
 
 
-def _shares(evidence: CellScores, members: Floats) -> tuple[Floats, Floats]:
+def _shares(scores: CellScores, members: Floats) -> tuple[Floats, Floats]:
     """Each leaf's share of the treated, and each unit's influence on it."""
-    rows, weight, data = evidence.treated_rows(), evidence.treated_weights(), evidence.data
+    rows, weight, data = scores.treated_rows(), scores.treated_weights(), scores.data
     shares = np.average(members[:, rows], axis=1, weights=weight)
-    pulls = (members[:, rows] - shares[:, None]) * weight / weight.sum()
-    return shares, np.array([np.bincount(data.unit[rows], pull, data.n_units) for pull in pulls])
+    row_influence = (members[:, rows] - shares[:, None]) * weight / weight.sum()
+    return shares, np.array([np.bincount(data.unit[rows], values, data.n_units) for values in row_influence])
 
 
 def _targeting_test(*gains: Estimates) -> WaldTest:

@@ -16,47 +16,57 @@ from didml.inference.estimates import Estimates
 from didml.inference.wald import WaldTest, wald_test
 
 ADJUSTMENTS = ("holm", "bonferroni", "sidak", "fdr_bh", "fdr_by", "none")
+# A standard error from fewer treated clusters has at most three degrees of freedom, where a 5% normal test rejects
+# 14% of true nulls or more.
+_FEW_TREATED = 5
 
 
 def best_linear_predictor(
-    evidence: CellScores, notes: Notes, matrix: Floats, names: tuple[str, ...], on: str
+    scores: CellScores, notes: Notes, matrix: Floats, names: tuple[str, ...], on: str
 ) -> AnalysisRows:
-    designs = [np.vstack([np.ones(len(cell.rows)), matrix[:, cell.rows]]) for cell in evidence.cells]
-    fitted = project(evidence, designs, notes, on, matrix)
+    """The regression of the effects on an intercept and the rows of `matrix`, with the test that all slopes are zero.
+
+    `on` takes the doubly robust "score" as the effect, or the fitted "catt", which gets no test.
+    """
+    designs = [np.vstack([np.ones(len(cell.rows)), matrix[:, cell.rows]]) for cell in scores.cells]
+    fitted = project(scores, designs, notes, on, matrix)
     estimates, terms = fitted.plain, np.array(["Intercept", *names])
     if (collinear := np.isnan(estimates.values)).any():
         notes.warn(f"No coefficient for {examples(terms[collinear], 8)}: constant or collinear among the treated.")
     slopes = fitted.jackknifed.take(slice(1, None)) if names and on == "score" else None
-    tests = () if slopes is None else (wald_test(slopes, "All slopes are zero"),)
+    tests = () if slopes is None else (wald_test(slopes, "Test that all slopes are zero"),)
     return AnalysisRows(pd.DataFrame({"term": terms.tolist()}), estimates, tests=tests, placebo=slopes)
 
 
-def subgroup_family(evidence: CellScores, notes: Notes, groupings: Sequence[ColumnGroups]) -> AnalysisRows:
+def subgroups_by_column(scores: CellScores, notes: Notes, groupings: Sequence[ColumnGroups]) -> AnalysisRows:
     """The groups of several columns in one table, under the key `column`, with a test for each column."""
-    findings = [subgroup_effects(evidence, notes, each.matrix, each.labels) for each in groupings]
+    results = [subgroup_effects(scores, notes, each.matrix, each.labels) for each in groupings]
     columns = [each.column for each in groupings]
-    first, *others = (finding.placebo for finding in findings if finding.placebo is not None)
-    return replace(stack(findings, "column", columns, columns), placebo=first.join(*others))
+    first, *others = (result.placebo for result in results if result.placebo is not None)
+    return replace(stack(results, "column", columns, columns), placebo=first.join(*others))
 
 
-def subgroup_effects(evidence: CellScores, notes: Notes, matrix: Floats, labels: list[str]) -> AnalysisRows:
-    fitted = project(evidence, [matrix[:, cell.rows] for cell in evidence.cells], notes, columns=matrix)
-    estimates, treated = fitted.plain, evidence.treated_rows()
-    units, cluster = evidence.data.unit[treated], evidence.data.cluster
+def subgroup_effects(scores: CellScores, notes: Notes, matrix: Floats, labels: list[str]) -> AnalysisRows:
+    """The mean effect on the treated in each group, whose indicators are the rows of `matrix`."""
+    fitted = project(scores, [matrix[:, cell.rows] for cell in scores.cells], notes, columns=matrix)
+    estimates, treated = fitted.plain, scores.treated_rows()
+    units, cluster = scores.data.unit[treated], scores.data.cluster
     members = [np.unique(units[row == 1]) for row in matrix[:, treated]]
-    sizes = np.array([len(own if cluster is None else np.unique(cluster[own])) for own in members])
+    sizes = np.array(
+        [len(group_units if cluster is None else np.unique(cluster[group_units])) for group_units in members]
+    )
     noun = "units" if cluster is None else "clusters"
-    if not estimates.calibrated and (few := (sizes > 0) & (sizes < 5)).any():
+    if not estimates.calibrated and (few := (sizes > 0) & (sizes < _FEW_TREATED)).any():
         notes.warn(
-            f"Standard errors are unreliable for {examples(np.array(labels)[few], 8)}: under 5 treated {noun}. "
-            'Fit with inference="calibrated".'
+            f"Standard errors are unreliable for {examples(np.array(labels)[few], 8)}: "
+            f'under {_FEW_TREATED} treated {noun}. Fit with inference="calibrated".'
         )
-    extras = pd.DataFrame({"n_treated": [len(own) for own in members]})
+    extras = pd.DataFrame({"n_treated": [len(group_units) for group_units in members]})
     test = equality_test(fitted.jackknifed)
     return AnalysisRows(pd.DataFrame({"term": labels}), estimates, extras, tests=(test,), placebo=fitted.jackknifed)
 
 
-def equality_test(estimates: Estimates, name: str = "Equal effects in all groups") -> WaldTest:
+def equality_test(estimates: Estimates, name: str = "Test that all groups have the same effect") -> WaldTest:
     """That all the groups with an estimate have the same effect."""
     known = np.eye(len(estimates.values))[~np.isnan(estimates.values)]
     # The test also looks at the largest single gap, so no group may be the reference.
@@ -64,12 +74,15 @@ def equality_test(estimates: Estimates, name: str = "Equal effects in all groups
     return wald_test(estimates.combine(gaps), name)
 
 
-def with_adjustment(finding: AnalysisRows, adjust: str) -> AnalysisRows:
+def with_adjustment(result: AnalysisRows, adjust: str) -> AnalysisRows:
     """Add p-values that are corrected for the number of rows."""
     from statsmodels.stats.multitest import multipletests
 
-    adjusted = finding.estimates.p_values()
+    adjusted = result.estimates.p_values()
     known = ~np.isnan(adjusted)
     if adjust != "none" and known.any():
         adjusted[known] = multipletests(adjusted[known], method=adjust)[1]
-    return replace(finding, extras=pd.concat([pd.DataFrame({"p_adjusted": adjusted}), finding.extras], axis=1))
+    return replace(result, extras=pd.concat([pd.DataFrame({"p_adjusted": adjusted}), result.extras], axis=1))
+
+
+subgroup_family = subgroups_by_column  # FORMER NAME

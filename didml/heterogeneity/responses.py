@@ -25,14 +25,14 @@ class CellTerms:
     projectors: list[Floats]
 
 
-def shocks_of(evidence: CellScores) -> Shocks:
-    if "shocks" not in evidence.cache:
-        evidence.cache["shocks"] = find_shocks(evidence.data, evidence.anticipation, evidence.sampling.seed)
-    return evidence.cache["shocks"]
+def shocks_of(scores: CellScores) -> Shocks:
+    if "shocks" not in scores.cache:
+        scores.cache["shocks"] = find_shocks(scores.data, scores.anticipation, scores.sampling.seed)
+    return scores.cache["shocks"]
 
 
 def projection_response(
-    evidence: CellScores,
+    scores: CellScores,
     designs: Sequence[Floats],
     columns: Floats | None,
     terms: Sequence[CellTerms],
@@ -41,41 +41,45 @@ def projection_response(
 ) -> ShockResponse:
     """The response of ``unwhiten @ coefficients``, where the coefficients are `inverse` times the moments.
 
-    A cluster's outcome may shift as a whole, or tilt along a regressor that varies within it.
+    A cluster's outcome may shift as a whole, or change its slope on a regressor that varies within it.
     """
-    data, cells = evidence.data, evidence.cells
+    data, cells = scores.data, scores.cells
     if columns is None:
-        model = add_slopes(shocks_of(evidence), _at_rows(evidence, designs))
+        model = add_slopes(shocks_of(scores), _at_rows(scores, designs))
     else:
-        if id(columns) not in evidence.cache:
-            evidence.cache[id(columns)] = columns, add_slopes(shocks_of(evidence), columns)
-        model, designs = evidence.cache[id(columns)][1], [columns[:, cell.rows] for cell in cells]
+        if id(columns) not in scores.cache:
+            scores.cache[id(columns)] = columns, add_slopes(shocks_of(scores), columns)
+        model, designs = scores.cache[id(columns)][1], [columns[:, cell.rows] for cell in cells]
     shocks = model.shocks
-    size, outer = shocks.n_parts, unwhiten @ inverse
+    size, outer = shocks.n_subclusters, unwhiten @ inverse
     total, on_coefficients, loadings, moments = [], [], [], []
-    for cell, design, own in zip(cells, designs, terms, strict=True):
-        part = shocks.part[data.unit[cell.rows]]
+    for cell, design, cell_terms in zip(cells, designs, terms, strict=True):
+        subcluster = shocks.subcluster[data.unit[cell.rows]]
         for group, (start, stop) in enumerate(pairwise(cell.edges)):
             rows = slice(start, stop)
             slopes = model.exposures(design[:, rows], cell.rows[rows])
-            exposure = sparse.hstack([indicators(part[rows], size, row) for row in (np.ones(stop - start), *slopes)])
+            exposure = sparse.hstack(
+                [indicators(subcluster[rows], size, row) for row in (np.ones(stop - start), *slopes)]
+            )
             periods = _periods(cell, group, data.paired)
-            total.append(sparse.kron(own.instruments[:, rows] @ exposure, periods, format="csr"))
-            products = _products(outer @ own.instruments[:, rows], own.design[:, rows], part[rows], size)
+            total.append(sparse.kron(cell_terms.instruments[:, rows] @ exposure, periods, format="csr"))
+            products = _products(
+                outer @ cell_terms.instruments[:, rows], cell_terms.design[:, rows], subcluster[rows], size
+            )
             if not group:
                 on_coefficients.append(products)
                 continue
             loadings.append(products - cell.signs[group] * on_coefficients[-1])
-            moments.append(sparse.kron(own.projectors[group - 1] @ exposure, periods, format="csr"))
+            moments.append(sparse.kron(cell_terms.projectors[group - 1] @ exposure, periods, format="csr"))
     errors = sparse.csr_array(inverse) @ sparse.csr_array(sum(total[1:], total[0]))
     stacked = np.concatenate([np.sum(on_coefficients, axis=0), *loadings], axis=1).reshape(len(outer), -1)
     return shocks.response(sparse.csr_array(unwhiten) @ errors, stacked, sparse.vstack([errors, *moments]))
 
 
-def _at_rows(evidence: CellScores, designs: Sequence[Floats]) -> Floats:
+def _at_rows(scores: CellScores, designs: Sequence[Floats]) -> Floats:
     """The regressors at the dataset's rows, each from the first cell that holds it."""
-    columns = np.full((len(designs[0]), evidence.data.n_rows), np.nan)
-    for cell, design in zip(evidence.cells[::-1], designs[::-1], strict=True):
+    columns = np.full((len(designs[0]), scores.data.n_rows), np.nan)
+    for cell, design in zip(scores.cells[::-1], designs[::-1], strict=True):
         columns[:, cell.rows] = design
     return columns
 
@@ -86,37 +90,37 @@ def _periods(cell: Scores, group: int, paired: bool) -> Floats:
     return (cell.contrast[0] - cell.contrast[1] if paired else cell.contrast[group % 2])[None]
 
 
-def _products(left: Floats, right: Floats, part: Ints, size: int) -> Floats:
-    """By row of `left`, row of `right` and part, the sum of their products."""
-    products, order = np.zeros((len(left), len(right), size)), np.argsort(part, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(part[order])) + 1):
-        products[:, :, part[rows[0]]] = left[:, rows] @ right[:, rows].T
+def _products(left: Floats, right: Floats, subcluster: Ints, size: int) -> Floats:
+    """By row of `left`, row of `right` and subcluster, the sum of their products."""
+    products, order = np.zeros((len(left), len(right), size)), np.argsort(subcluster, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(subcluster[order])) + 1):
+        products[:, :, subcluster[rows[0]]] = left[:, rows] @ right[:, rows].T
     return products
 
 
-def difference_response(evidence: CellScores, values: Floats, treated: Floats, others: Floats) -> ShockResponse:
-    """The response of a column's mean at the high end less that at the low end, with the column as the noise.
+def difference_response(scores: CellScores, values: Floats, treated: Floats, others: Floats) -> ShockResponse:
+    """The response of a column's mean at the high end less that at the low end, with the column as the outcome.
 
     `treated` and `others` hold each unit's weight at the low and the high end, and `values` its mean value there.
     Only the treated enter the difference, but all show how the column varies between and within clusters.
     """
-    base = shocks_of(evidence)
-    size = 2 * base.n_parts
-    slot = (base.part + base.n_parts * np.arange(2)[:, None]).ravel()
-    weight = ((treated + others) > 0) * evidence.data.unit_weight
-    mass, squares, sums, own = (
-        np.bincount(slot, term.ravel(), size) for term in (weight, weight**2, weight * values, treated)
+    base = shocks_of(scores)
+    size = 2 * base.n_subclusters
+    subcluster_end = (base.subcluster + base.n_subclusters * np.arange(2)[:, None]).ravel()
+    weight = ((treated + others) > 0) * scores.data.unit_weight
+    mass, squares, sums, treated_mass = (
+        np.bincount(subcluster_end, term.ravel(), size) for term in (weight, weight**2, weight * values, treated)
     )
-    end = np.repeat(np.eye(2), base.n_parts, axis=1)
+    end = np.repeat(np.eye(2), base.n_subclusters, axis=1)
     means = np.where(mass > 0, sums / np.where(mass > 0, mass, 1) - (end @ sums / (end @ mass)) @ end, np.nan)
     shocks = replace(
         base,
-        part_cluster=np.tile(base.part_cluster, 2),
+        parent_cluster=np.tile(base.parent_cluster, 2),
         concentration=np.tile(base.concentration, 2),
         mixing=sparse.csr_array((size, 0)),
-        noise=replace(base.noise, families=(), n_periods=1),
+        error_model=replace(base.error_model, components=(), n_periods=1),
         exposed=None,
     ).with_means(Paths(means[:, None], mass[:, None], squares[:, None]), levels=True)
-    shares = end * own / np.maximum(end @ own, 1e-300)[:, None]
-    signed = shares * np.array([[-1], [1]]) * (end @ own).all()
+    shares = end * treated_mass / np.maximum(end @ treated_mass, 1e-300)[:, None]
+    signed = shares * np.array([[-1], [1]]) * (end @ treated_mass).all()
     return shocks.response(signed.sum(axis=0)[None], signed.reshape(1, -1), shares)

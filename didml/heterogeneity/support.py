@@ -15,16 +15,20 @@ from didml.heterogeneity.cell_scores import CellScores
 _MANY = 0.05
 # ...or when a value is outside by more than this share of the range.
 _FAR = 0.25
+# Single precision may have rounded either side by up to this share of its size.
+_SINGLE_PRECISION = 1e-6
+# The share outside must also exceed this multiple of what chance gives, which is large in small comparison groups.
+_CHANCE_MARGIN = 2
 
 
-def check_overlap(evidence: CellScores, matrix: Floats, names: Sequence[str], notes: Notes) -> CellScores:
+def check_overlap(scores: CellScores, matrix: Floats, names: Sequence[str], notes: Notes) -> CellScores:
     """Name the columns in which the treated lie outside the range of a group that they are compared with.
 
-    The evidence that is returned knows whether this was said.
+    The scores that are returned record the warning, so that it is not given twice.
     """
-    outside, chance, mass = np.zeros(len(matrix)), 0.0, 0.0
+    outside, expected, mass = np.zeros(len(matrix)), 0.0, 0.0
     unmatched = np.zeros(len(matrix), dtype=bool)
-    for cell in evidence.cells:
+    for cell in scores.cells:
         treated, *others = np.split(matrix[:, cell.rows], cell.edges[1:-1], axis=1)
         beyond = np.zeros(treated.shape, dtype=bool)
         for group in others:
@@ -33,23 +37,23 @@ def check_overlap(evidence: CellScores, matrix: Floats, names: Sequence[str], no
             unmatched |= (away & (low == high)).any(axis=1)
             beyond |= away
             # The share that would be outside if both came from one distribution.
-            chance += cell.mass * 2 / (group.shape[1] + 1)
+            expected += cell.mass * 2 / (group.shape[1] + 1)
         outside += beyond @ cell.signed_weight[cell.treated]
         mass += cell.mass
-    lacking = unmatched | (outside > _MANY * mass + 2 * chance)
+    lacking = unmatched | (outside > _MANY * mass + _CHANCE_MARGIN * expected)
     if not lacking.any():
-        return evidence
+        return scores
     notes.warn(
         f"Poor overlap in {examples(dict.fromkeys(np.array(names)[lacking]), 8)}: in some cells, treated units have "
         "values that no comparison unit has. Their effects rest on the outcome model alone, and those standard "
         "errors are too small."
     )
-    return replace(evidence, overlap_noted=True)
+    return replace(scores, overlap_noted=True)
 
 
 def check_range(treated: pd.DataFrame, new: pd.DataFrame, notes: Notes) -> None:
     """Name the columns in which new rows lie outside the treated units' range, or have a level that those lack."""
-    findings = []
+    problems = []
     for name in treated:
         known = treated[name]
         if isinstance(known.dtype, pd.CategoricalDtype):
@@ -57,16 +61,15 @@ def check_range(treated: pd.DataFrame, new: pd.DataFrame, notes: Notes) -> None:
             seen = set(map(plain, known.dropna().unique().tolist()))
             if unseen := [at for at, value in enumerate(values.tolist()) if plain(value) not in seen]:
                 rows = count(np.isin(codes, unseen).sum(), "row")
-                findings.append(f"{name!r} ({rows} with {examples(values[unseen])}, which no treated unit has)")
+                problems.append(f"{name!r} ({rows} with {examples(values[unseen])}, which no treated unit has)")
             continue
         numbers, low, high = to_numbers(new[name], "in the formula"), known.min(), known.max()
         distance = np.maximum(low - numbers, numbers - high)
-        # Single precision may have rounded either side.
-        outside = distance > 1e-6 * max(abs(low), abs(high))
+        outside = distance > _SINGLE_PRECISION * max(abs(low), abs(high))
         if outside.mean() > _MANY or (distance[outside] > _FAR * (high - low)).any():
-            findings.append(f"{name!r} ({count(outside.sum(), 'row')} outside {low:.4g} to {high:.4g})")
-    if findings:
+            problems.append(f"{name!r} ({count(outside.sum(), 'row')} outside {low:.4g} to {high:.4g})")
+    if problems:
         notes.warn(
-            f"newdata leaves the treated units' range in {', '.join(findings)}. The data say nothing of effects "
+            f"newdata leaves the treated units' range in {', '.join(problems)}. The data say nothing of effects "
             "there: they rest on the model's shape alone."
         )

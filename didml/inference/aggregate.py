@@ -93,7 +93,7 @@ def aggregate(
     rows = cells.average(sets)
     if kind == "cohort":
         shares = np.array(
-            [np.bincount(cells.member_row[own], minlength=cells.members.shape[0]) / own.sum() for own in sets]
+            [np.bincount(cells.member_row[in_set], minlength=cells.members.shape[0]) / in_set.sum() for in_set in sets]
         )
         members = sparse.csr_array(shares) @ cells.members
         overall = rows.weighted_means(np.ones((1, len(keys)), dtype=bool), members, np.arange(len(keys)))

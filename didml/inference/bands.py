@@ -17,7 +17,9 @@ _MAX_KEPT = 250
 _ROW_BLOCKS, _FEWEST_BLOCKS, _MOST_BLOCKS = 500, 2, 25
 # Admits singular correlation matrices, and is too small to move a critical value.
 _RIDGE = 1e-8
+# Mammen's two-point multipliers are the golden ratio and one less it, which gives them a third moment of one.
 _GOLDEN = (1 + np.sqrt(5)) / 2
+# The bits of each byte as signs, so that one random byte gives eight Rademacher multipliers.
 _SIGNS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).astype(np.float32) * 2 - 1
 
 

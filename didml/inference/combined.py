@@ -1,8 +1,8 @@
 """Joint tests for estimates whose covariance matrix is too noisy to invert.
 
 No one statistic sees every departure from zero. A sum of squares sees one that the rows share, the largest t statistic
-sees a single row, and Wald's sees rows that part although their errors move together. Each test here joins all three,
-and allows for having looked three times.
+sees a single row, and Wald's sees differences between highly correlated rows. Each test here joins all three, and
+corrects for having looked three times.
 """
 
 import numpy as np
@@ -34,49 +34,53 @@ _USUAL_LEVEL = 0.95
 _FAR_TAIL = 0.02
 
 
-def approximate_test(statistics: Floats, scaled: Floats) -> tuple[float, float]:
+def approximate_test(statistics: Floats, scaled_sums: Floats) -> tuple[float, float]:
     """The sum of squares and the combined p-value, from t statistics and their clusters' scaled influence sums.
 
     For rows that each have enough clusters, but are too many for Wald's test. Each t statistic has Satterthwaite's
     degrees of freedom, and Simes's (1986) rule joins the three p-values.
     """
-    freedom = np.maximum(3 / np.sum(scaled**4, axis=1) - 3, _LEAST_FREEDOM)
-    tails = np.maximum(special.stdtr(freedom, -np.abs(statistics) * np.sqrt(freedom / (freedom + 1))), _TINY)
-    statistic, correlation = float(np.square(special.ndtri(tails)).sum()), scaled @ scaled.T
+    degrees_of_freedom = np.maximum(3 / np.sum(scaled_sums**4, axis=1) - 3, _LEAST_FREEDOM)
+    tails = np.maximum(
+        special.stdtr(degrees_of_freedom, -np.abs(statistics) * np.sqrt(degrees_of_freedom / (degrees_of_freedom + 1))),
+        _TINY,
+    )
+    statistic, correlation = float(np.square(special.ndtri(tails)).sum()), scaled_sums @ scaled_sums.T
     if len(statistics) == 1:
         return statistic, float(2 * tails[0])
     p_values = [
-        _sum_of_squares(statistic, scaled, correlation),
+        _sum_of_squares(statistic, scaled_sums, correlation),
         _simes(2 * tails),
-        _ridge_wald(statistics, scaled, correlation, freedom),
+        _ridge_wald(statistics, scaled_sums, correlation, degrees_of_freedom),
     ]
     return statistic, _simes(np.array(p_values))
 
 
 def _simes(p_values: Floats) -> float:
+    """Simes's p-value for the joint null: the least of ``n p_(i) / i`` over the ordered p-values."""
     return float((np.sort(p_values) * len(p_values) / np.arange(1, len(p_values) + 1)).min())
 
 
-def _sum_of_squares(statistic: float, scaled: Floats, correlation: Floats) -> float:
+def _sum_of_squares(statistic: float, scaled_sums: Floats, correlation: Floats) -> float:
     """A chi-squared with the same three moments, from traces without each cluster's product with itself."""
-    size, norms = len(scaled), np.square(scaled).sum(axis=0)
+    size, norms = len(scaled_sums), np.square(scaled_sums).sum(axis=0)
     second = max(float(np.square(correlation).sum() - norms @ norms), size)
-    repeated = 3 * norms @ np.einsum("ij,ij->j", correlation @ scaled, scaled) - 2 * np.sum(norms**3)
+    repeated = 3 * norms @ np.einsum("ij,ij->j", correlation @ scaled_sums, scaled_sums) - 2 * np.sum(norms**3)
     third = max(float(np.sum(correlation @ correlation * correlation) - repeated), second**2 / size)
     df = second**3 / third**2
     return float(special.chdtrc(df, max(df + (statistic - size) * second / third, 0)))
 
 
-def _ridge_wald(statistics: Floats, scaled: Floats, correlation: Floats, freedom: Floats) -> float:
+def _ridge_wald(statistics: Floats, scaled_sums: Floats, correlation: Floats, degrees_of_freedom: Floats) -> float:
     """The p-value of Wald's statistic with a ridge on the correlations; one if the clusters are too few for any.
 
     Its mean and variance come from the clusters' influence sums, each weighed as if it had been left out of the
     covariance. With normal clusters of one size and no ridge, the F distribution is close to Hotelling's.
     """
     values, vectors = np.linalg.eigh(correlation)
-    rotated, squares = vectors.T @ scaled, np.square(scaled)
+    rotated, squares = vectors.T @ scaled_sums, np.square(scaled_sums)
     # Influence sums are taken from their group's mean, which shrinks them by about one over the degrees of freedom.
-    shrinkage = 1 / freedom @ squares / np.maximum(squares.sum(axis=0), _TINY)
+    shrinkage = 1 / degrees_of_freedom @ squares / np.maximum(squares.sum(axis=0), _TINY)
     for ridge in _RIDGES:
         weights = 1 / (values + ridge)
         leverage = weights @ np.square(rotated) * (1 + shrinkage)
@@ -96,26 +100,27 @@ def _ridge_wald(statistics: Floats, scaled: Floats, correlation: Floats, freedom
 def simulated_test(rows: Estimates) -> tuple[float, int, float]:
     """The sum of squares, its number of independent rows, and the combined p-value, under the working model.
 
-    The sum of squares is taken after the rows are made uncorrelated under white noise, and Wald's statistic after they
-    are made so under the model's stationary process, whose few parameters cannot follow the data's chance patterns.
-    The smallest of the three p-values is then compared with the smallest in each draw.
+    Two statistics have the form ``|R theta|^2 / tr(R V R')``. In the first, R makes the estimates uncorrelated if all
+    shocks are independent. In the second, a regularised Wald statistic, it does so under the model's stationary
+    process, whose few parameters cannot follow the data's chance patterns. The third is the largest t statistic over
+    its critical value. The smallest of their three p-values is compared with the smallest in each draw.
     """
     response, calibration = rows.response, rows.calibration
     assert response is not None and calibration is not None
-    white, size = _rotation((response.own @ response.own.T).toarray(), 0)
+    white, size = _rotation((response.error_map @ response.error_map.T).toarray(), 0)
     statistic, draws = _mean_square(rows if len(white) == 1 else rows.combine(white))
     if size == 1:
         return statistic, size, SimulatedDistribution(draws).p_value(statistic)
     # Each t statistic is scaled by its own critical value, so that the rows with fewest clusters do not dominate.
-    multiples = np.full(len(white), np.inf)
+    critical_values = np.full(len(white), np.inf)
     for row, distribution in calibration.distributions.items():
-        multiples[row] = distribution.critical_value(_USUAL_LEVEL)
-    largest = float(np.nanmax(np.abs(rows.values) / rows.std_errors / multiples))
-    parts = [(statistic, draws), (largest, (calibration.statistics / multiples[:, None]).max(axis=0))]
-    if size <= _MAX_ROTATED and np.diag(smooth := calibration.smooth_covariance()).all():
-        parts.append(_mean_square(rows.combine(_rotation(smooth, _MODEL_RIDGE)[0])))
-    smallest = min(SimulatedDistribution(simulated).p_value(observed) for observed, simulated in parts)
-    ranks = np.min([np.argsort(np.argsort(-simulated)) + 1 for _, simulated in parts], axis=0) / (len(draws) + 1)
+        critical_values[row] = distribution.critical_value(_USUAL_LEVEL)
+    largest = float(np.nanmax(np.abs(rows.values) / rows.std_errors / critical_values))
+    candidates = [(statistic, draws), (largest, (calibration.statistics / critical_values[:, None]).max(axis=0))]
+    if size <= _MAX_ROTATED and np.diag(smooth := calibration.stationary_covariance()).all():
+        candidates.append(_mean_square(rows.combine(_rotation(smooth, _MODEL_RIDGE)[0])))
+    smallest = min(SimulatedDistribution(simulated).p_value(observed) for observed, simulated in candidates)
+    ranks = np.min([np.argsort(np.argsort(-simulated)) + 1 for _, simulated in candidates], axis=0) / (len(draws) + 1)
     # Few draws lie in the far tail, so there the ratio of the combined to the smallest p-value is held fixed.
     at = max(smallest, _FAR_TAIL)
     return size * statistic, size, min(1.0, float(np.mean(ranks <= at) * smallest / at))

@@ -57,13 +57,13 @@ class DeferredInfluence:
         return cls((sparse.eye_array(len(source), format="csr"),), (source,))
 
     def combine(self, weights: sparse.csr_array) -> "DeferredInfluence":
-        return DeferredInfluence(tuple(weights @ own for own in self.weights), self.sources)
+        return DeferredInfluence(tuple(weights @ matrix for matrix in self.weights), self.sources)
 
     def plus(self, other: "DeferredInfluence") -> "DeferredInfluence":
-        weights = {id(source): own for source, own in zip(self.sources, self.weights, strict=True)}
+        weights = {id(source): matrix for source, matrix in zip(self.sources, self.weights, strict=True)}
         sources = {id(source): source for source in (*self.sources, *other.sources)}
-        for source, own in zip(other.sources, other.weights, strict=True):
-            weights[id(source)] = weights[id(source)] + own if id(source) in weights else own
+        for source, matrix in zip(other.sources, other.weights, strict=True):
+            weights[id(source)] = weights[id(source)] + matrix if id(source) in weights else matrix
         return DeferredInfluence(tuple(weights.values()), tuple(sources.values()))
 
     def compute(self) -> Floats:

@@ -4,8 +4,8 @@ Let ``a`` be the cells from adoption on and ``r`` the placebo cells, both from t
 parallel in all periods, ``r`` has mean zero, so ``a - Cov(a, r) Var(r)^-1 r`` has the mean of ``a`` and less variance.
 
 With few clusters the sample covariance would fit those coefficients to noise, and the standard errors would be too
-small. So each cohort's part of it is shrunk towards the stationary working model of calibrated inference, which counts
-as a fixed number of further clusters. In large samples the estimator is the paper's.
+small. So each cohort's contribution to it is shrunk towards the stationary working model of calibrated inference, which
+counts as a fixed number of further clusters. In large samples the estimator is the paper's.
 """
 
 from dataclasses import dataclass, replace
@@ -118,16 +118,16 @@ def _effective_clusters(data: Dataset) -> Floats:
 def _shrunk_covariance(cells: Estimates, sample_share: Floats) -> Floats:
     """The sum over clusters of their share of the sample covariance, and the rest of the working model's."""
     assert cells.response is not None
-    size, noise = len(cells.values), cells.response.noise
+    size, error_model = len(cells.values), cells.response.error_model
     check_memory(4 * size**2, f"The covariance of {size:,} cells", 'Use fewer periods, or base="universal".')
-    if not noise.families:
+    if not error_model.components:
         return np.zeros((size, size))
     # The model simulates large groups of clusters as one.
-    simulated_share = np.bincount(noise.cluster, sample_share) / np.bincount(noise.cluster)
-    model_scale = np.repeat(np.sqrt(1 - simulated_share[noise.source_cluster]), noise.n_periods)
-    modelled = replace(cells.response, own=cells.response.own @ sparse.diags_array(model_scale))
+    simulated_share = np.bincount(error_model.cluster, sample_share) / np.bincount(error_model.cluster)
+    model_scale = np.repeat(np.sqrt(1 - simulated_share[error_model.source_cluster]), error_model.n_periods)
+    modelled = replace(cells.response, error_map=cells.response.error_map @ sparse.diags_array(model_scale))
     sums = cells.cluster_sums
-    return (sums * sample_share) @ sums.T + Calibration(modelled).smooth_covariance()
+    return (sums * sample_share) @ sums.T + Calibration(modelled).stationary_covariance()
 
 
 def _precision(covariance: Floats, least_variance: float) -> Floats:

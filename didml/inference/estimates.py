@@ -17,8 +17,9 @@ from didml.inference.calibration.simulation import Calibration, SimulatedDistrib
 from didml.inference.deferred import DeferredInfluence, StoredInfluence
 from didml.linalg import indicators
 
-# Beyond this many entries (32 MB), influence is held by cluster. Neither constant affects a result.
+# Beyond this many entries (32 MB), influence is held by cluster. It affects no result.
 _MOST_HELD = 2**22
+# From this many columns on, influence is updated in place to save memory. It affects no result.
 _WIDE = 10_000
 
 
@@ -26,9 +27,20 @@ _WIDE = 10_000
 class Sampling:
     """Which units are independent, and how uncertainty is to be reported.
 
-    `inference` is "calibrated", "asymptotic", or "auto": asymptotic, but for joint tests with too many rows.
-    With `quartiles`, bootstrap standard errors scale the draws' interquartile range, as in R's did and Stata's csdid.
-    `outcome_size` is the outcome's largest absolute value, by which rounding error is judged; zero if unknown.
+    Attributes
+    ----------
+    unit_ids, cluster
+        The units, and each one's cluster as a number from zero. Without `cluster`, each unit is a cluster.
+    level
+        The coverage of intervals and bands.
+    bootstrap, multiplier, seed
+        The number of multiplier-bootstrap draws (zero for none), their distribution, and the seed of all draws.
+    inference
+        "calibrated", "asymptotic", or "auto": asymptotic, but for joint tests with too many rows for Wald's.
+    quartiles
+        Whether bootstrap standard errors scale the draws' interquartile range, as in R's did and Stata's csdid.
+    outcome_size
+        The outcome's largest absolute value, by which rounding error is judged; zero if unknown.
     """
 
     unit_ids: pd.Index
@@ -50,6 +62,7 @@ class Sampling:
         return self.cluster is not None and rows * (len(self.unit_ids) - self.n_clusters) > _MOST_HELD
 
     def cluster_sums(self, influence: Floats) -> Floats:
+        """From a column for each unit to a column for each cluster."""
         if self.cluster is None:
             return influence
         sums = [np.bincount(self.cluster, row, self.n_clusters) for row in influence]
@@ -114,6 +127,7 @@ class Estimates:
         return self.response.lone_rows()
 
     def by_unit(self) -> Floats:
+        """The influence with a column for each unit, computed now if it was deferred."""
         if self.deferred is None:
             return self.influence
         rows, units = len(self.values), len(self.sampling.unit_ids)
@@ -121,6 +135,7 @@ class Estimates:
         return self.deferred.compute()
 
     def take(self, rows: Any) -> "Estimates":
+        """Some of the estimates, chosen by positions, a mask or a slice."""
         picks = indicators(np.arange(len(self.values))[rows], len(self.values))
         return self._derive(self.values[rows], self.influence[rows], picks)
 
@@ -149,7 +164,7 @@ class Estimates:
     def weighted_means(self, sets: Mask, members: sparse.csr_array, member_row: Ints) -> "Estimates":
         """Means weighted by estimated masses, whose own sampling error enters the influence functions.
 
-        Row ``member_row[i]`` of `members` holds each unit's part in the mass of estimate ``i``.
+        Row ``member_row[i]`` of `members` holds each unit's contribution to the mass of estimate ``i``.
         """
         mass = np.asarray(members.sum(axis=1))[member_row]
         totals = (sets @ mass)[:, None]
@@ -171,20 +186,21 @@ class Estimates:
         return Estimates(values, _add_product(fixed.influence, by_row, columns), self.sampling, response, deferred)
 
     def join(self, *others: "Estimates") -> "Estimates":
-        parts = (self, *others)
-        values = np.concatenate([part.values for part in parts])
-        responses = [part.response for part in parts if part.response is not None]
-        ends = np.cumsum([len(part.values) for part in parts])
+        """These estimates followed by others from the same sample, with their covariances."""
+        joined = (self, *others)
+        values = np.concatenate([each.values for each in joined])
+        responses = [each.response for each in joined if each.response is not None]
+        ends = np.cumsum([len(each.values) for each in joined])
         placed = [
-            part.deferred.combine(sparse.csr_array(indicators(np.arange(end - len(part.values), end), ends[-1]).T))
-            for part, end in zip(parts, ends, strict=True)
-            if part.deferred is not None
+            each.deferred.combine(sparse.csr_array(indicators(np.arange(end - len(each.values), end), ends[-1]).T))
+            for each, end in zip(joined, ends, strict=True)
+            if each.deferred is not None
         ]
-        if {len(responses), len(placed)} - {0, len(parts)}:
+        if {len(responses), len(placed)} - {0, len(joined)}:
             raise ValueError("These estimates were not derived in the same way.")
         return Estimates(
             values,
-            np.vstack([part.influence for part in parts]),
+            np.vstack([each.influence for each in joined]),
             self.sampling,
             responses[0].join(responses[1:]) if responses else None,
             reduce(DeferredInfluence.plus, placed) if placed else None,
@@ -222,16 +238,17 @@ class Estimates:
 
     @cached_property
     def std_errors(self) -> Floats:
+        """The root of the cluster-robust or bootstrap variance, plus calibration's correction; NaN if that is zero."""
         variances = np.einsum("ij,ij->i", self._root, self._root)
         if self.calibration is not None:
-            variances = variances + self.calibration.hidden
+            variances = variances + self.calibration.variance_correction
         return np.sqrt(np.where(variances > 0, variances, np.nan))
 
     def covariance(self) -> Floats:
         """Calibrated; or from the bootstrap draws if there are any; or analytic, with no small-sample factor."""
         covariance = self._root @ self._root.T
         if self.calibration is not None:
-            covariance += self.calibration.hidden_covariance()
+            covariance += self.calibration.covariance_correction()
         covariance[np.isnan(self.values)] = covariance[:, np.isnan(self.values)] = np.nan
         return covariance
 
@@ -240,11 +257,15 @@ class Estimates:
         """The calibrated distribution of each t statistic that has one."""
         if self.calibration is None or np.isnan(self.std_errors).all():
             return {}
-        return {row: own for row, own in self.calibration.distributions.items() if self.std_errors[row] > 0}
+        return {
+            row: distribution
+            for row, distribution in self.calibration.distributions.items()
+            if self.std_errors[row] > 0
+        }
 
     @cached_property
     def multiples(self) -> Floats:
-        """How many standard errors make each estimate's pointwise interval."""
+        """The critical values: how many standard errors make each estimate's pointwise interval."""
         multiples = np.full(len(self.values), special.ndtri(0.5 + self.sampling.level / 2))
         for row, distribution in self._distributions.items():
             multiples[row] = distribution.critical_value(self.sampling.level)
@@ -272,6 +293,7 @@ class Estimates:
         return max(1.0, SimulatedDistribution(largest).critical_value(self.sampling.level)) * self.multiples
 
     def p_values(self) -> Floats:
+        """Two-sided, from the normal distribution or the calibrated one."""
         statistics = np.abs(self.values / self.std_errors)
         p_values = 2 * special.ndtr(-statistics)
         for row, distribution in self._distributions.items():

@@ -8,7 +8,7 @@ from didml._types import Floats
 from didml.errors import count, warn
 from didml.inference.aggregate import CellEffects
 from didml.inference.calibration.residuals import ROUNDING
-from didml.inference.calibration.simulation import FEW_DONORS
+from didml.inference.calibration.simulation import FEW_RESIDUAL_PATHS
 from didml.inference.estimates import Estimates
 from didml.inference.wald import WaldTest, wald_test
 
@@ -47,8 +47,8 @@ def leads_test(leads: Estimates, name: str) -> WaldTest:
 
 
 def _pretest(leads: Estimates, noun: str, anticipation: float) -> WaldTest:
-    if leads.calibrated and len(leads.values) and (clusters := leads.sampling.n_clusters) < FEW_DONORS:
-        reason = f"{clusters} clusters cannot tell a gap in their trends from noise (it takes {FEW_DONORS})"
+    if leads.calibrated and len(leads.values) and (clusters := leads.sampling.n_clusters) < FEW_RESIDUAL_PATHS:
+        reason = f"{clusters} clusters cannot tell a gap in their trends from noise (it takes {FEW_RESIDUAL_PATHS})"
         return WaldTest(PRETEST, np.nan, 0, np.nan, reason)
     test = leads_test(leads, PRETEST)
     if test.caution:

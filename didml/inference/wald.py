@@ -13,7 +13,7 @@ from didml.inference.estimates import Estimates
 
 _OVER_REJECTS = "this test rejects too often when so few units or clusters stand behind its estimates"
 _NOTHING = "there are no estimates to test"
-_NO_NOISE = "the data do not show how much the outcome varies by chance"
+_NO_VARIATION = "the data do not show how much the outcome varies by chance"
 # An eigenvalue of the correlation matrix under this share of the largest is rounding error.
 _SINGULAR = 1e-11
 # In such a direction, t statistics that repeat each other cancel to within this share of their size.
@@ -28,6 +28,8 @@ class WaldTest:
 
     Attributes
     ----------
+    name
+        The null hypothesis, worded as a test.
     statistic
         Wald's, with a chi-squared p-value; or in a combined test, the sum of squares.
     caution
@@ -49,6 +51,7 @@ class WaldTest:
     largest: float | None = None
 
     def summary(self) -> str:
+        """The test in one line: its name, its statistic and its p-value, or why there is none."""
         if self.reason:
             return f"{self.name}: not available, as {self.reason}."
         p_value = "p < 0.0001" if self.p_value < 1e-4 else f"p = {self.p_value:.4f}"
@@ -85,13 +88,13 @@ def wald_test(estimates: Estimates, name: str) -> WaldTest:
 
 
 def _calibrated(estimates: Estimates, response: ShockResponse, name: str) -> WaldTest:
-    if not response.noise.families:
-        return WaldTest(name, np.nan, 0, np.nan, _NO_NOISE)
-    rows = estimates.take((response.own.power(2).sum(axis=1) > 0) & ~np.isnan(estimates.values))
+    if not response.error_model.components:
+        return WaldTest(name, np.nan, 0, np.nan, _NO_VARIATION)
+    rows = estimates.take((response.error_map.power(2).sum(axis=1) > 0) & ~np.isnan(estimates.values))
     if not len(rows.values):
         return WaldTest(name, np.nan, 0, np.nan, _NOTHING)
     if np.isnan(rows.std_errors).all():
-        return WaldTest(name, np.nan, len(rows.values), np.nan, _NO_NOISE)
+        return WaldTest(name, np.nan, len(rows.values), np.nan, _NO_VARIATION)
     largest = float(np.nanmax(np.abs(rows.values) / rows.std_errors))
     return WaldTest(name, *simulated_test(rows), calibrated=True, largest=largest)
 
@@ -104,7 +107,7 @@ def _chi_squared(statistics: Floats, scaled: Floats, name: str) -> WaldTest:
     values, vectors = np.linalg.eigh(scaled @ scaled.T)
     rotated = statistics @ vectors
     varies = values > _SINGULAR * values[-1]
-    # Estimates that merely repeat each other lose degrees of freedom. Any other singularity hides real variance.
+    # Estimates that merely repeat each other lose degrees of freedom. Any other singularity leaves out real variance.
     if np.abs(rotated[~varies]).max(initial=0) > _REPEATED * max(1, np.abs(rotated).max()):
         return WaldTest(name, np.nan, size, np.nan, "the covariance matrix is singular (cohorts with very few units)")
     statistic, df = float(rotated[varies] ** 2 @ (1 / values[varies])), int(varies.sum())

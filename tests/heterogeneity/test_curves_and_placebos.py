@@ -82,7 +82,7 @@ def test_placebo_slopes_find_trends_that_cancel_on_average(data, fit):
     assert drifting.pretest().p_value > 0.01
     sound, broken = (each.blp("~ x2", by="event", min_event=-3) for each in (fit, drifting))
     assert broken.tests[0].p_value < 1e-6 < 0.01 < sound.tests[0].p_value
-    assert (broken.tests[0].name, broken.tests[0].df) == ("Placebo estimates are all zero", 2)
+    assert (broken.tests[0].name, broken.tests[0].df) == ("Test that all placebo estimates are zero", 2)
     shift = (broken.tidy()["estimate"] - sound.tidy()["estimate"])[1::2]
     np.testing.assert_allclose(shift, 0.3 * np.array([-2, -1, 1, 2]))
     assert broken.sensitivity("smoothness", 0).tidy().to_numpy() == pytest.approx(
@@ -149,6 +149,6 @@ def test_the_report_has_placebos_and_leads_with_the_curve_that_matters(data, mon
     found = heterogeneity_section.heterogeneity(didml.mldid("y ~ x2 + x3 + x1", data, **ROLES))
     titles = {panel.title: panel for panel in found}
     assert not any(panel.reason for panel in found)
-    assert titles["Placebo slopes"].lines[0].startswith("Placebo estimates are all zero: chi2(6)")
+    assert titles["Placebo slopes"].lines[0].startswith("Test that all placebo estimates are zero: chi2(6)")
     assert [title for title in titles if title.startswith("Effect by")] == ["Effect by x1", "Effect by x2"]
     assert "mean slope on x1" in titles["Slope on x1, before and after adoption"].lines[0]

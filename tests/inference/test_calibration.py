@@ -128,15 +128,15 @@ def test_the_response_is_the_estimators_own(counties, name, formula, options):
     data, estimates = study(counties)
     response = estimates.response
     model = find_shocks(data, 0, 0, covariates=name != "twfe")
-    shock = np.random.default_rng(0).normal(size=response.own.shape[1])
+    shock = np.random.default_rng(0).normal(size=response.error_map.shape[1])
     by_part = model.mixing @ shock.reshape(-1, 4)
     owner = counties["unit"] if options.get("unit", "unit") else counties.index
-    part = pd.Series(model.part, data.unit_ids)[owner].to_numpy()
+    part = pd.Series(model.subcluster, data.unit_ids)[owner].to_numpy()
     refitted = study(counties.assign(y=by_part[part, counties["time"] - 1]))[1]
-    assert_allclose(response.own @ shock, refitted.values, atol=1e-9)
+    assert_allclose(response.error_map @ shock, refitted.values, atol=1e-9)
 
-    noise = response.noise
-    shares = response.own.toarray() * shock @ np.eye(noise.n_clusters)[np.repeat(noise.source_cluster, 4)]
+    noise = response.error_model
+    shares = response.error_map.toarray() * shock @ np.eye(noise.n_clusters)[np.repeat(noise.source_cluster, 4)]
     loadings = response.loadings.toarray().reshape(len(shares), -1, noise.n_clusters)
     sums = shares - np.einsum("rjc,j->rc", loadings, response.moments @ shock)
     assert_allclose(sums[:, noise.cluster], refitted.cluster_sums, atol=1e-9)

@@ -10,6 +10,8 @@ from didml.data.dataset import Dataset
 
 # With twenty clusters in a group, the usual 5% test rejects about 7% of true nulls, and with ten about 10%.
 FEW_CLUSTERS = 20
+# A single period affects only some of a group's cells, so a panel or a clustered sample may be thinner there.
+_FEW_IN_ONE_PERIOD = FEW_CLUSTERS / 2
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,9 @@ def small_groups(data: Dataset) -> list[GroupSize]:
     samples: list[Ints | slice] = [slice(None), *periods]
     for at, units in enumerate(samples):
         clusters, effective = count(units)
-        for code in np.flatnonzero(effective < (FEW_CLUSTERS / 2 if at and not rows_alone else FEW_CLUSTERS)).tolist():
+        for code in np.flatnonzero(
+            effective < (_FEW_IN_ONE_PERIOD if at and not rows_alone else FEW_CLUSTERS)
+        ).tolist():
             known = found.get(code)
             if known is None or ((known.in_one_period or rows_alone) and effective[code] < known.effective):
                 eligible = None if data.eligible is None else bool(code % 2)

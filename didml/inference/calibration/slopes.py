@@ -1,7 +1,7 @@
 """Shocks to each cluster's slopes on the regressors of a heterogeneity analysis.
 
 The shocks are independent, so they must lie along columns that are orthogonal within each cluster. Otherwise one unit's
-noise would count once for every column. With population weights a few units carry a cluster, so that even columns
+error would count once for every column. With population weights a few units carry a cluster, so that even columns
 which are uncorrelated overall are nearly collinear within it.
 """
 
@@ -15,24 +15,24 @@ from didml.inference.calibration.residuals import FULL_LEVERAGE
 from didml.inference.calibration.shocks import Shocks, ratio
 from didml.linalg import independent_columns, indicators
 
-# A column does not vary within a part if centring leaves less than this share of it, which is rounding error.
+# A column does not vary within a subcluster if centring leaves less than this share of it, which is rounding error.
 _ROUNDING = 1e-12
-# Nor does it add to the earlier columns if they leave less than this share of its sum of squares in the part.
+# Nor does it add to the earlier columns if they leave less than this share of its sum of squares there.
 _COLLINEAR = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class SlopeShocks:
-    """A working model in which a part's outcome can shift as a whole, or tilt along each of some columns.
+    """A working model with random slopes: a subcluster's errors can shift as a whole, or vary with some columns.
 
     Attributes
     ----------
     shocks
-        Its `mixing` has a block of rows for the shifts, and then one for each tilt.
+        Its `mixing` has a block of rows for the shifts, and then one for the slopes on each independent column.
     whitening
         Turns the user's columns into independent ones.
     spread
-        By tilt and part, the weighted sum of squares of the column for which the shock's variance was fitted.
+        By independent column and subcluster, the weighted sum of squares for which the slope's variance was fitted.
     """
 
     shocks: Shocks
@@ -46,16 +46,18 @@ class SlopeShocks:
         column's spread, so they are scaled to the model's spread.
         """
         data = self.shocks.data
-        part, weight = self.shocks.part[data.unit[rows]], data.weights_of(rows)
-        tilts = _orthogonal(self.whitening @ _centred(self.shocks, columns, rows), part, weight)
-        for tilt, spread in zip(tilts, self.spread, strict=True):
-            tilt *= np.sqrt(np.nan_to_num(ratio(spread, np.bincount(part, weight * tilt**2, len(spread)))))[part]
-        return tilts
+        subcluster, weight = self.shocks.subcluster[data.unit[rows]], data.weights_of(rows)
+        directions = _orthogonal(self.whitening @ _centred(self.shocks, columns, rows), subcluster, weight)
+        for direction, spread in zip(directions, self.spread, strict=True):
+            direction *= np.sqrt(
+                np.nan_to_num(ratio(spread, np.bincount(subcluster, weight * direction**2, len(spread))))
+            )[subcluster]
+        return directions
 
 
 def add_slopes(base: Shocks, columns: Floats) -> SlopeShocks:
     """Fit shocks to the slopes on the columns, which have a value (or NaN) for each row of the data."""
-    data, size, rows = base.data, base.n_parts, np.arange(base.data.n_rows)
+    data, size, rows = base.data, base.n_subclusters, np.arange(base.data.n_rows)
     if data.paired:
         known = ~np.isnan(columns).any(axis=0)
         units = indicators(data.unit, data.n_units, known.astype(float))
@@ -63,42 +65,44 @@ def add_slopes(base: Shocks, columns: Floats) -> SlopeShocks:
     centred, weight = _centred(base, columns, rows), data.weights_of(rows)
     kept, whitened = independent_columns((centred * weight) @ centred.T / data.n_rows)
     whitening = whitened @ np.eye(len(columns))[kept]
-    families, blocks = base.noise.families, sparse.eye_array((1 + len(kept)) * size, format="csc")
+    components, blocks = base.error_model.components, sparse.eye_array((1 + len(kept)) * size, format="csc")
     shocks = replace(base, mixing=sparse.csr_array(blocks[:, :size] @ base.mixing))
     spread = np.zeros((len(kept), size))
-    for at, tilt in enumerate(_orthogonal(whitening @ centred, base.part[data.unit], weight) if families else ()):
-        paths, mixing = base.paths(tilt), blocks[:, (at + 1) * size : (at + 2) * size]
+    for at, direction in enumerate(
+        _orthogonal(whitening @ centred, base.subcluster[data.unit], weight) if components else ()
+    ):
+        paths, mixing = base.paths(direction), blocks[:, (at + 1) * size : (at + 2) * size]
         spread[at] = np.nan_to_num(ratio(np.ones(size), paths.sizes[:, -1]))
         mass = ~np.isnan(paths.values) * paths.weight
         share = np.nan_to_num(ratio(mass, mass.sum(axis=0)))
         values = paths.values - np.nansum(share * paths.values, axis=0)
         paths = replace(paths, values=values / np.sqrt(np.where(share < FULL_LEVERAGE, 1 - share, np.nan)))
-        shocks, model = shocks.with_family(paths, base.part_cluster, mixing, levels=not data.paired)
-        if model is not None:
-            shocks = shocks.with_bundles(paths, mixing, model)
-        elif base.noise.bundled.any():
+        shocks, variance_function = shocks.with_component(paths, base.parent_cluster, mixing, levels=not data.paired)
+        if variance_function is not None:
+            shocks = shocks.with_bundles(paths, mixing, variance_function)
+        elif base.error_model.bundled.any():
             # The clusters are single units, so a bundle's slope varies as its mean does.
-            means = sparse.csr_array(base.mixing[:, base.noise.spans[-1]])
-            shocks = shocks.with_sources(replace(families[-1]), mixing @ means)
+            means = sparse.csr_array(base.mixing[:, base.error_model.spans[-1]])
+            shocks = shocks.with_sources(replace(components[-1]), mixing @ means)
     return SlopeShocks(shocks, whitening, spread)
 
 
 def _centred(shocks: Shocks, columns: Floats, rows: Ints) -> Floats:
-    """Columns at these rows, less their means in each part; zero where they are missing."""
-    part, known = shocks.part[shocks.data.unit[rows]], ~np.isnan(columns).any(axis=0)
-    mean = indicators(part, shocks.n_parts, shocks.data.weights_of(rows) * known)
+    """Columns at these rows, less their means in each subcluster; zero where they are missing."""
+    subcluster, known = shocks.subcluster[shocks.data.unit[rows]], ~np.isnan(columns).any(axis=0)
+    mean = indicators(subcluster, shocks.n_subclusters, shocks.data.weights_of(rows) * known)
     columns = np.where(known, columns, 0)
-    centred = (columns - ratio(columns @ mean, mean.sum(axis=0))[:, part]) * known
+    centred = (columns - ratio(columns @ mean, mean.sum(axis=0))[:, subcluster]) * known
     return np.where(np.abs(centred) > _ROUNDING * np.abs(columns), centred, 0)
 
 
-def _orthogonal(columns: Floats, part: Ints, weight: Floats) -> Floats:
-    """Overwrite each column with its residual from the earlier ones within each part (Gram-Schmidt)."""
-    totals = [np.bincount(part, weight * column**2) for column in columns]
+def _orthogonal(columns: Floats, subcluster: Ints, weight: Floats) -> Floats:
+    """Overwrite each column with its residual from the earlier ones within each subcluster (Gram-Schmidt)."""
+    totals = [np.bincount(subcluster, weight * column**2) for column in columns]
     for at, (column, total) in enumerate(zip(columns, totals, strict=True)):
-        left = np.bincount(part, weight * column**2)
-        column *= (left > _COLLINEAR * total)[part]
-        dual = weight * column / np.where(left > 0, left, 1)[part]
+        left = np.bincount(subcluster, weight * column**2)
+        column *= (left > _COLLINEAR * total)[subcluster]
+        dual = weight * column / np.where(left > 0, left, 1)[subcluster]
         for later in columns[at + 1 :]:
-            later -= np.bincount(part, dual * later)[part] * column
+            later -= np.bincount(subcluster, dual * later)[subcluster] * column
     return columns

@@ -32,8 +32,8 @@ def _estimates(estimates: Any) -> None:
     if deferred is not None:
         require(all(weights.shape[0] == rows for weights in deferred.weights), "each estimate has its influence")
     if response is not None:
-        require(response.own.shape[0] == rows, "each estimate has its response")
-        require(len(response.noise.cluster) == sampling.n_clusters, "each cluster has its stand-in")
+        require(response.error_map.shape[0] == rows, "each estimate has its response")
+        require(len(response.error_model.cluster) == sampling.n_clusters, "each cluster has its stand-in")
 
 
 def _deferred(deferred: Any) -> None:
@@ -47,18 +47,25 @@ def _parametric(estimator: Any) -> None:
     require(0 < estimator.trim <= 1, "the trimming level is a probability")
 
 
-def _noise(noise: Any) -> None:
-    require(noise.seed >= 0 and 0 < noise.n_periods <= MAX_CELLS, "the draws can be made")
-    for family in noise.families:
-        require(len(family.covariance) == noise.n_periods, "the paths cover the periods")
-        require((family.cluster < noise.n_clusters).all(), "each source has a cluster")
+def _error_model(error_model: Any) -> None:
+    require(error_model.seed >= 0 and 0 < error_model.n_periods <= MAX_CELLS, "the draws can be made")
+    for component in error_model.components:
+        require(len(component.covariance) == error_model.n_periods, "the paths cover the periods")
+        require((component.cluster < error_model.n_clusters).all(), "each source has a cluster")
 
 
 def _response(response: Any) -> None:
-    noise = response.noise
-    require(response.own.shape[1] == len(noise.source_cluster) * noise.n_periods, "each shock has its response")
-    require(response.loadings.shape[1] == response.moments.shape[0] * noise.n_clusters, "each moment has loadings")
-    check_memory(2000 * (sum(response.own.shape) + response.moments.shape[0]), "its draws", "Use a larger machine")
+    error_model = response.error_model
+    require(
+        response.error_map.shape[1] == len(error_model.source_cluster) * error_model.n_periods,
+        "each shock has its response",
+    )
+    require(
+        response.loadings.shape[1] == response.moments.shape[0] * error_model.n_clusters, "each moment has loadings"
+    )
+    check_memory(
+        2000 * (sum(response.error_map.shape) + response.moments.shape[0]), "its draws", "Use a larger machine"
+    )
 
 
 def _cell_effects(effects: Any) -> None:
@@ -84,27 +91,37 @@ RECORDS = [
     Record(
         "response",
         "inference.calibration.response.ShockResponse",
-        {"own": "n shocks", "loadings": "n m", "moments": "j shocks"},
+        {"error_map": "n shocks", "loadings": "n m", "moments": "j shocks"},
         _response,
+        renamed={"error_map": "own", "error_model": "noise"},
     ),
     Record(
         "noise",
         "inference.calibration.error_model.ErrorModel",
         {"cluster": "n <m", "bundled": "m", "adoption": "m nonnegative"},
-        _noise,
+        _error_model,
+        renamed={"components": "families"},
     ),
     Record(
         "family",
         "inference.calibration.error_model.ErrorComponent",
         {
             "cluster": "n nonnegative",
-            "seen": "n t",
-            "donors": "d t",
+            "observed": "n t",
+            "residual_paths": "d t",
             "covariance": "t t",
-            "volatility": "n nonnegative",
-            "trust": "n nonnegative",
-            "shared": "n nonnegative",
-            "position": "n k",
+            "variance_ratio": "n nonnegative",
+            "reliability": "n nonnegative",
+            "pooling_weight": "n nonnegative",
+            "size_coordinates": "n k",
+        },
+        renamed={
+            "observed": "seen",
+            "residual_paths": "donors",
+            "variance_ratio": "volatility",
+            "reliability": "trust",
+            "pooling_weight": "shared",
+            "size_coordinates": "position",
         },
     ),
     Record(

@@ -192,7 +192,7 @@ def _estimation_error(
     # Deviations from a cluster's mean sum to zero, so one of its several sources tells nothing new.
     _, first, n_sources = np.unique(component.cluster, return_index=True, return_counts=True)
     coverage[first[n_sources > 1]] = 0
-    complete, n_paths = coverage > _WHOLE, len(component.n_paths) * (1 - np.sum(n_sources > 1) / len(coverage))
+    complete, n_paths = coverage > _WHOLE, len(component.residual_paths) * (1 - np.sum(n_sources > 1) / len(coverage))
     # Paths that lack these periods inform the variance only through the stationary model, and count for less.
     size = complete.sum() + max(n_paths - complete.sum(), 0) * _PARTIAL_PATH
     # So do all paths, for a source of unusual size: its variance is an extrapolation of the variance function.

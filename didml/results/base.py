@@ -1,18 +1,21 @@
 """What everything that users get back can do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from didml.options import Spec
-from didml.report import text
+from didml.report import page, text
 from didml.report.labels import term_labels
+from didml.report.page import Panel
 from didml.report.views import View
 from didml.results import storage
 from didml.results.guard import Guarded
+from didml.results.panels import Sections, attempt
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,7 +67,8 @@ class FitDescription:
 class Presentable(Guarded, ABC):
     """Anything that prints, plots, tabulates, saves and appears in the report.
 
-    A new kind defines `tidy` and `plot`. It may also define `_conclusions`, `_shown` and `_guide`.
+    A new kind defines `tidy` and `plot`. It may also define `_conclusions`, `_shown` and `_guide`, and for
+    a report of more than one panel, `_sections` and `_headline`.
 
     Attributes
     ----------
@@ -133,6 +137,29 @@ class Presentable(Guarded, ABC):
     def _guide(self) -> str:
         """How to read the result, for the report."""
         return ""
+
+    def _headline(self) -> str:
+        """The name of the overall effect, which then leads the report. Empty if it should not."""
+        return ""
+
+    def _sections(self, better: str | None) -> Sections:
+        """The report's sections. `better` is the direction of the outcome that is a gain, if the user gave one."""
+        return {"Estimates": [self._panel(self.title, lambda: self)]}
+
+    def _panel(self, title: str, compute: Callable[[], "Presentable"], **plot_options: Any) -> Panel:
+        """A panel of this result's report, for the result that `compute` derives from it."""
+
+        def build() -> Panel:
+            derived = compute()
+            return Panel(
+                guide=derived._guide(),
+                figure=page.image(partial(derived.plot, **plot_options)),
+                lines=tuple(derived._lines()),
+                notes=tuple(note for note in derived.notes if note not in self.notes),
+                table=derived._shown(labelled=True),
+            )
+
+        return attempt(title, build)
 
     def _origin(self, method: str, notes: tuple[str, ...]) -> dict[str, Any]:
         """The fields that a derived result takes over from this one."""

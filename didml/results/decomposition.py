@@ -36,21 +36,6 @@ class Decomposition(Presentable):
 
     _table: pd.DataFrame
 
-    @classmethod
-    def of(cls, fit: Presentable, data: Dataset) -> "Decomposition":
-        _check(fit, data)
-        found = pd.DataFrame(bacon.decompose(data, by_unit=fit._about.spec.sample != "stacked"))
-        for column in ("treated", "comparison"):
-            cohorts = np.unique(found[column][np.isfinite(found[column])])
-            labels = dict(zip(cohorts.tolist(), data.clock.label(cohorts), strict=True)) | {np.inf: "never treated"}
-            found[column] = [labels.get(cohort, "all") for cohort in found[column]]
-        found["weight"] /= found["weight"].sum()
-        about = replace(fit._about, facts=tuple(fact for fact in fit._about.facts if fact[0] != "Inference"))
-        notes = tuple(note for note in fit.notes if code_of(note) not in _ON_STANDARD_ERRORS)
-        origin = fit._origin("decompose()", ())
-        origin.update(_about=about, notes=notes)
-        return cls(**origin, kind="decomposition", title="Goodman-Bacon decomposition", _table=found)
-
     def tidy(self) -> pd.DataFrame:
         """One row for each comparison: `treated`, `comparison`, `kind`, `estimate` and `weight`."""
         return self._table.copy()
@@ -86,9 +71,25 @@ class Decomposition(Presentable):
         return "A comparison with an already-treated cohort is biased if that cohort's effect changes over time."
 
 
+def decompose(fit: Presentable, data: Dataset) -> Decomposition:
+    """The decomposition of a fixed-effects regression's coefficient, from the data that it was fitted to."""
+    _check(fit, data)
+    found = pd.DataFrame(bacon.decompose(data, by_unit=fit._about.spec.sample != "stacked"))
+    for column in ("treated", "comparison"):
+        cohorts = np.unique(found[column][np.isfinite(found[column])])
+        labels = dict(zip(cohorts.tolist(), data.clock.label(cohorts), strict=True)) | {np.inf: "never treated"}
+        found[column] = [labels.get(cohort, "all") for cohort in found[column]]
+    found["weight"] /= found["weight"].sum()
+    about = replace(fit._about, facts=tuple(fact for fact in fit._about.facts if fact[0] != "Inference"))
+    notes = tuple(note for note in fit.notes if code_of(note) not in _ON_STANDARD_ERRORS)
+    origin = fit._origin("decompose()", ())
+    origin.update(_about=about, notes=notes)
+    return Decomposition(**origin, kind="decomposition", title="Goodman-Bacon decomposition", _table=found)
+
+
 def _check(fit: Presentable, data: Dataset) -> None:
     spec = fit._about.spec
-    if spec.estimator != "twfe" or fit.kind != "simple" or spec.anticipation:
+    if spec.eligible is not None or fit.kind != "simple" or spec.anticipation:
         raise DataError(
             "decompose() splits the coefficient of a regression with one treatment indicator. Fit twfe without "
             "event_study and anticipation."

@@ -1,6 +1,7 @@
 """Overlap, effective sample size and covariate balance."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,15 +12,20 @@ from didml.errors import check_choice
 from didml.estimators.cellwise.overlap import Overlap
 from didml.report import diagnostic_plots, text
 from didml.report.labels import period_label
+from didml.report.page import Panel
 from didml.report.views import Adoption, Comparability
 from didml.results.base import FitDescription
 from didml.results.guard import Guarded
+from didml.results.panels import picture
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _COLUMNS = ("comparison", "effective_treated", "effective_control", "propensity_min", "propensity_max", "n_trimmed")
 _LEARNED_COLUMNS = ("outcome_r2", "propensity_auc")
+_OVERLAP = "Treated units need comparison units that resemble them."
+_BALANCE = "How far the comparison units' covariates are from the treated units'."
+_NO_SCORES = "Outcome regression has no propensity score. The less alike the covariates, the further it extrapolates."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,6 +80,21 @@ class Diagnostics(Guarded):
         if kind == "adoption":
             return diagnostic_plots.adoption(self._adoption(), ax)
         return (diagnostic_plots.overlap if kind == "overlap" else diagnostic_plots.balance)(self._comparability(), ax)
+
+    def _panels(self) -> list[Panel]:
+        """The report's plots of whatever the fit has: adoption, overlap and balance; and then the table."""
+        table = self.tidy()
+        panels = [picture("Adoption", "Which cohorts are treated when.", partial(self.plot, "adoption"))]
+        if table.empty:
+            return panels
+        if not self._data.covariate_names:
+            panels.append(Panel("Overlap and balance", reason="The fit has no covariates."))
+        elif table["propensity_max"].isna().all():
+            panels.append(picture("Overlap", _NO_SCORES, partial(self.plot, "overlap")))
+        else:
+            panels.append(picture("Overlap", _OVERLAP, partial(self.plot, "overlap")))
+            panels.append(picture("Covariate balance", _BALANCE, partial(self.plot, "balance")))
+        return [*panels, Panel("By cell", table=table.dropna(axis=1, how="all"))]
 
     def _adoption(self) -> Adoption:
         data, cohorts = self._data, np.array(list(self._data.cohort_ranges))

@@ -1,7 +1,7 @@
 """A fit: the effect of each cohort in each period."""
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,10 @@ from didml.inference.aggregate import CellEffects, aggregate
 from didml.inference.estimates import Estimates
 from didml.inference.pretest import pretest_cells
 from didml.inference.wald import WaldTest
+from didml.report.page import Panel
 from didml.results.base import method_call as method_call
 from didml.results.diagnostics import Diagnostics
+from didml.results.panels import Sections, panels_or_reason, pretest_panel
 from didml.results.result import Result
 
 _TITLES = {
@@ -42,6 +44,9 @@ class EfficientEventStudy(Result):
     """An event study from the efficient base. `sensitivity` and `power` use the same rows from the universal base."""
 
     _universal: Estimates
+
+    def _with_universal_base(self) -> Estimates:
+        return self._universal
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -129,3 +134,16 @@ class Fit(Result):
         keys = self._keys.drop(columns="term").iloc[cells].reset_index(drop=True)
         overlap = tuple(item for items in self._overlap for item in items)
         return Diagnostics(keys, overlap, self._data, self._about)
+
+    def _headline(self) -> str:
+        return _TITLES["simple"]
+
+    def _sections(self, better: str | None) -> Sections:
+        averages = [self._panel(_TITLES[kind], partial(self.aggregate, kind)) for kind in ("cohort", "calendar")]
+        return self._event_study_sections(partial(self.aggregate, "event"), self._pretest_panel) | {
+            "Cohorts and periods": [*averages, self._panel(self.title, lambda: self)],
+            "Diagnostics": panels_or_reason(lambda: self.diagnostics()._panels()),
+        }
+
+    def _pretest_panel(self) -> Panel:
+        return pretest_panel(self.pretest())

@@ -1,6 +1,6 @@
 """A fit by imputation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
@@ -13,8 +13,10 @@ from didml.estimators.regression.estimability import collinear_with
 from didml.estimators.regression.imputation import Leads
 from didml.inference.pretest import PRETEST, pretest_events
 from didml.inference.wald import WaldTest
+from didml.report.page import Panel
 from didml.results.base import method_call
 from didml.results.fit import Fit, aggregate_keys
+from didml.results.panels import PRETEST_GUIDE, pretest_panel
 from didml.results.result import Result
 
 _USUAL_LEADS = 5
@@ -84,3 +86,8 @@ class ImputationFit(Fit):
                 f"adoption. Use at most {len(events) - 1}."
             )
         return events[-leads:]
+
+    def _pretest_panel(self) -> Panel:
+        if (test := self.pretest()).reason:
+            return pretest_panel(test)
+        return replace(self._panel("", self.pretrends), guide=PRETEST_GUIDE)

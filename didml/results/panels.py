@@ -1,38 +1,47 @@
-"""The report's panels, from results. One that cannot be computed says why."""
+"""Building the report's panels. One that the data do not allow gives the reason in its place."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from didml.errors import DataError
-from didml.report.page import Panel, image
-from didml.results.base import Presentable
+from didml.inference.wald import WaldTest
+from didml.report import page
+from didml.report.page import Panel
+from didml.results.guard import Unusable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# The report's sections in order: the heading of each, and its panels.
+Sections = dict[str, list[Panel]]
+PRETEST_GUIDE = "A small p-value is evidence against parallel trends before adoption. A large one does not prove them."
+
+
+def panels_or_reason(build: Callable[[], list[Panel]], title: str = "") -> list[Panel]:
+    """The panels, or a single one that says why the data do not allow them.
+
+    This is the one place where the report catches a `DataError`. `Unusable` goes through: it stands for a bug or an
+    edited file, which a page must not pass off as a limit of the design.
+    """
+    try:
+        return build()
+    except Unusable:
+        raise
+    except DataError as error:
+        return [Panel(title, reason=str(error))]
+
 
 def attempt(title: str, build: Callable[[], Panel]) -> Panel:
-    try:
-        return replace(build(), title=title)
-    except DataError as error:
-        return Panel(title, reason=str(error))
+    """The panel under this title, or the reason why there is none."""
+    return panels_or_reason(lambda: [replace(build(), title=title)], title)[0]
 
 
 def picture(title: str, guide: str, plot: Callable[..., "Axes"]) -> Panel:
-    return attempt(title, lambda: Panel(guide=guide, figure=image(plot)))
+    """A panel that has only a plot, and a guide to reading it."""
+    return attempt(title, lambda: Panel(guide=guide, figure=page.image(plot)))
 
 
-def finding(fit: Presentable, title: str, compute: Callable[[], Presentable], **options: Any) -> Panel:
-    def build() -> Panel:
-        result = compute()
-        return Panel(
-            guide=result._guide(),
-            figure=image(partial(result.plot, **options)),
-            lines=tuple(result._lines()),
-            notes=tuple(note for note in result.notes if note not in fit.notes),
-            table=result._shown(labelled=True),
-        )
-
-    return attempt(title, build)
+def pretest_panel(test: WaldTest) -> Panel:
+    """The pre-test's line, with a guide to reading it if it could be computed."""
+    return Panel(guide="" if test.reason else PRETEST_GUIDE, lines=(test.summary(),))

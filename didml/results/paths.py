@@ -1,11 +1,14 @@
 """Slopes or groups' effects over event time."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from didml.report import canvas, plots
+from didml.report import canvas, page, plots
+from didml.report.page import Panel
+from didml.results.panels import attempt
 from didml.results.result import Result
 from didml.results.studies import term_path
 
@@ -38,3 +41,9 @@ class EventPaths(Result):
         return pd.concat([rows, zeros[zeros.columns.intersection(rows.columns)]]).sort_values(
             "event", kind="stable", ignore_index=True
         )
+
+    def _term_panel(self, term: str) -> Panel:
+        """One term's event study for the report, with its breakdown."""
+        analysis = attempt("", lambda: Panel(lines=(self.sensitivity(term=term)._breakdown_line(),)))
+        lines = analysis.lines or (f"No sensitivity analysis. {analysis.reason}",)
+        return Panel(figure=page.image(partial(self.plot, term=term)), lines=lines)

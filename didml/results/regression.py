@@ -11,7 +11,8 @@ from didml.inference.aggregate import KINDS
 from didml.inference.pretest import PRETEST, pretest_events
 from didml.inference.wald import WaldTest
 from didml.results.base import method_call
-from didml.results.decomposition import Decomposition
+from didml.results.decomposition import Decomposition, decompose
+from didml.results.panels import Sections, pretest_panel
 from didml.results.result import Result
 
 
@@ -64,10 +65,19 @@ class RegressionFit(Result):
 
     def decompose(self) -> Decomposition:
         """Goodman-Bacon's (2021) comparisons behind the coefficient, with their weights. Needs a balanced panel."""
-        return Decomposition.of(self, self._data)
+        return decompose(self, self._data)
 
     def pretest(self) -> WaldTest:
         """The joint test that the coefficients before any anticipation are zero: `statistic`, `df` and `p_value`."""
         if self.kind == "simple":
             return WaldTest(PRETEST, np.nan, 0, np.nan, "the regression has no leads (use event_study=True)")
         return pretest_events(self._estimates, self._keys["event"].to_numpy(), self._about.spec.anticipation)
+
+    def _sections(self, better: str | None) -> Sections:
+        if self.kind == "event":
+            return self._event_study_sections(lambda: self, lambda: pretest_panel(self.pretest()))
+        sections = {"Estimate": [self._panel("", lambda: self)]}
+        if self._about.spec.eligible is None:  # A triple difference has no such decomposition.
+            sections["Decomposition"] = [self._panel("", self.decompose)]
+        # This panel has no estimates. It tells the reader how to get them.
+        return sections | {"Event study": [self._panel("", lambda: self.aggregate("event"))]}

@@ -2,17 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from didml.data.columns import sort_order
 from didml.inference.estimates import Estimates, Interval
 from didml.inference.wald import WaldTest
 from didml.report import canvas, plots, tables, text
+from didml.report.page import Panel
 from didml.report.views import View
 from didml.results.base import FitDescription as FitDescription
-from didml.results.base import Presentable
+from didml.results.estimate_table import EstimateTable
+from didml.results.panels import Sections, attempt
 from didml.results.sensitivity import Power, Sensitivity, power_of, sensitivity_of
 from didml.sensitivity.intervals import Bounds
 from didml.sensitivity.study import Target
@@ -34,7 +36,7 @@ def _tabulated(part: Callable[[View], Any]) -> property:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result(Presentable):
+class Result(EstimateTable):
     """Estimates with their standard errors, intervals and uniform bands.
 
     Attributes
@@ -46,9 +48,6 @@ class Result(Presentable):
     """
 
     tests: tuple[WaldTest, ...] = ()
-    _keys: pd.DataFrame
-    _estimates: Estimates
-    _extras: pd.DataFrame | None = None
     _overall: Estimates | None = None
     # Why the rows mean nothing. Summaries and plots then show this in their place.
     _withheld: str = ""
@@ -57,34 +56,6 @@ class Result(Presentable):
     def overall(self) -> Interval | None:
         """The one number that sums the result up, with its standard error, p-value and interval; or None."""
         return None if (overall := self._summed_up()) is None else overall.interval()
-
-    @property
-    def lone(self) -> pd.Series:
-        """Whether each row of `tidy()` rests on one or two clusters.
-
-        They give three quarters of its variance, or of the treated clusters' part in it. Its interval then assumes
-        that their noise is like that of untreated clusters of their size. Only calibrated inference marks rows.
-        """
-        return pd.Series(self._estimates.lone_rows, self._keys.index, name="lone", copy=True)
-
-    def tidy(self) -> pd.DataFrame:
-        """One row for each estimate. `conf_low` and `conf_high` are pointwise; the band covers all rows at once."""
-        parts = [self._keys, pd.DataFrame(self._estimates.columns()), self._extras]
-        return pd.concat(parts, axis=1).copy()
-
-    def vcov(self) -> pd.DataFrame:
-        """The covariance matrix of the estimates, labelled by term."""
-        return pd.DataFrame(self._estimates.covariance(), index=self._terms(), columns=self._terms())
-
-    def influence(self) -> pd.DataFrame:
-        """Each unit's influence on each estimate.
-
-        The asymptotic variance is the sum of squared values (of their cluster sums, with clusters) over the squared
-        number of units. In cross-sections the index counts rows of the data from 0.
-        """
-        ids = self._estimates.sampling.unit_ids
-        order = sort_order(ids)
-        return pd.DataFrame(self._estimates.by_unit().T[order] * len(ids), index=ids[order], columns=self._terms())
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the estimates with their intervals, on new axes unless `ax` is given."""
@@ -126,13 +97,6 @@ class Result(Presentable):
         """
         return power_of(self, power, target, term)
 
-    def _terms(self) -> pd.Index:
-        """A unique name for each row."""
-        terms = self._keys["term"]
-        if not terms.is_unique:
-            terms = terms + " (event " + self._keys["event"].astype(str) + ")"
-        return pd.Index(terms, name="term")
-
     def _derive(self, method: str, notes: tuple[str, ...] = (), **fields: Any) -> "Result":
         """A result that one of this result's methods made."""
         return Result(**self._origin(method, notes), **fields)
@@ -169,6 +133,30 @@ class Result(Presentable):
 
     def _guide(self) -> str:
         return "" if self.overall is None else _OVERALL.get(self.kind, "")
+
+    def _headline(self) -> str:
+        return {"event": "Mean over event times", "simple": self.title}.get(self.kind, "")
+
+    def _sections(self, better: str | None) -> Sections:
+        return self._event_study_sections(lambda: self) if self.kind == "event" else super()._sections(better)
+
+    def _event_study_sections(
+        self, event_study: Callable[[], "Result"], pretest: Callable[[], Panel] | None = None
+    ) -> Sections:
+        """The event study, the pre-test if the result has one, and the sensitivity analyses."""
+        study = cache(event_study)
+        sections = {"Event study": [self._panel("", study)]}
+        if pretest is not None:
+            sections["Pre-test"] = [attempt("", pretest)]
+        panels = [
+            self._panel("Violations relative to those before adoption", lambda: study().sensitivity()),
+            self._panel("Departures from a linear trend", lambda: study().sensitivity("smoothness")),
+            self._panel("Power of the pre-test", lambda: study().power()),
+        ]
+        # A reason that rules out all three is given once.
+        reason = panels[0].reason
+        same_reason = reason and all(panel.reason == reason for panel in panels)
+        return sections | {"Sensitivity": [Panel(reason=reason)] if same_reason else panels}
 
     # maketables' plug-in protocol.
 

@@ -12,6 +12,7 @@ from didml.errors import Notes, plain
 from didml.inference.estimates import Interval
 from didml.report import sensitivity_plots, tables, text
 from didml.results.base import Presentable, method_call
+from didml.results.estimate_table import EstimateTable
 from didml.results.studies import study_of
 from didml.sensitivity.intervals import Bounds, robust_intervals
 from didml.sensitivity.power import detectable_slope
@@ -19,8 +20,6 @@ from didml.sensitivity.study import Study, Target
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from didml.results.result import Result
 
 _GUIDES = {
     "magnitude": "Each interval allows the gap between the groups to move, in each period after the reference, by up "
@@ -92,13 +91,13 @@ class Sensitivity(TargetAnalysis):
         return sensitivity_plots.intervals(view, self.target, self.restriction, self.breakdown, ax)
 
     def _conclusions(self) -> list[str]:
-        lines = [self._original_line(), self._finding()]
+        lines = [self._original_line(), self._breakdown_line()]
         if not np.isnan(self.observed):
             what = "move in one period" if self.restriction == "magnitude" else "change in slope"
             lines.append(f"The largest estimated {what} before the reference is {self.observed:.3g}.")
         return lines
 
-    def _finding(self) -> str:
+    def _breakdown_line(self) -> str:
         magnitude, subject = self.restriction == "magnitude", f"At the {self._about.spec.level * 100:g}% level, the "
         subject += self.target
         if self.breakdown == 0:
@@ -178,7 +177,7 @@ class Power(TargetAnalysis):
         return {"Power": self.power, "Detectable slope": self.slope, "Its bias": self.bias}
 
 
-def sensitivity_of(result: "Result", restriction: str, bounds: Bounds, target: Target, term: Any) -> Sensitivity:
+def sensitivity_of(result: EstimateTable, restriction: str, bounds: Bounds, target: Target, term: Any) -> Sensitivity:
     notes = Notes()
     study, weights, described = _read(result, target, term, notes)
     robust = robust_intervals(study, weights, restriction, bounds, notes)
@@ -200,7 +199,7 @@ def sensitivity_of(result: "Result", restriction: str, bounds: Bounds, target: T
     )
 
 
-def power_of(result: "Result", power: float, target: Target, term: Any) -> Power:
+def power_of(result: EstimateTable, power: float, target: Target, term: Any) -> Power:
     notes = Notes()
     study, weights, described = _read(result, target, term, notes)
     slope, size = detectable_slope(study, power)
@@ -220,7 +219,7 @@ def power_of(result: "Result", power: float, target: Target, term: Any) -> Power
     )
 
 
-def _origin(result: "Result", call: str, notes: Notes) -> dict[str, Any]:
+def _origin(result: EstimateTable, call: str, notes: Notes) -> dict[str, Any]:
     """The fields that an analysis takes over from the result. Its heading names the base that it starts from."""
     origin, about = result._origin(call, notes.publish()), result._about
     if about.spec.base != "efficient":
@@ -230,7 +229,7 @@ def _origin(result: "Result", call: str, notes: Notes) -> dict[str, Any]:
     return origin | {"_about": replace(about, facts=tuple(facts.items()))}
 
 
-def _read(result: "Result", target: Target, term: Any, notes: Notes) -> tuple[Study, Floats, dict[str, Any]]:
+def _read(result: EstimateTable, target: Target, term: Any, notes: Notes) -> tuple[Study, Floats, dict[str, Any]]:
     """The study, the target's weights, and the fields of a `TargetAnalysis`."""
     study, subject = study_of(result, term, notes)
     weights = study.weights(target)

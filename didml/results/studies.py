@@ -1,6 +1,6 @@
 """Read a result as an event study with one reference period, or say why it is not one."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,15 +8,13 @@ import pandas as pd
 from didml._types import Floats
 from didml.errors import DataError, NoteCode, Notes, code_of, examples, plain, suggestion
 from didml.inference.estimates import Estimates
+from didml.results.estimate_table import EstimateTable
 from didml.sensitivity.study import Study, accumulate
-
-if TYPE_CHECKING:
-    from didml.results.result import Result
 
 _RENUMBER = "Number the observed periods 1, 2, 3, ... in both time and cohort, or keep evenly spaced periods."
 
 
-def study_of(result: "Result", term: Any, notes: Notes) -> tuple[Study, str]:
+def study_of(result: EstimateTable, term: Any, notes: Notes) -> tuple[Study, str]:
     """The event study of the result or of one of its terms, and what it measures in words."""
     _check_estimator(result)
     if result.kind != "event":
@@ -48,16 +46,16 @@ def study_of(result: "Result", term: Any, notes: Notes) -> tuple[Study, str]:
     return Study.of(events, estimates, reference, notes), subject
 
 
-def _universal_rows(result: "Result", notes: Notes) -> Estimates:
+def _universal_rows(result: EstimateTable, notes: Notes) -> Estimates:
     """The rows of a result with the efficient base, as the universal base gives them."""
     reason = "The efficient base assumes away the very trends that this analysis asks about"
-    if (universal := getattr(result, "_universal", None)) is None:
+    if (universal := result._with_universal_base()) is None:
         raise DataError(f'{reason}. To analyse slopes or subgroups, fit again with base="universal".')
     notes.add(f'{reason}, so it starts from the estimates of base="universal".')
     return universal
 
 
-def _check_estimator(result: "Result") -> None:
+def _check_estimator(result: EstimateTable) -> None:
     spec = result._about.spec
     if spec.estimator == "imputation":
         raise DataError(
@@ -81,7 +79,7 @@ def _check_estimator(result: "Result") -> None:
         raise DataError('The standard errors of blp(on="catt") are descriptive. Use on="score".')
 
 
-def term_path(result: "Result", term: Any) -> tuple[Floats, Estimates, str]:
+def term_path(result: EstimateTable, term: Any) -> tuple[Floats, Estimates, str]:
     """One slope, group or difference over event time."""
     terms, every = result._keys["term"], result._keys["event"].to_numpy(dtype=float)
     names, events = _chosen(list(terms.unique()), term, result.kind), np.unique(every)
@@ -112,7 +110,7 @@ def _chosen(known: list[str], term: Any, kind: str) -> list[str]:
     return names
 
 
-def _reference(result: "Result", events: Floats, estimates: Estimates) -> float:
+def _reference(result: EstimateTable, events: Floats, estimates: Estimates) -> float:
     about = result._about
     if len(about.base_events) > 1:
         raise DataError(

@@ -13,6 +13,7 @@ from didml.inference.pretest import pretest_events
 from didml.inference.wald import WaldTest
 from didml.report import text
 from didml.results.base import method_call
+from didml.results.panels import Sections, pretest_panel
 from didml.results.result import Result
 
 
@@ -75,3 +76,9 @@ class SwitchingFit(Result):
             "Each row compares the switchers' outcome with what it would be had their treatment never changed. The "
             "total effect is the sum of all effects over the sum of all changes in treatment."
         )
+
+    def _headline(self) -> str:
+        return "Total effect per unit of treatment"
+
+    def _sections(self, better: str | None) -> Sections:
+        return self._event_study_sections(lambda: self, lambda: pretest_panel(self.pretest()))

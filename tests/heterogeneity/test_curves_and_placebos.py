@@ -5,7 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import didml
-from didml.results import heterogeneity_section, panels
+from didml.report import page
 
 ROLES = {"unit": "unit", "time": "time", "cohort": "cohort"}
 
@@ -144,9 +144,8 @@ def test_one_term_plots_as_an_event_study_through_its_reference(fit, tmp_path):
 
 
 def test_the_report_has_placebos_and_leads_with_the_curve_that_matters(data, monkeypatch):
-    for module in (panels, heterogeneity_section):
-        monkeypatch.setattr(module, "image", lambda plot: "figure")
-    found = heterogeneity_section.heterogeneity(didml.mldid("y ~ x2 + x3 + x1", data, **ROLES))
+    monkeypatch.setattr(page, "image", lambda plot: "figure")
+    found = didml.mldid("y ~ x2 + x3 + x1", data, **ROLES)._heterogeneity(better=None)
     titles = {panel.title: panel for panel in found}
     assert not any(panel.reason for panel in found)
     assert titles["Placebo slopes"].lines[0].startswith("Test that all placebo estimates are zero: chi2(6)")

@@ -1,0 +1,34 @@
+"""A fit that also knows who gained. Each module here holds one family of its methods."""
+
+from dataclasses import dataclass
+
+from didml.report.page import Panel
+from didml.results.learned.by_covariate import CovariateAnalyses
+from didml.results.learned.by_rank import RankAnalyses
+from didml.results.learned.catts import NOTHING_LEARNED
+from didml.results.learned.decisions import DecisionAnalyses
+from didml.results.panels import Sections, panels_or_reason
+from didml.results.ranked import Classification
+
+__all__ = ["Classification", "LearnedFit"]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LearnedFit(CovariateAnalyses, RankAnalyses, DecisionAnalyses):
+    """A fit with a conditional average treatment effect on the treated (CATT) and a score for each treated unit.
+
+    The analyses of heterogeneity use the cells from adoption on, unless `min_event` asks for placebos. They take any
+    column of the data, at the cell's earlier period in a panel. Pooled, they allow each event time its own mean;
+    ``by="event"`` separates them.
+    """
+
+    def _sections(self, better: str | None) -> Sections:
+        return super()._sections(better) | {"Heterogeneity": panels_or_reason(lambda: self._heterogeneity(better))}
+
+    def _heterogeneity(self, better: str | None) -> list[Panel]:
+        if not self._data.covariate_names:
+            return [Panel(reason="The fit has no covariates, so it predicts the same effect for every unit of a cell.")]
+        by_covariate, decisions = self._covariate_panels(), self._decision_panels(better)
+        if self._nothing_learned():
+            return [Panel(lines=(NOTHING_LEARNED,)), *by_covariate, *decisions]
+        return [*by_covariate, *self._ranking_panels(better), *decisions]

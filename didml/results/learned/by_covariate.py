@@ -1,0 +1,163 @@
+"""How the effect varies with observed columns: linearly, by subgroup, or along a curve."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from didml.errors import DataError, Note, NoteCode, Notes, check_choice
+from didml.heterogeneity import curve, regressions
+from didml.heterogeneity.by_event import analyse
+from didml.heterogeneity.curve import leading_columns
+from didml.heterogeneity.groups import Bins, groupings
+from didml.heterogeneity.support import check_overlap
+from didml.report.page import Panel
+from didml.results.curve import Curve
+from didml.results.fit import method_call
+from didml.results.learned.catts import CattFit, window_arguments
+from didml.results.panels import attempt, panels_or_reason
+from didml.results.paths import EventPaths
+from didml.results.result import Result
+
+_DESCRIPTIVE = Note(
+    "This regression of fitted CATTs is descriptive: its standard errors ignore that the CATTs were estimated. "
+    'For tests, use on="score".',
+    NoteCode.DESCRIPTIVE,
+)
+# To keep the page short, the report has curves, and event studies of slopes, for this many columns.
+_REPORTED_COLUMNS = 3
+# Its placebo test takes this many event times before adoption, which are those nearest to it.
+_PLACEBO_PERIODS = 5
+_PLACEBO_GUIDE = (
+    "A claim about who gained needs parallel trends at each value of the covariates. Then the slopes before adoption "
+    "are zero. A small p-value is evidence against that, and a large one does not prove it."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CovariateAnalyses(CattFit):
+    """The analyses of a `LearnedFit` that regress its scores on columns of the data."""
+
+    def blp(
+        self,
+        formula: str | None = None,
+        on: str = "score",
+        by: str | None = None,
+        min_event: float | None = 0,
+        max_event: float | None = None,
+    ) -> Result:
+        """The best linear predictor of the effect on the treated.
+
+        Parameters
+        ----------
+        formula : str, optional
+            Such as ``"~ x1 + C(region)"``. By default, the fit's covariates.
+        on : {"score", "catt"}
+            The scores give valid tests. Regressing the fitted CATTs is descriptive.
+        by : {None, "event"}
+        min_event, max_event : number, optional
+            The window of event times. Those before adoption give placebo slopes, and first in `tests` a joint test
+            that they are zero. They are never pooled with effects: without `by`, they get rows of their own.
+        """
+        check_choice("on", on, ("score", "catt"))
+        scores, notes = self._evidence(window=(min_event, max_event)), Notes([_DESCRIPTIVE] if on == "catt" else [])
+        terms = self._covariates() if formula is None else scores.terms(formula, "blp()")
+        matrix, names = scores.design(terms, notes)
+        scores = check_overlap(scores, matrix, names, notes)
+        rows = analyse(
+            scores, by, partial(regressions.best_linear_predictor, notes=notes, matrix=matrix, names=names, on=on)
+        )
+        title = "Best linear predictor" + (" of the fitted CATTs (descriptive)" if on == "catt" else "")
+        call = method_call("blp", formula, on=on, by=by, **window_arguments(scores, min_event, max_event))
+        return self._result_from(EventPaths if by else Result, "blp", title, call, rows, notes)
+
+    def subgroups(
+        self,
+        column: str | Sequence[str],
+        adjust: str = "holm",
+        by: str | None = None,
+        min_event: float | None = 0,
+        max_event: float | None = None,
+        bins: Bins = None,
+    ) -> Result:
+        """The effect for each value of a column, with a test that they are equal in `tests`.
+
+        Parameters
+        ----------
+        column : str or list of str
+            Each column of a list divides the units anew, and has its own test. The rows then have the key `column`.
+        adjust : {"holm", "bonferroni", "sidak", "fdr_bh", "fdr_by", "none"}
+            How `p_adjusted` corrects the p-values, for all rows as one family.
+        by : {None, "event"}
+        min_event, max_event : number, optional
+            As in `blp`. They give placebo groups.
+        bins : int, list of numbers, or a dict of those by column, optional
+            Cuts numeric columns: into so many quantile groups of the treated, or at these edges. A range includes
+            its upper edge, and the outer ranges are open, so that no unit is left out.
+        """
+        check_choice("adjust", adjust, regressions.ADJUSTMENTS)
+        single = isinstance(column, str)
+        given = list(column) if isinstance(column, list | tuple | pd.Index | np.ndarray) else [column]
+        if not given or not all(isinstance(name, str) for name in given):
+            raise DataError(f"subgroups() takes the name of one column, or a list of names, not {column!r}.")
+        columns = list(dict.fromkeys(map(str, given)))
+        scores, notes = self._evidence(window=(min_event, max_event)), Notes()
+        groups = groupings(scores, columns, bins, not single, notes)
+        names = [each.column for each in groups for _ in each.labels]
+        scores = check_overlap(scores, np.vstack([each.matrix for each in groups]), names, notes)
+        if single:
+            analysis = partial(regressions.subgroup_effects, matrix=groups[0].matrix, labels=groups[0].labels)
+        else:
+            analysis = partial(regressions.subgroup_family, groupings=groups)
+        rows = regressions.with_adjustment(analyse(scores, by, partial(analysis, notes=notes)), adjust)
+        window = window_arguments(scores, min_event, max_event)
+        call = method_call("subgroups", column if single else columns, adjust=adjust, by=by, **window, bins=bins)
+        title = f"Effects by {self._table.labels.get(columns[0], columns[0]) if len(columns) == 1 else 'subgroup'}"
+        return self._result_from(EventPaths if by else Result, "subgroups", title, call, rows, notes)
+
+    def curve(
+        self, column: str, by: str | None = None, min_event: float | None = 0, max_event: float | None = None
+    ) -> Curve:
+        """The effect as a smooth function of one numeric column, keyed by `value`, with a uniform band.
+
+        It is a cubic spline in the scores, over the middle 95% of the treated units' values. `tests` asks whether it
+        is flat. `min_event` and `max_event` are as in `blp`, and give placebo curves.
+        """
+        if not isinstance(column, str):
+            raise DataError(f"curve() takes the name of one column, not {column!r}.")
+        scores, notes = self._evidence(window=(min_event, max_event)), Notes()
+        if (values := scores.numbers(column, "curve()", notes)) is None:
+            raise DataError(f"Column {column!r} is a factor, and a curve needs numbers. Use subgroups().")
+        splines = curve.Splines.of(scores, column, values)
+        scores = check_overlap(scores, values[None], [column], notes)
+        rows = analyse(scores, by, partial(curve.curve, notes=notes, splines=splines))
+        call = method_call("curve", column, by=by, **window_arguments(scores, min_event, max_event))
+        title = f"Effect by {self._table.labels.get(column, column)}"
+        edges, shares = curve.distribution(scores, splines)
+        return self._result_from(Curve, "curve", title, call, rows, notes, column=column, _edges=edges, _shares=shares)
+
+    def _covariate_panels(self) -> list[Panel]:
+        columns = leading_columns(self._evidence(), self._covariates().variables)[:_REPORTED_COLUMNS]
+        return [
+            self._panel("Best linear predictor", self.blp),
+            *panels_or_reason(self._placebo_panels, "Placebo slopes"),
+            *(self._panel(f"Effect by {self._table.labels.get(x, x)}", partial(self.curve, x)) for x in columns),
+        ]
+
+    def _placebo_panels(self) -> list[Panel]:
+        """The joint test over the last periods before adoption, and the event studies of the clearest slopes."""
+        events = np.unique(self._effects.event[list(self._scores)])
+        if not len(early := events[events < -self._about.spec.anticipation]):
+            raise DataError("No cell before adoption has an estimate.")
+        slopes = cast(EventPaths, self.blp(by="event", min_event=float(early[-_PLACEBO_PERIODS:][0])))
+        notes = tuple(note for note in slopes.notes if note not in self.notes)
+        lines = tuple(test.summary() for test in slopes.tests[:1])
+        panels = [Panel("Placebo slopes", _PLACEBO_GUIDE, lines=lines, table=slopes._shown(labelled=True), notes=notes)]
+        effects = slopes.tidy().query("event >= 0 and term != 'Intercept'")
+        strength = (effects["statistic"] ** 2).groupby(effects["term"], sort=False).mean().dropna()
+        for term, label in self._about.words_for(strength.nlargest(_REPORTED_COLUMNS).index).items():
+            panels.append(attempt(f"Slope on {label}, before and after adoption", partial(slopes._term_panel, term)))
+        return panels

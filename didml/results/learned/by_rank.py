@@ -1,0 +1,122 @@
+"""Units ranked by their predicted effect: the effects in each group, and who is in it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from didml.errors import Notes, check_choice, check_whole
+from didml.heterogeneity import clan, sorted_effects
+from didml.heterogeneity.by_event import analyse
+from didml.heterogeneity.ranks import with_later_ranks
+from didml.report.page import Panel
+from didml.results.fit import method_call
+from didml.results.learned.catts import CattFit, window_arguments
+from didml.results.panels import picture
+from didml.results.paths import EventPaths
+from didml.results.ranked import Classification, Ranked
+from didml.results.result import Result
+
+_CLAN_CAUTION = (
+    "A difference appears whenever the ranking uses a column, whether or not effects really differ. "
+    "Read it together with the GATES test."
+)
+_NOISY = "These are noisy estimates, and vary even if the true effect does not. The tests below allow for that."
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RankAnalyses(CattFit):
+    """The analyses of a `LearnedFit` that rest on the order of its CATTs."""
+
+    def gates(
+        self, groups: int = 5, by: str | None = None, min_event: float | None = 0, max_event: float | None = None
+    ) -> Result:
+        """Effects by quantile of the CATT within each cell, from `G1` (lowest) up, and the highest less the lowest.
+
+        `tests` asks whether they are all equal, against effects that rise from `G1` up.
+
+        Parameters
+        ----------
+        groups : int
+        by : {None, "event"}
+            By event time, the plot is an event study for each group.
+        min_event, max_event : number, optional
+            As in `blp`. Before adoption, units are grouped by their mean rank from adoption on, so that each group
+            has its own placebos.
+        """
+        check_whole("groups", groups, 2)
+        scores, notes = self._evidence(groups, (min_event, max_event)), Notes()
+        if (scores.events < 0).any():
+            later = self._evidence(window=(0, max_event if (scores.events >= 0).any() else None))
+            scores = with_later_ranks(
+                scores, later, lambda cell, rows: self._model(cell).predict(self._data.covariates_of(rows))
+            )
+        rows = analyse(scores, by, partial(sorted_effects.gates, notes=notes, groups=groups))
+        call = method_call("gates", groups=groups, by=by, **window_arguments(scores, min_event, max_event))
+        title = "Effects by quantile of the CATT (GATES)"
+        return self._result_from(EventPaths if by else Result, "gates", title, call, rows, notes, ranked=True)
+
+    def clan(
+        self,
+        columns: Sequence[str],
+        groups: int = 4,
+        on: str = "catt",
+        by: str | None = None,
+        better: str | None = None,
+    ) -> Classification:
+        """Each column's mean among the treated units with the highest effects, less that among those with the lowest.
+
+        Parameters
+        ----------
+        columns : list of str
+            A factor gives a row for each level.
+        groups : int
+            The number of quantile groups, whose ends are compared.
+        on : {"catt", "score"}
+            What ranks the units, within each cell.
+        by : {None, "event"}
+        better : {None, "higher", "lower"}
+            Which direction of the outcome is a gain. With it, the difference is those who gain most (`mean_high`)
+            less those who gain least (`mean_low`).
+        """
+        check_whole("groups", groups, 2)
+        check_choice("on", on, ("catt", "score"))
+        columns = [columns] if isinstance(columns, str) else list(columns)
+        scores, notes = self._evidence(groups).oriented(better), Notes([_CLAN_CAUTION])
+        matrix, names = clan.characteristics(scores, columns, notes)
+        rows = analyse(scores, by, partial(clan.clan, notes=notes, matrix=matrix, names=names, groups=groups, on=on))
+        call = method_call("clan", columns, groups=groups, on=on, by=by, better=better)
+        ranking = "predicted effect" if on == "catt" else "score"
+        title = "Those who gain most less those who gain least" if better else f"Highest less lowest {ranking}"
+        fields = {"better": better, "_profile": clan.decile_profile(scores, matrix, names, on)}
+        return self._result_from(Classification, "clan", f"{title} (CLAN)", call, rows, notes, on == "catt", **fields)
+
+    def rate(self, weighting: str = "autoc", by: str | None = None, better: str | None = None) -> Ranked:
+        """The TOC curve: how far the effect on the units with the highest CATTs is above the average.
+
+        Parameters
+        ----------
+        weighting : {"autoc", "qini"}
+            `overall` is the area under the curve, plain or weighted by the share treated.
+        by : {None, "event"}
+        better : {None, "higher", "lower"}
+            Which direction of the outcome is a gain. With it, the curve starts with those predicted to gain most,
+            and is above zero if they do.
+        """
+        check_choice("weighting", weighting, ("autoc", "qini"))
+        scores, notes, name = self._evidence().oriented(better), Notes(), "AUTOC" if weighting == "autoc" else "Qini"
+        rows = analyse(scores, by, partial(sorted_effects.rate, notes=notes, weighting=weighting), name)
+        call = method_call("rate", weighting=weighting, by=by, better=better)
+        title = f"Targeting curve (TOC) and its area ({name})"
+        return self._result_from(Ranked, "rate", title, call, rows, notes, ranked=True, better=better)
+
+    def _ranking_panels(self, better: str | None) -> list[Panel]:
+        ends = "Who gains most and least" if better else "Highest and lowest predicted effects"
+        classification = partial(self.clan, self._covariates().variables, better=better)
+        return [
+            picture("Distribution of effects", _NOISY, partial(self.plot, kind="distribution")),
+            picture("Effects in each period", "", partial(self.plot, kind="calendar")),
+            picture("Effects by unit", "", partial(self.plot, kind="paths")),
+            self._panel("Effects by quantile (GATES)", self.gates),
+            self._panel("Targeting curve (TOC)", partial(self.rate, better=better)),
+            self._panel(f"{ends} (CLAN)", classification, kind="heatmap"),
+        ]

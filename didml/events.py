@@ -1,6 +1,6 @@
 """Event time: a whole number of steps since adoption, labelled in the units of the time column.
 
-Dates and whole numbers lie whole steps apart, so their differences are exact. Decimals do not: 2020.25 less
+Dates and whole numbers lie whole steps apart, so their differences are exact. Decimals do not: 2020.25 minus
 2020.0833... is not quite 2/12, and is not the same for every cohort. Here such a difference is counted in steps and
 divided once, so that equal event times are equal numbers, and equal to the user's own ``2 / 12``. Event times that
 come from this module can therefore be compared with ``==``.
@@ -18,11 +18,11 @@ from didml.errors import DataError, check_whole, plain
 # weeks), 365 or 366 days, or 1461 quarter-days. A week has 10,080 minutes, which also divide days and hours.
 _CALENDAR_STEPS = (312, 365, 366, 1461, 10_080)
 # Any other period is kept to nine decimals. A difference of two is then off by up to 1e-9, so it keeps only six.
-_PERIOD_STEPS, _EVENT_STEPS, _NOISE = 10**9, 10**6, 2e-9
+_PERIOD_STEPS, _EVENT_STEPS, _ROUNDING_ERROR = 10**9, 10**6, 2e-9
 # From here on, a float has fewer than nine decimals.
-_LARGE = 1e6
+_TOO_LARGE_TO_ROUND = 1e6
 # An event time that was copied from a table, as 0.167 for 2/12, is within this share of a step.
-_COPIED = 0.01
+_TYPED_EVENT_TOLERANCE = 0.01
 
 
 def event_time(time: Any, cohort: Any) -> Floats:
@@ -42,14 +42,14 @@ def shifted(periods: Any, duration: float) -> Floats:
 
 def _in_whole_steps(values: Floats, decimal_steps: int) -> Floats:
     """Each value as a whole number of the first kind of step that fits it, over the steps in one unit."""
-    fractional = (np.abs(values) < _LARGE) & (values != np.floor(values))
+    fractional = (np.abs(values) < _TOO_LARGE_TO_ROUND) & (values != np.floor(values))
     if not fractional.any():
         return values
     given, exact = values[fractional], np.array(values)
     found = np.rint(given * decimal_steps) / decimal_steps
     for steps in reversed(_CALENDAR_STEPS):
         on_grid = np.rint(given * steps) / steps
-        found = np.where(np.abs(on_grid - given) < _NOISE, on_grid, found)
+        found = np.where(np.abs(on_grid - given) < _ROUNDING_ERROR, on_grid, found)
     # Adding zero turns -0.0 into 0.0.
     exact[fractional] = found + 0.0
     return exact
@@ -60,7 +60,7 @@ def match_event(name: str, value: Any, events: Floats) -> float:
     if not isinstance(value, numbers.Real) or value != value:
         raise DataError(f"{name}={value!r} must be a number of periods since adoption.")
     known = np.unique(events[np.isfinite(events)]).astype(float)
-    slack = _COPIED * np.diff(known).min(initial=1) if (known % 1).any() else _NOISE
+    slack = _TYPED_EVENT_TOLERANCE * np.diff(known).min(initial=1) if (known % 1).any() else _ROUNDING_ERROR
     near = known[np.abs(known - float(value)) <= slack]
     return float(near[0] if len(near) else value)
 

@@ -14,6 +14,7 @@ from didml.results.sensitivity import Sensitivity
 
 # The method and the restriction, as HonestDiD names them.
 NAMES = {"magnitude": ("C-LF", "DeltaRM"), "smoothness": ("FLCI", "DeltaSD")}
+# The length of HonestDiD's default list of bounds.
 N_BOUNDS = 10
 _WITHOUT_REFERENCE = (
     "Leave out the reference period, from the coefficients and their covariance matrix, and do not count it among the "

@@ -7,11 +7,12 @@ import numpy as np
 
 from didml._types import Ints, Mask
 
+# Values in one block: 256 KB of float64, which fits in a processor's cache. It affects only speed.
 _BLOCK = 2**15
 
 
 def blocks(size: int, width: int = 1) -> Iterator[slice]:
-    """Ranges of items that hold `width` values each."""
+    """Cut `size` items of `width` values each into consecutive slices of about `_BLOCK` values."""
     step = max(_BLOCK // width, 1)
     return (slice(start, min(start + step, size)) for start in range(0, size, step))
 
@@ -30,23 +31,24 @@ def gather(values: np.ndarray, index: Ints) -> np.ndarray:
 
 
 def scatter(values: np.ndarray, places: Ints, out: np.ndarray) -> np.ndarray:
-    """Put each value at its place in `out`. Those whose place is beyond its end are left out."""
+    """``out[places] = values``, ignoring any place beyond the end of `out`."""
     for block in blocks(len(places)):
-        at, own = places[block].astype(np.intp), values[block].astype(out.dtype, copy=False)
+        targets, block_values = places[block].astype(np.intp), values[block].astype(out.dtype, copy=False)
         if len(places) > len(out):
-            stays = at < len(out)
-            at, own = at[stays], own[stays]
-        out[at] = own
+            stays = targets < len(out)
+            targets, block_values = targets[stays], block_values[stays]
+        out[targets] = block_values
     return out
 
 
 def listed(spans: Sequence[slice]) -> Ints:
-    """The numbers in these ranges."""
+    """The indices in these slices, as one array."""
     parts = [np.arange(span.start, span.stop) for span in spans]
     return parts[0] if len(parts) == 1 else np.concatenate([np.arange(0), *parts])
 
 
 def length(spans: Sequence[slice]) -> int:
+    """The total number of indices in these slices."""
     return sum(span.stop - span.start for span in spans)
 
 
@@ -64,19 +66,21 @@ def sorted_places(codes: Ints, size: int) -> Ints:
     counts, places = tally(codes, size), np.empty(len(codes), index_type(len(codes)))
     free = np.cumsum(counts) - counts
     for block in blocks(len(codes)):
-        own = codes[block].astype(np.min_scalar_type(size))
-        counts = np.bincount(own, minlength=size)
+        block_codes = codes[block].astype(np.min_scalar_type(size))
+        counts = np.bincount(block_codes, minlength=size)
         free += counts
-        places[block][np.argsort(own, kind="stable")] = np.arange(len(own)) + np.repeat(free - counts.cumsum(), counts)
+        order = np.argsort(block_codes, kind="stable")
+        places[block][order] = np.arange(len(order)) + np.repeat(free - counts.cumsum(), counts)
     return places
 
 
 def changes(values: np.ndarray) -> Mask:
-    """Which values differ from the one before, as the first does."""
+    """Which values differ from the one before. The first value always counts as a change."""
     differs = np.ones(len(values), dtype=bool)
     np.not_equal(values[1:], values[:-1], out=differs[1:])
     return differs
 
 
 def if_any(rows: Mask) -> Mask | None:
+    """The mask, or None if it selects nothing, so that callers can skip it."""
     return rows if rows.any() else None

@@ -20,6 +20,7 @@ _YES = frozenset({"yes", "y", "true", "t", "on", "treated", "treatment", "eligib
 _NO = frozenset(
     {"no", "n", "false", "f", "off", "untreated", "not treated", "control", "comparison", "ineligible", "not eligible"}
 )
+# How far `factorize` looks for the periods of a sorted panel to start again. It affects only speed.
 _LONGEST_CYCLE = 1000
 # A number with a currency, a percent sign, brackets, a sign in any place, an accountant's mark or a footnote's star.
 _SIGN, _CURRENCY = "[-\u2010-\u2015\u2212]", "[$€£¥₹₩₽]"
@@ -49,7 +50,7 @@ def words(values: pd.Index) -> pd.Index:
 
 
 def as_bits(column: pd.Series) -> Ints | None:
-    """A column of plain numbers or dates as integers, among which missing values equal each other."""
+    """The bit patterns of a column of plain numbers or dates, in which NaN equals NaN. None for other types."""
     is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufM" and column.dtype.itemsize <= 8
     return column.to_numpy().view(f"u{column.dtype.itemsize}") if is_plain else None
 
@@ -85,16 +86,17 @@ def _factorize_range(numbers: Ints, low: int, high: int) -> tuple[Ints, pd.Index
     """Integers from a short range need no hashing."""
     present, offsets = np.zeros(high - low + 1, dtype=bool), np.empty(len(numbers), index_type(high - low))
     for block in blocks(len(numbers)):
-        offsets[block] = own = np.subtract(numbers[block], low, dtype=np.int64)
-        present[own] = True
+        offsets[block] = block_offsets = np.subtract(numbers[block], low, dtype=np.int64)
+        present[block_offsets] = True
     codes = offsets if present.all() else gather(np.cumsum(present, dtype=offsets.dtype) - 1, offsets)
     return codes, pd.Index(np.flatnonzero(present) + low, copy=False)
 
 
 def identify(column: pd.Series, notes: Notes | None = None, as_written: bool = False) -> tuple[Ints, pd.Index]:
-    """As `factorize`, for ids and levels: blank text is missing, and 7, "7" and text that looks like it are one value.
+    """Like `factorize`, for ids and factor levels: values that look the same get the same code.
 
-    Text comes back in its canonical spelling, unless it is wanted `as_written` and nothing had to be merged.
+    Blank text is missing, and 7, "7" and "7 " are one value. Text comes back in its canonical spelling, unless it is
+    wanted `as_written` and nothing had to be merged.
     """
     codes, values = factorize(column)
     if is_numeric(values) or is_date(values) or not len(values):
@@ -146,7 +148,7 @@ def _as_text(value: object) -> str:
 
 
 def spread(distinct: np.ndarray, codes: Ints, missing: float) -> np.ndarray:
-    """Give each row the value of its code."""
+    """``distinct[codes]``, with `missing` where the code is -1."""
     return gather(np.append(distinct, np.array(missing, dtype=distinct.dtype)), codes)
 
 
@@ -185,7 +187,7 @@ def to_numbers(column: pd.Series, role: str) -> Floats:
 
 
 def held_as_numbers(column: pd.Series) -> bool:
-    """Whether the column's own array can stand for `to_numbers`, which would copy a narrow type."""
+    """Whether the column is a plain NumPy array of numbers, and so can be used without a copy to float64."""
     return isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf" and column.dtype.itemsize <= 8
 
 

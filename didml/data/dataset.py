@@ -17,29 +17,39 @@ from didml.data.time.clock import Clock
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """Rows sorted by period and then unit, and units sorted by cohort. In cross-sections each row is a unit.
+    """The checked data as arrays, from which every estimator works.
+
+    Rows are sorted by period and then by unit. Units are sorted by cohort and then by eligibility, so each cohort is a
+    range of units. In repeated cross-sections every row is a unit.
 
     Attributes
     ----------
-    periods
-        The observed positions on `clock`, ascending. Rows ``starts[t]:starts[t + 1]`` are those of period ``t``.
+    clock
+        The map between the user's periods and the numbers, called positions, that `periods` and `cohort` hold.
+    periods, starts
+        The observed periods in ascending order. Rows ``starts[t]:starts[t + 1]`` are those of period ``t``.
     outcome, unit, weight, source_row
-        For each row. Weights average one, and are None without any. `source_row` counts rows of the user's table.
+        For each row: its outcome, the index of its unit, its weight, and its row number in the user's table. Weights
+        average one, and are None in an unweighted fit.
     covariates
-        A row for each narrow covariate, with a column for each unit if `covariates_fixed`, else for each row.
-        They are in float32 where that loses nothing: read them with `covariates_of`.
+        The dense ("narrow") covariates, one in each row of the array. There is a column for each unit if
+        `covariates_fixed`, and otherwise for each data row. They are stored in float32 where that is exact, so read
+        them with `covariates_of`.
+    covariates_fixed, weights_fixed
+        Whether the covariates, and the weights, are constant within units.
     wide, wide_edges
-        The terms with many columns that are mostly zero, with a row for each column of `covariates`. They come last
-        in `covariate_names`. The edges cut them into blocks, such as a factor, with at most one entry in a row.
+        The sparse ("wide") covariates, such as the indicators of a factor with many levels, with a row for each column
+        of `covariates`. They come last in `covariate_names`. `wide_edges` cuts their columns into blocks, such as one
+        factor, that have at most one nonzero entry in any row.
     cohort, eligible, cluster, unit_ids
         For each unit. The cohort of the never treated is infinite. Clusters are numbered from 0.
     estimated_cohorts
-        The cohorts that get cells. The others serve only as comparison.
+        The cohorts whose effects are estimated. The others serve only as comparison groups.
     paired
-        Whether a cell holds each unit's change in outcome, rather than rows of two cross-sections.
+        Whether a cell uses each unit's change in outcome (the panel estimators), rather than two cross-sections.
     treatment
-        Only for `switching`: each unit's treatment, or NaN where it is unknown. It has a row for each of the clock's
-        positions, even those in which nobody has an outcome.
+        Only if the treatment may switch off or have doses: its value by period and unit, or NaN where it is unknown.
+        It has a row for each of the clock's positions, even those in which nobody has an outcome.
     """
 
     clock: Clock
@@ -74,6 +84,7 @@ class Dataset:
 
     @property
     def balanced(self) -> bool:
+        """Whether every unit has a row in every period."""
         return self.n_rows == self.n_units * len(self.periods)
 
     @cached_property
@@ -83,6 +94,7 @@ class Dataset:
 
     @cached_property
     def period_texts(self) -> list[str]:
+        """Each period as it is written in messages and tables."""
         return [self.clock.text(period) for period in self.periods]
 
     @cached_property
@@ -106,7 +118,7 @@ class Dataset:
         return first
 
     def spans(self, cohorts: Sequence[float], eligible: bool | None = None) -> list[slice]:
-        """The units of these cohorts as a few ranges; with `eligible`, only the eligible or ineligible ones."""
+        """The units of these cohorts, as slices. `eligible` keeps only the eligible, or the ineligible, units."""
         spans: list[slice] = []
         for units in map(self.cohort_ranges.__getitem__, cohorts):
             start, stop = units.start, units.stop
@@ -117,11 +129,11 @@ class Dataset:
         return spans
 
     def members(self, cohorts: Sequence[float], eligible: bool | None = None) -> Ints:
-        """The same, one by one."""
+        """The indices of the units that `spans` selects."""
         return listed(self.spans(cohorts, eligible))
 
     def row_spans(self, period: int, spans: Sequence[slice]) -> list[slice]:
-        """The rows that these ranges of units have in a period."""
+        """The rows, as slices, that the units in `spans` have in one period."""
         start, stop = self.starts[period : period + 2].tolist()
         edges = [(span.start, span.stop) for span in spans]
         if stop - start < self.n_units:
@@ -138,7 +150,7 @@ class Dataset:
         return rows[units]
 
     def never_changes(self) -> bool:
-        """Whether each unit has one outcome in all periods, or in cross-sections, all rows have."""
+        """Whether the outcome is constant within every unit or, in cross-sections, over all rows."""
         if self.n_units == self.n_rows:
             return bool(self.outcome.min() == self.outcome.max())
         each = np.empty(self.n_units)
@@ -159,15 +171,18 @@ class Dataset:
         return np.vstack([self.narrow_of(rows), wide.T.toarray(order="C")])
 
     def narrow_of(self, rows: Ints | slice) -> Floats:
+        """The dense covariates of these rows in float64, one covariate in each row of the array."""
         at = self.unit[rows] if self.covariates_fixed else rows
         if isinstance(at, slice):
             return self.covariates[:, at].astype(float)
         return self.covariates.take(at, axis=1).astype(float, copy=False)
 
     def wide_of(self, rows: Ints | slice) -> sparse.csr_array | None:
+        """The sparse covariates of these rows, one in each column. None if the formula has none."""
         return None if self.wide is None else self.wide[self.unit[rows] if self.covariates_fixed else rows]
 
     def weights_of(self, rows: Ints | slice) -> Floats:
+        """The weights of these rows in a new array, which is all ones in an unweighted fit."""
         if self.weight is None:
             return np.ones(len(self.unit[rows] if isinstance(rows, slice) else rows))
         return self.weight[rows].copy() if isinstance(rows, slice) else self.weight[rows]

@@ -1,4 +1,4 @@
-"""A panel of groups from the rows of the people within them, for an estimator that follows each group's treatment."""
+"""Average individual-level data to a panel of groups, for an estimator that follows each group's treatment."""
 
 from dataclasses import replace
 
@@ -19,15 +19,17 @@ from didml.data.units import Units
 from didml.errors import DataError, Notes, count
 from didml.options import Spec
 
-# Equal shares of treated people must be equal numbers, in whatever order they were added up.
-_DIGITS = 10
+# Mean treatments are rounded to this many decimals. Equal shares of treated people must be equal numbers whatever the
+# order of summation, or rounding error would count as a change of treatment.
+_TREATMENT_DECIMALS = 10
 
 
 def group_means(table: Table, spec: Spec, notes: Notes) -> tuple[Table, Spec]:
-    """One row for each unit and period, and the call that fits it as `spec` would fit the people.
+    """Average the table by unit and period. Returns it with the `Spec` that fits the averages.
 
-    The formula is evaluated for each person, and then averaged over those with a weight and every value. Their total
-    weight is the new row's. Where there is nobody like that, the others' rows still give the treatment.
+    The formula is evaluated for each person, and then averaged over the people with a positive weight and no missing
+    value. Their total weight is the new row's weight. A unit-period without such people gets zero weight, but its
+    treatment is still taken from its other rows.
     """
     column = {role: table.column(name, f"{role}=") for role, name in spec.columns.items()}
     unit, period = identify(column["unit"], notes, as_written=True)[0], read_time(column["time"], notes)[0]
@@ -84,7 +86,7 @@ def _evaluate(
 
 
 def _is_shared(column: pd.Series, cells: Units, rows: Mask) -> bool:
-    """Whether those of the rows that have the same unit and period have the same value."""
+    """Whether the column is constant within each unit and period, among these rows."""
     return cells.collapse(factorize(column)[0], ~rows) is not None
 
 
@@ -113,5 +115,7 @@ def _mean_doses(doses: Floats, weight: Floats, cells: Units, used: Mask) -> Floa
         # Measured from one of its rows, a shared treatment has no rounding error that would count as a switch.
         start = doses[cells.row_among(np.flatnonzero(rows))]
         gaps, mass = _means(sparse.csr_array((doses - start[cells.code])[:, None]), weights, cells, rows)
-        means = np.where(mass > 0, np.where(gaps[:, 0] == 0, start, (start + gaps[:, 0]).round(_DIGITS)), means)
+        means = np.where(
+            mass > 0, np.where(gaps[:, 0] == 0, start, (start + gaps[:, 0]).round(_TREATMENT_DECIMALS)), means
+        )
     return means

@@ -1,4 +1,4 @@
-"""Who is observed when, and who is treated when: the design columns, read and checked against each other."""
+"""Read the unit, time, cohort, cluster and weight columns, and check them against each other."""
 
 from dataclasses import dataclass, replace
 
@@ -20,12 +20,12 @@ from didml.options import Spec
 
 
 class SeveralRows(DataError):
-    """Most rows share their unit and period with others, as people within groups do and stray duplicates do not."""
+    """Most rows share their unit and period with others, which suggests people within groups."""
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The design in narrow types, with -1 for what is missing.
+    """The columns that define the design, as small integer codes with -1 for missing.
 
     Attributes
     ----------
@@ -116,7 +116,7 @@ def read_layout(table: Table, spec: Spec, notes: Notes) -> Layout:
 
 
 def seen_once(spec: Spec, losses: str = "") -> DataError:
-    """The refusal of a panel in which every unit has one row."""
+    """The error for a panel in which every unit has only one row."""
     remedy = "For repeated cross-sections, leave unit out"
     if spec.estimator == "switching":
         remedy = "If these are people within groups, pass the group as unit=, or use att_gt and leave unit out"
@@ -142,6 +142,7 @@ def _check_duplicates(units: Units, period: Ints, clock: Clock, placed: Mask, sp
         shown = "; ".join(
             f"unit {examples([units.ids[unit]])} in {clock.text(clock.positions[at])}" for unit, at in pairs
         )
+        # The integers up to which float32 and float64 are exact.
         exact = 2**24 if units.ids.dtype == np.float32 else 2**53
         rounded = units.ids.dtype.kind == "f" and np.abs(units.ids).max() >= exact
         people = "pass the column as cluster, not unit, or " * (spec.estimator != "switching")

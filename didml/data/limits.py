@@ -11,7 +11,11 @@ from didml.errors import DataError
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
+# Arrays of up to this many bytes (34 MB) are not checked, which spares small fits the system calls.
 _ALWAYS_FITS = 2**25
+# The share of the free memory that the counted arrays may take. The rest is left for temporaries, which are not
+# counted.
+_USABLE_SHARE = 0.8
 
 
 def memory_limit() -> int:
@@ -48,9 +52,12 @@ def _read(path: Path) -> str:
 
 
 def check_memory(numbers: float, what: str, remedy: str) -> None:
-    """Refuse to hold this many more float64 values if they would take most of the memory that is left."""
+    """Raise a `DataError` if `numbers` more float64 values would take most of the free memory.
+
+    `what` names the work that needs them, and `remedy` says how to need fewer.
+    """
     needed = 8 * numbers
-    if needed > _ALWAYS_FITS and needed > 0.8 * (limit := memory_limit()):
+    if needed > _ALWAYS_FITS and needed > _USABLE_SHARE * (limit := memory_limit()):
         raise DataError(
             f"{what} would need {needed / 1e9:,.2f} GB of memory, and {limit / 1e9:,.2f} GB is left for this "
             f"process. {remedy}"
@@ -58,7 +65,10 @@ def check_memory(numbers: float, what: str, remedy: str) -> None:
 
 
 def copies_that_fit(numbers: float, beside: float) -> int:
-    """How many times so many float64 values fit into half of the memory that those `beside` leave. At least once."""
+    """How many copies of `numbers` float64 values fit in half of the free memory, and at least one.
+
+    `beside` further values are set aside first.
+    """
     if 8 * numbers <= _ALWAYS_FITS:
         return sys.maxsize
     return max(int((memory_limit() - 8 * beside) / (16 * numbers)), 1)

@@ -12,12 +12,15 @@ from didml.data.columns import sort_order
 from didml.data.layout import Layout
 from didml.data.selection import Selection
 
+# With this many units in the average cluster, sorting by cluster pays: cluster sums then run over contiguous ranges.
 _LARGE_CLUSTER = 300
+# Scaled changes in outcome are rounded before sorting, so that rescaling the outcome cannot reorder ties.
+_SORT_KEY_DECIMALS = 9
 
 
 @dataclass(frozen=True, eq=False)
 class Order:
-    """Where each unit of the user's table goes, and each row. Those that are dropped have places beyond the end.
+    """The sorted position of each unit and row of the user's table. Dropped ones get positions past the end.
 
     Reading the table from top to bottom and writing to these places passes over it once. Fetching rows in their
     final order would pass over it once for each cohort and period.
@@ -29,9 +32,11 @@ class Order:
     n_rows: int
 
     def units(self, values: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Sort values that are given for each unit, leaving out the dropped units."""
         return scatter(values, self.unit_place, np.empty(self.n_units, values.dtype) if out is None else out)
 
     def rows(self, values: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Sort values that are given for each row, leaving out the dropped rows."""
         out = np.empty(self.n_rows) if out is None else out
         if not self._is_grid:
             return scatter(values, self._row_place, out)
@@ -118,10 +123,10 @@ def order_table(
 
 
 def _split_by_cluster(group: Ints, size: int, cluster: Ints | None) -> tuple[Ints, int]:
-    """Large clusters' units go together within each group, so that their sums run over ranges."""
+    """Refine the sorting groups by cluster if clusters are large. Returns the codes and their number."""
     if cluster is None or len(group) < _LARGE_CLUSTER * (n_clusters := int(cluster.max()) + 1):
         return group, size
-    if size * n_clusters > 2**15:
+    if size * n_clusters > 2**15:  # The combined codes must fit in int16.
         return group, size
     return group * np.int16(n_clusters) + np.maximum(cluster, 0), size * n_clusters
 
@@ -160,7 +165,7 @@ def _content(
     last = _rows_at_end(layout, rows, np.maximum)
     with np.errstate(invalid="ignore"):
         change: Floats = np.where(selection.rows_per_unit > 0, outcome[last] - outcome[first], 0)
-    yield (change / (np.abs(change).max() or 1)).round(9)
+    yield (change / (np.abs(change).max() or 1)).round(_SORT_KEY_DECIMALS)
     yield outcome[first]
     yield from (values[first] for values in levels)
     # Roots give each period a multiplier that is no simple sum of the others.

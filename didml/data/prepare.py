@@ -25,7 +25,8 @@ from didml.options import Spec
 
 # Squares and products of larger values overflow. They are also how Stata and SPSS store missing values.
 _LARGEST = 1e75
-# In a long table, even the indicators of fifty states take more memory than all the rest.
+# Beyond this many rows, terms of more than this many columns are held sparse: even the indicators of fifty states
+# would take more memory than all the other arrays. The choice affects memory and speed, and not the model.
 _MANY_ROWS, _WIDEST_AT_SCALE = 200_000, 16
 
 
@@ -162,13 +163,14 @@ def prepare(
 
 
 def _renumbered(codes: Ints) -> Ints:
-    """From 0, in the order in which they first appear."""
+    """The codes renumbered from 0, in order of first appearance."""
     seen = pd.unique(codes)
     return gather(scatter(np.arange(len(seen)), seen, np.empty(int(seen.max()) + 1, index_type(len(codes)))), codes)
 
 
 def _check_room(n_rows: int, n_covariates: int, spec: Spec) -> None:
-    """Refuse a table whose arrays cannot be held beside it. This counts the least that they take."""
+    """Refuse a table if even a lower bound on its sorted arrays exceeds the free memory."""
+    # Memory per row in units of one float64: an int32 index or a float32 covariate counts as a half.
     per_row = 4.5 + (spec.weights is not None)
     if spec.unit is None:
         per_row += 2.5 + n_covariates / 2 + (spec.cluster is not None)
@@ -187,6 +189,7 @@ def _check_size(matrix: Floats, names: tuple[str, ...]) -> None:
 
 
 def _weights(selection: Selection, order: Order, spec: Spec, notes: Notes) -> tuple[Floats | None, bool]:
+    """The sorted weights, scaled to average one, and whether they are constant within units."""
     layout = selection.layout
     if layout.weight is None:
         return None, True

@@ -10,11 +10,13 @@ from didml.errors import DataError, Notes, count
 from didml.events import shifted
 from didml.options import Spec
 
+# Beyond this many periods, a time column whose values mostly occur once is refused as continuous. Shorter ones may just
+# be small samples, and are cheap to try.
 _MANY_PERIODS = 50
 
 
 class Selection:
-    """The rows of the user's table that are still in, and what emptied each cohort that is not.
+    """The estimation sample: which rows of the user's table are kept, and why the others were dropped.
 
     A unit's group is three times its index into `cohorts`, plus 1 if it is eligible, or 2 if that is unknown.
     """
@@ -33,7 +35,7 @@ class Selection:
         self._emptied: list[str] = []
         self._unusable: list[str] = []
         self._missing: list[str] = []
-        self._holes: dict[str, Mask] = {}
+        self._units_with_dropped_rows: dict[str, Mask] = {}
 
     @property
     def observed(self) -> Mask:
@@ -46,7 +48,7 @@ class Selection:
 
     @property
     def losses(self) -> str:
-        """Sentences, each after a space, on the cohorts and periods that were lost. They explain a later refusal."""
+        """Sentences on the cohorts and periods that were dropped, to append to an error that they may explain."""
         return "".join([*self._emptied, *self._unusable])
 
     def ranked_groups(self) -> tuple[Ints, int]:
@@ -109,9 +111,9 @@ class Selection:
         return self._units_per_group.reshape(-1, 3).sum(axis=1)
 
     def _drop_for(self, rows: Mask, cause: str) -> int:
-        """Drop rows for their values, and remember whose they were: that may cost the unit its other rows."""
+        """Drop rows, and record their units and the cause, since a balanced sample then loses those units too."""
         if self.spec.unit is not None and (rows := rows & self.keep).any():
-            self._holes[cause] = self.layout.units.owning(rows)
+            self._units_with_dropped_rows[cause] = self.layout.units.owning(rows)
         return self._drop(rows, f"rows with {cause}")
 
     def _drop(self, rows: Mask, cause: str | None) -> int:
@@ -153,9 +155,9 @@ class Selection:
     def _drop_units(self, units: Mask, cause: str | None) -> None:
         self._drop(gather(units, self.layout.units.code), cause)
 
-    def _holes_in(self, units: Mask) -> str:
-        """The columns that cost these units a row, in brackets, most units first."""
-        sizes = {cause: np.count_nonzero(units & owners) for cause, owners in self._holes.items()}
+    def _causes_of_dropped_rows(self, units: Mask) -> str:
+        """Text in brackets on why these units lost rows, with the commonest cause first."""
+        sizes = {cause: np.count_nonzero(units & owners) for cause, owners in self._units_with_dropped_rows.items()}
         causes = sorted(filter(sizes.__getitem__, sizes), key=sizes.__getitem__, reverse=True)
         listed = ", ".join(f"{count(sizes[cause], 'unit')} for {cause}" for cause in causes)
         return f" ({listed})" if causes else ""
@@ -215,6 +217,7 @@ class Selection:
         self._unusable.append(f" {text}")
 
     def _without_last_cohort(self) -> Floats:
+        """The cohorts to estimate. Without never-treated units, the last cohort is only a comparison group."""
         cohorts = self._treated_cohorts()
         if self._has_never():
             return cohorts
@@ -250,19 +253,18 @@ class Selection:
             self.notes.add(f"The panel is unbalanced: {number} lack some periods, and {use}.")
         elif self.rows_per_unit.max() < len(self.periods):
             raise DataError(
-                f"No unit is seen in every period{self._holes_in(partial)}.{self.losses} "
+                f"No unit is seen in every period{self._causes_of_dropped_rows(partial)}.{self.losses} "
                 'Use sample="pair" or "stacked".'
             )
         else:
             whole = tally(self._group[self.rows_per_unit == len(self.periods)], len(self._units_per_group))
-            holes = self._holes_in(partial & gather(whole == 0, self._group))
-            self._drop_units(partial, f'units that sample="balanced" leaves out{holes}')
-            self.notes.warn(
-                f'Dropped {number} not seen in every period{self._holes_in(partial)}, as sample="balanced" asks.'
-            )
+            causes = self._causes_of_dropped_rows(partial & gather(whole == 0, self._group))
+            self._drop_units(partial, f'units that sample="balanced" leaves out{causes}')
+            causes = self._causes_of_dropped_rows(partial)
+            self.notes.warn(f'Dropped {number} not seen in every period{causes}, as sample="balanced" asks.')
 
     def _note_late_entrants(self, estimated: Floats) -> None:
-        """Say who is first seen when already treated: a cell's status would name only the empty base period."""
+        """Report the units that are first observed when already treated, and so have no base period."""
         layout, positions = self.layout, self.layout.clock.positions
         if self.rows_per_period.sum() == self._sizes().sum() * len(self.periods) or self.spec.treatment is not None:
             return
@@ -275,13 +277,13 @@ class Selection:
         )
         late = self._units_of(np.isin(self.cohorts, estimated)) & (first >= gather(start, layout.cohort))
         whole = self.cohorts[(tally(layout.cohort[late], len(start)) == self._sizes()) & (self._sizes() > 0)]
-        named, holes = ", ".join(map(layout.clock.text, whole[:5])), self._holes_in(late)
+        named, causes = ", ".join(map(layout.clock.text, whole[:5])), self._causes_of_dropped_rows(late)
         before = "before adoption" + (" and its anticipation" if self.spec.anticipation else "")
         if layout.units.single and len(whole):
             self._warn_of_loss(f"No row of cohort {named} lies {before}, so it has nothing to be compared with.")
         elif not layout.units.single and late.any():
             use = "They enter no cell" if self.spec.paired else "Their own rows show no effect of adoption"
-            text = f"There is no period {before} for {layout.units.named(late)}{holes}. {use}."
+            text = f"There is no period {before} for {layout.units.named(late)}{causes}. {use}."
             if len(whole):
                 self._warn_of_loss(f"{text} They include all of cohort {named}.")
             else:

@@ -48,7 +48,7 @@ class Units:
         return tally(self.code, len(self.ids))
 
     def named(self, units: Mask) -> str:
-        """How many these units are, with examples."""
+        """Text for a message that counts these units and names a few."""
         ids = self.ids[units]
         return f"{count(len(ids), 'unit')} ({examples(ids[sort_order(ids)[:4]])})"
 
@@ -59,7 +59,7 @@ class Units:
         return units[:-1]
 
     def agree(self, column: pd.Series) -> bool:
-        """Whether a quick look shows that all of a unit's rows hold the same value."""
+        """A fast check that the column is constant within units. False may also mean that it cannot tell."""
         values = as_bits(column)
         return values is not None and self.continues is not None and self.collapse(values) is not None
 
@@ -76,7 +76,7 @@ class Units:
         return None if differs else each
 
     def constant(self, values: np.ndarray, absent: Mask | None, argument: str, name: object, remedy: str) -> np.ndarray:
-        """The unit's one value of a column that may not change."""
+        """Each unit's value of a column that must be constant within units, or else a `DataError`."""
         each = self.collapse(values, absent)
         if each is None:
             differs = self._differing(values, absent, self._one_value(values, absent), slice(None))

@@ -46,7 +46,9 @@ def _reshaping(formula: str, roles: Mapping[str, str], names: Sequence[str]) -> 
             if named or (timeless and lacking and (dated or not stub)):
                 periods = set(columns.values())
                 alike = [
-                    other for (other, own), found in families.items() if own == sep and periods <= {*found.values()}
+                    other
+                    for (other, other_sep), found in families.items()
+                    if other_sep == sep and periods <= {*found.values()}
                 ]
                 value = stub if named and stub else (lacking or ["y"])[0]
                 plain = (

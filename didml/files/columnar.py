@@ -24,6 +24,7 @@ _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 _SUFFIXES = (".parquet", ".parq", ".pq")
 # By convention, these begin the names of a writer's own records and of its unfinished work.
 _HIDDEN = (".", "_")
+# Values converted to pandas at a time: 134 MB of float64. It affects only memory and speed.
 _VALUES_AT_ONCE = 2**24
 
 
@@ -104,8 +105,8 @@ def _columns(parts: list[_Part], stored: dict[str, str], request: Request) -> di
     """`stored` has each column's name in the files."""
     table = pa.concat_tables([part.read(list(stored.values())) for part in parts], promote_options="permissive")
     return {
-        name: _key(table[own], name, parts[0], request) if own in parts[0].keys else _series(table[own])
-        for name, own in stored.items()
+        name: _key(table[in_file], name, parts[0], request) if in_file in parts[0].keys else _series(table[in_file])
+        for name, in_file in stored.items()
     }
 
 

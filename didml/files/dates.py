@@ -37,6 +37,7 @@ def from_stata(counts: pd.Series, unit: str) -> pd.Series | None:
         return None
     if unit == "d":
         return from_days(counts - _STATA_DAYS_BEFORE_1970)
+    # Stata counts from 1960 and pandas from 1970, which is 120 months or 40 quarters later.
     if unit == "h":
         return pd.Series(_ordinals(counts * 6 - 120).view("datetime64[M]").astype("datetime64[s]"))
     frequency, decade = ("Q", 40) if unit == "q" else ("M", 120)

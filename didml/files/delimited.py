@@ -19,6 +19,7 @@ from didml.files.request import Request
 
 OPTIONS = grid.OPTIONS | {"sep", "encoding"}
 
+# How much of a file is read to find its column names: 4 MB.
 _HEAD_BYTES = 1 << 22
 _OPEN_QUOTE = "opens a quotation mark that it does not close. Correct the row."
 

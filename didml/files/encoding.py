@@ -18,6 +18,9 @@ _MARKS = {
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gbk", "cp949", "cp950"]
 _PADDING = re.compile(rb"(?<!\0)\0{1,255}(?=[\t\n\r \",;|])")
 _FOREIGN_WORD = re.compile(rb"[^\x00-\x1f,;\"]*[\x80-\xff][^\x00-\x1f,;\"]*")
+# The encoding is guessed from a sample, so that the time does not grow with the file: the first bytes for UTF-16, and
+# for a code page so many lines that are not ASCII, and so many bytes of each.
+_UTF16_SAMPLE_BYTES, _CODE_PAGE_SAMPLE = 4096, 5000
 
 
 def to_utf8(data: bytes, request: Request, *, whole: bool) -> bytes:
@@ -58,8 +61,8 @@ def _evident(data: bytes) -> str | None:
         if data.startswith(mark):
             return encoding
     # In UTF-16, digits and separators have a zero byte, always on the same side.
-    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
-    if max(even, odd) > max(min(len(data), 4096) // 8, 4 * min(even, odd)):
+    even, odd = data[:_UTF16_SAMPLE_BYTES:2].count(0), data[1:_UTF16_SAMPLE_BYTES:2].count(0)
+    if max(even, odd) > max(min(len(data), _UTF16_SAMPLE_BYTES) // 8, 4 * min(even, odd)):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
 
@@ -68,8 +71,8 @@ def _guess(data: bytes, request: Request) -> str:
     import charset_normalizer
 
     # Columns of digits would drown the few words that tell code pages apart.
-    lines = itertools.islice((line for line in data.splitlines() if not line.isascii()), 5000)
-    words = list(dict.fromkeys(word for line in lines for word in _FOREIGN_WORD.findall(line[:5000])))
+    lines = itertools.islice((line for line in data.splitlines() if not line.isascii()), _CODE_PAGE_SAMPLE)
+    words = list(dict.fromkeys(word for line in lines for word in _FOREIGN_WORD.findall(line[:_CODE_PAGE_SAMPLE])))
     if 4 * sum(_decode(word, "utf-8", True) is not None for word in words) > len(words):
         raise request.error("it mixes UTF-8 with another encoding. Save it as UTF-8, or choose one with encoding=.")
     encoding = "cp1252"

@@ -34,7 +34,7 @@ def strip(cells: pa.Array) -> pa.Array:
 
 
 def stripped(body: Body) -> Body:
-    """The same body with its cells stripped, a column at a time to spare memory."""
+    """Strip the spaces from every cell, a column at a time to save memory."""
     for position in body:
         body[position] = strip(body[position])
     return body

@@ -32,6 +32,7 @@ _SAS_DATE = (
     "DATE|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|(MMYY|YYMM|YYQR?)[CDNPS]?|MONYY|YYMON|YYQZ|YEAR|(WEEK|WORD)DAT[EX]|JULIAN|"
     "NLDATE(L|M|MD[LMS]?|MN|S|W|WN|Y[MQ][LMS]?|YR|YW)?|EURDF(DD|DE|MY|WDX|WKX)|([BE]|IS)8601DA"
 )
+# As `_SPSS_DATES`. SAS counts from 1960, which is 3,653 days before 1970.
 _SAS_DATES = [(rf"({_SAS_DATETIME})[\d.]*$", 86_400, 3653), (rf"({_SAS_DATE})[\d.]*$", 1, 3653)]
 _DATES = {".dta": [], ".sav": _SPSS_DATES, ".zsav": _SPSS_DATES, ".sas7bdat": _SAS_DATES, ".xpt": _SAS_DATES}
 # The readers convert text with iconv, which spells some of Python's encodings in its own way.

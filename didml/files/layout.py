@@ -15,6 +15,7 @@ from didml.files.numerals import is_number
 from didml.files.request import Request
 from didml.files.values import MISSING_NUMBER
 
+# The header is looked for in this many rows, which leaves room for long titles and a sample of the data below them.
 HEAD_ROWS = 200
 # A wrapped footnote may leave a year or a page number alone on a line, but not on many lines running.
 _BARE_NUMBER_LINES = 3
@@ -23,6 +24,8 @@ _UNIT = re.compile(r"[(\[].*[^\d.,].*[)\]]")
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|insgesamt|totale|totaal):?", re.IGNORECASE)
 
 Row = tuple[int, list[str]]
+# Rows that decide whether a column is numeric: enough that a stray title or footnote is outvoted.
+_TYPE_SAMPLE_ROWS = 20
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,7 @@ def _detect(head: list[Row], request: Request) -> int:
 
 
 def _numeric_places(rows: list[Row]) -> list[int]:
-    columns = itertools.zip_longest(*(cells for _, cells in rows[:20]), fillvalue="")
+    columns = itertools.zip_longest(*(cells for _, cells in rows[:_TYPE_SAMPLE_ROWS]), fillvalue="")
     return [place for place, cells in enumerate(columns) if sum(map(is_number, cells)) > sum(map(_is_word, cells))]
 
 

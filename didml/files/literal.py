@@ -115,7 +115,7 @@ def read_sheet(path: Path, sheet: str | None) -> LiteralTable:
 
 
 def _used(lines: Sequence[Sequence[Any]]) -> range:
-    """From the first row or column that holds anything to the last."""
+    """The range from the first row or column that holds anything to the last."""
     filled = [place for place, cells in enumerate(lines) if any(cell is not None for cell in cells)]
     return range(filled[0], filled[-1] + 1) if filled else range(0)
 

@@ -24,6 +24,7 @@ _OPENERS: dict[bytes, Callable[..., Any]] = {
 }
 # A file may unpack to this many times its size, but always to the smaller limit and never beyond the larger.
 _RATIO, _ALWAYS, _NEVER = 200, 500 * 10**6, 20 * 10**9
+# Bytes unpacked between two checks of the size limit.
 _BLOCK = 1 << 24
 # Python either lacks zip's other methods or cannot stop them at the limit.
 _METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)

@@ -42,7 +42,7 @@ class Options:
 
 @dataclass(frozen=True)
 class Request:
-    """One reading of one file."""
+    """The path, options and notes of one call of `read`."""
 
     path: Path
     options: Options

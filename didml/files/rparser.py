@@ -14,6 +14,7 @@ from rdata.parser._parser import Parser, parse_r_object_info
 from rdata.parser._xdr import ParserXDR
 
 _START = re.compile(rb"(?:RD[XA][23]\n)?([XA])\n")
+# Type codes and flag bits of R's serialization format.
 _PAIRS = (2, 3, 5, 6, 17)
 _BYTECODE, _WEAK_REFERENCE, _RAW = 21, 23, 24
 _NAMED_ENVIRONMENTS = (247, 248, 249)

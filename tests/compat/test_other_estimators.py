@@ -38,10 +38,10 @@ def imputed(data, design, target, leave_out=False):
     rows = data.assign(v=weights - weights.to_numpy() @ hat, residual=y - hat @ y, a=weights)
     treated = rows[rows["a"] != 0]
     for _, cell in treated.groupby(["e", "time"]):
-        for state, own in cell.groupby("state"):
+        for state, state_rows in cell.groupby("state"):
             others = cell[cell["state"] != state] if leave_out else cell
             share = others["a"] * others.groupby("state")["a"].transform("sum")
-            rows.loc[own.index, "residual"] -= np.average(others["residual"], weights=share)
+            rows.loc[state_rows.index, "residual"] -= np.average(others["residual"], weights=share)
     return rows["v"] @ y, np.linalg.norm((rows["v"] * rows["residual"]).groupby(rows["state"]).sum())
 
 
@@ -67,7 +67,7 @@ def test_did_imputation_and_its_native_call():
     np.testing.assert_allclose(table["b"][:4], eval(result.call, {"didml": didml, "data": HOLES}).tidy()["estimate"])
     leads = didml.imputation("y ~ z", HOLES, cohort="e", **ROLES).pretrends(2)
     np.testing.assert_allclose(table.loc[["pre2", "pre1"], "b"], leads.tidy()["estimate"])
-    rows = HOLES.query("d == 0").groupby("unit").filter(lambda own: len(own) > 1)
+    rows = HOLES.query("d == 0").groupby("unit").filter(lambda unit: len(unit) > 1)
     size, clusters = len(rows), rows["unit"].nunique()
     factor = (size - 1) / (size - 3 - 4) * clusters / (clusters - 1)
     np.testing.assert_allclose(table.loc[["pre2", "pre1"], "se"], leads.tidy()["std_error"] * np.sqrt(factor))

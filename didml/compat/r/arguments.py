@@ -19,6 +19,8 @@ _RENAMED |= {"outcome": "yname", "formla": "yname", "w": "weightsname", "mine": 
 _RENAMED |= {"mpobj": "object"}
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+# did's default number of bootstrap draws.
+DID_DRAWS = 1000
 
 
 def names_checked(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:

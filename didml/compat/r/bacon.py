@@ -20,6 +20,7 @@ _TYPES = {
     native.BOTH: "Both Treated",
     staggered.ALWAYS: "Later vs Always Treated",
 }
+# bacondecomp's code for the cohort of the never treated.
 _NEVER = 99999
 
 

@@ -209,7 +209,7 @@ def aggte(
     kind, spec = arguments.translate("type", type, _TYPES), parts.spec(MP)
     bstrap = spec.bootstrap > 0 if bstrap is None else bstrap
     arguments.check_flags(na_rm=na_rm, bstrap=bstrap, cband=cband or False)
-    draws = arguments.draws_of("biters", spec.bootstrap or 1000 if biters is None else biters, bstrap)
+    draws = arguments.draws_of("biters", spec.bootstrap or arguments.DID_DRAWS if biters is None else biters, bstrap)
     level = spec.level if alp is None else arguments.level_of("alp", alp)
     fit = with_inference(MP, draws, level, "clustervars", clustervars)
     return aggregate(fit, kind, balance_e, min_e, max_e, na_rm, cband)

@@ -144,7 +144,7 @@ def ipwdid(
 
 
 def _fit(method: str, **given: Any) -> TwoPeriods:
-    """`given` holds the arguments under DRDID's names."""
+    """Fit the two-period estimator `method`. `given` holds the arguments under DRDID's names."""
     arguments.check_required(dname=given["dname"], data=given["data"])
     arguments.check_flags(**{name: given[name] for name in ("panel", "boot", "inffunc")})
     check_choice("boot_type", given["boot_type"], ("weighted", "multiplier"))

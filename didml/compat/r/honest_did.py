@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PARALLEL = "deviation from parallel trends"
+# HonestDiD's default bounds end at a 95% upper confidence limit for M, whatever alpha is, and at 2 for Mbar.
+_GRID_ALPHA, _LARGEST_MBAR = 0.05, 2
 
 
 @arguments.names_checked
@@ -65,7 +67,7 @@ def createSensitivityResults(
     _check_defaults("smoothness", method, monotonicityDirection, biasDirection)
     study = _coefficients(betahat, sigma, numPrePeriods, numPostPeriods, l_vec)
     if Mvec is None:
-        top = study.largest_curvature(0.05) if study.n_before > 1 else np.sqrt(abs(study.covariance[0, 0]))
+        top = study.largest_curvature(_GRID_ALPHA) if study.n_before > 1 else np.sqrt(abs(study.covariance[0, 0]))
         Mvec = np.linspace(0, top, honest.N_BOUNDS)
     return _intervals(study, "smoothness", "M", Mvec, alpha)
 
@@ -122,7 +124,7 @@ def createSensitivityResults_relativeMagnitudes(
     study = _coefficients(betahat, sigma, numPrePeriods, numPostPeriods, l_vec)
     if grid_lb is not None or grid_ub is not None:
         warn("grid_lb and grid_ub are not used. R cuts its intervals off at them, so these may be wider.")
-    bounds = np.linspace(0, 2, honest.N_BOUNDS) if Mbarvec is None else Mbarvec
+    bounds = np.linspace(0, _LARGEST_MBAR, honest.N_BOUNDS) if Mbarvec is None else Mbarvec
     return _intervals(study, "magnitude", "Mbar", bounds, alpha)
 
 
@@ -280,9 +282,11 @@ def createSensitivityPlot(robustResults: pd.DataFrame, originalResults: pd.DataF
 
 
 def _check_defaults(restriction: str, method: Any, *directions: Any) -> None:
-    own = honest.NAMES[restriction][0]
-    if method is not None and method != own:
-        raise DataError(f"method={method!r} is not supported. Leave it out for {own!r}, which the authors recommend.")
+    default = honest.NAMES[restriction][0]
+    if method is not None and method != default:
+        raise DataError(
+            f"method={method!r} is not supported. Leave it out for {default!r}, which the authors recommend."
+        )
     if any(direction is not None for direction in directions):
         raise DataError("monotonicityDirection and biasDirection are not supported. Leave them out.")
 

@@ -23,6 +23,8 @@ from didml.inference.estimates import Estimates
 # Weights whose sum is this small a share of their size cancel but for rounding, and cannot be scaled to sum to one.
 _CANCELLED = 1e-10
 _ARBITRARY = "R drops some such terms and reports the others, whose numbers depend on which it dropped."
+# Neither R function takes a confidence level. didimputation's intervals use 1.96, not the exact normal quantile.
+_LEVEL, _ROUNDED_CRITICAL_VALUE = 0.95, 1.96
 
 
 @arguments.names_checked
@@ -101,10 +103,11 @@ def did_imputation(
         notes.warn("R's standard errors square the weights of the first stage. These follow the paper, and Stata.")
     given = {"cohort": gname, "weights": wname, "cluster": cluster}
     call = _native(formula, sample, idname, tname, cohort, given, notes)
-    estimates = design.estimates(list(found.values()), 0.95)
+    estimates = design.estimates(list(found.values()), _LEVEL)
     values, errors = estimates.values, estimates.std_errors
     table = Frame({"term": list(found), "estimate": values, "std.error": errors})
-    table["conf.low"], table["conf.high"] = values - 1.96 * errors, values + 1.96 * errors
+    margin = _ROUNDED_CRITICAL_VALUE * errors
+    table["conf.low"], table["conf.high"] = values - margin, values + margin
     table.attrs = {"call": call, "notes": notes.publish()}
     return table
 
@@ -270,10 +273,12 @@ class TwoStage:
 
     @property
     def coefficients(self) -> pd.Series:
+        """The second stage's coefficients, labelled by term."""
         return pd.Series(self.estimates.values, list(self.names))
 
     @property
     def se(self) -> pd.Series:
+        """Their cluster-robust standard errors, which allow for the estimation of the first stage."""
         return pd.Series(self.estimates.std_errors, list(self.names))
 
     def vcov(self) -> pd.DataFrame:
@@ -303,7 +308,7 @@ class TwoStage:
         values, errors, freedom = self.estimates.values, self.estimates.std_errors, max(self.nobs - len(self.names), 1)
         table = Frame({"term": list(self.names), "estimate": values, "std.error": errors, "statistic": values / errors})
         table["p.value"] = 2 * special.stdtr(freedom, -np.abs(values / errors))
-        half = special.stdtrit(freedom, 0.975) * errors
+        half = special.stdtrit(freedom, (1 + _LEVEL) / 2) * errors
         table["conf.low"], table["conf.high"] = values - half, values + half
         return table
 
@@ -401,5 +406,5 @@ def did2s(
     given = {"treatment": treatment, "weights": weights, "cluster": cluster_var}
     call = "" if timing is None else _native(formula, sample, *timing, given, notes)
     names = tuple(name for name in found if name not in left_out)
-    estimates = design.estimates([found[name] for name in names], 0.95)
+    estimates = design.estimates([found[name] for name in names], _LEVEL)
     return TwoStage(names, estimates, int(fit.imputable.sum()), call, notes.publish())

@@ -214,9 +214,9 @@ def _draw(ax: "Axes", rows: pd.DataFrame, gap: int, reference: float | None) -> 
     places, post = canvas.key_axis(ax, rows["key"]), rows["post"].to_numpy()
     if gap > 1:
         ax.set_xticks(places[::gap], canvas.key_names(rows["key"].tolist())[::gap])
-    for own, colour, label in ((~post, canvas.RED, "Pre"), (post, canvas.BLUE, "Post")):
-        if own.any():
-            marks.points(ax, places[own], rows[own], colour, label=label, scale=marks.scale_for(len(rows)))
+    for shown, colour, label in ((~post, canvas.RED, "Pre"), (post, canvas.BLUE, "Post")):
+        if shown.any():
+            marks.points(ax, places[shown], rows[shown], colour, label=label, scale=marks.scale_for(len(rows)))
     if reference is not None:
         canvas.rule(ax, reference, style="--")
 

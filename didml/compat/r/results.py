@@ -8,6 +8,7 @@ from scipy import special
 
 from didml._types import Floats
 from didml.compat.asymptotic import split_advice
+from didml.compat.r.arguments import DID_DRAWS
 from didml.compat.r.departures import note_differences
 from didml.compat.r.named import Fields
 from didml.data.columns import sort_order
@@ -87,7 +88,7 @@ def _parameters(result: Result, cband: bool, cohorts: Any, periods: Any) -> Fiel
         weightsname=spec.weights,
         alp=round(1 - spec.level, 12),
         bstrap=spec.bootstrap > 0,
-        biters=spec.bootstrap or 1000,
+        biters=spec.bootstrap or DID_DRAWS,
         clustervars=spec.cluster,
         cband=cband,
         est_method=spec.settings.get("method", spec.estimator),

@@ -18,8 +18,9 @@ from didml.results.fit import Fit
 from didml.results.guard import guarded
 
 _TYPES = {"eventstudy": "event", "group": "cohort", "calendar": "calendar", "simple": "simple"}
+# triplediff's default number of bootstrap draws.
 _DRAWS = 999
-# The largest that triplediff takes.
+# The largest significance level that triplediff accepts.
 _LARGEST_ALPHA = 0.1
 _ALL_UNITS = (
     "As in triplediff, cohorts are weighted by all their units. The fit's aggregate() weighs them by their "

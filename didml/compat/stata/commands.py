@@ -49,7 +49,7 @@ def _estimates(
         session.post(Posted(output))
         session.memory.returned["r"] = {"table": output.results()["table"]}
         if draws:
-            graphs.draw_own(session, output, parse_options(parse_command(text).options, OPTIONS[output.kind]))
+            graphs.draw_default_graph(session, output, parse_options(parse_command(text).options, OPTIONS[output.kind]))
         return [output]
 
     return run

@@ -78,18 +78,18 @@ def _cohort(text: str, estimation: Estimation, last: Output) -> tuple[Floats, Es
     effects = estimation.effects
     if last.kind == "attgt" and last.estimates:
         effects = replace(effects, estimates=last.estimates)
-    own = effects.known & (effects.cohort == number("group", text, 0, 1e15))
-    if not own.any():
+    in_cohort = effects.known & (effects.cohort == number("group", text, 0, 1e15))
+    if not in_cohort.any():
         cohorts = np.unique(effects.cohort[effects.known]).tolist()
         raise DataError(f"group({text}) is no estimated cohort. Choose from {examples(cohorts, 12)}.")
-    return effects.event[own], effects.estimates.take(own)
+    return effects.event[in_cohort], effects.estimates.take(in_cohort)
 
 
 def event_plot(session: Session, text: str) -> None:
     """``event_plot [names | b#V ...]``: the coefficients that ``stub_lag()`` and ``stub_lead()`` pick, side by side."""
     command = parse_command(text)
-    own = "stub_lag stub_lead trimlag trimlead shift alpha graph_opt default_look together"
-    options = known_options(command.options, own, session.notes)
+    followed = "stub_lag stub_lead trimlag trimlead shift alpha graph_opt default_look together"
+    options = known_options(command.options, followed, session.notes)
     names, found = command.body.split() or ["."], {}
     for place, name in enumerate(names):
         with contextlib.suppress(Unsupported):
@@ -106,7 +106,7 @@ def event_plot(session: Session, text: str) -> None:
 
 
 def _draw_events(studies: Mapping[str, pd.DataFrame], named: bool, first: int = 0) -> "Axes":
-    """`first` is the event time of the first effect."""
+    """Draw an event study, in which `first` is the event time of the first effect."""
     rows = pd.concat(studies.values(), ignore_index=True)
     groups = np.repeat(np.arange(len(studies)), [len(table) for table in studies.values()])
     axes = canvas.axes(None)
@@ -121,7 +121,7 @@ def _draw_events(studies: Mapping[str, pd.DataFrame], named: bool, first: int = 
     return axes
 
 
-def draw_own(session: Session, output: Output, options: Mapping[str, str]) -> None:
+def draw_default_graph(session: Session, output: Output, options: Mapping[str, str]) -> None:
     """The graph that ``did_multiplegt_dyn`` or ``bacondecomp`` draws unless told not to."""
     if options.keys() & {"graph_off", "nograph"} or output.estimates is None:
         return

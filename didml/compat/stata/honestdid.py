@@ -21,6 +21,7 @@ _OWN = (
     "type grid_lb grid_ub gridpoints MATAsave parallel"
 )
 _OVERRIDE_CACHED = {"b", "l_vec", "alpha", "mvec", "method", "preperiodindices", "postperiodindices"}
+# Each bound takes a separate optimisation, so a mistyped step in mvec() could run for hours.
 _MOST_BOUNDS = 500
 _RESTRICTIONS = {"rm": "magnitude", "sd": "smoothness"}
 
@@ -71,7 +72,9 @@ def _analyse(session: Session, options: Mapping[str, str]) -> tuple[Sensitivity,
 
 def _study(session: Session, options: Mapping[str, str]) -> tuple[honest.Coefficients, list[str], list[str]]:
     """The chosen coefficients, and the names of those before and after the reference."""
-    matrix, covariance = (matrix_of(session, options.get(name, own)) for name, own in (("b", "e(b)"), ("vcov", "e(V)")))
+    matrix, covariance = (
+        matrix_of(session, options.get(name, default)) for name, default in (("b", "e(b)"), ("vcov", "e(V)"))
+    )
     values = matrix.iloc[0] if len(matrix) == 1 else matrix.iloc[:, 0]
     if covariance.shape != (len(values),) * 2:
         raise DataError(f"vcov() must be square, with a row for each of the {len(values)} coefficients.")

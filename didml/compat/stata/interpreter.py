@@ -165,7 +165,7 @@ class Interpreter:
 
     @contextlib.contextmanager
     def _capturing(self, line: Line) -> Iterator[None]:
-        """Whatever else fails might have worked in Stata, and going on without it would change the numbers."""
+        """Run under ``capture``, which passes over only the errors that Stata would have too."""
         session, code = self._session, 0
         try:
             yield

@@ -21,6 +21,7 @@ from didml.files.dates import from_stata
 from didml.files.literal import LiteralTable
 from didml.files.packing import inner_suffix
 
+# Stata's limit on the length of a variable's name.
 _LONGEST_NAME = 32
 
 

@@ -11,7 +11,9 @@ from didml.compat.stata.language.syntax import NAME, tokens
 from didml.compat.stata.session import Session
 from didml.errors import DataError
 
+# The most numbers in a matrix, so that a do-file's loop cannot exhaust the memory.
 _LARGEST = 1_000_000
+# The limit on nesting, which keeps the recursive parser well inside Python's recursion limit.
 _DEEPEST = 20
 
 

@@ -20,6 +20,7 @@ CONTROL = by_spelling(
 )
 _BY_GROUP = by_spelling(commands.BY_GROUP)
 _SUMMARIES = by_spelling(commands.SUMMARIES)
+# The most unsupported lines that one error message lists.
 _MOST_NAMED = 60
 
 

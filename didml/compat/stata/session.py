@@ -31,7 +31,7 @@ class Posted:
 
 @dataclass
 class Session:
-    """What commands read and change.
+    """The state of a running do-file, which its commands read and change.
 
     Attributes
     ----------

@@ -91,8 +91,8 @@ def _table(outputs: Mapping[str, Output], options: Mapping[str, str], literal: C
         raise DataError("keep() and drop() leave no coefficient. After estat, add the option post before storing.")
     below = next((key for key in ("se", "p", "ci") if key in options), "t")
     digits = _digits(options.get("b", ""), 3)
-    own = _digits(options.get(below, ""), 2 if below == "t" else digits)
-    second = f"[ll:.{own}f, ul:.{own}f]" if below == "ci" else f"({below}:.{own}f)"
+    below_digits = _digits(options.get(below, ""), 2 if below == "t" else digits)
+    second = f"[ll:.{below_digits}f, ul:.{below_digits}f]" if below == "ci" else f"({below}:.{below_digits}f)"
     levels = sorted(level for level in map(real, options.get("star", "").split()) if 0 < level < 1)
     levels = levels or [0.001, 0.01, 0.05]
     starred = "nostar" not in options and len(levels) == 3

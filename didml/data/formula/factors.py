@@ -17,6 +17,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from didml.data.formula.functions import BASES, FACTORS, FUNCTIONS
 from didml.data.formula.interpreter import FormulaInterpreter, UnsupportedExpression
 
+# Limits on the formula of a loaded fit, whose expansion is exponential in its length. No usual model comes near them.
 _MAX_PRODUCTS = 100_000
 _MAX_DEGREE = 6
 
@@ -37,7 +38,7 @@ def _as_lookup(factor: Factor) -> Factor:
 
 
 def _products(node: Any) -> float:
-    """At least as many terms as expanding the formula goes through, which is exponential in its length."""
+    """An upper bound on the number of terms that expanding the formula would generate."""
     if not isinstance(node, ASTNode):
         return 1
     sizes = [_products(argument) for argument in node.args]

@@ -56,7 +56,9 @@ _METHODS = {".abs", ".astype", ".between", ".clip", ".isin", ".round", *_METHOD_
 _NAMED = {*BASES, *CONTRASTS, *ELEMENTWISE, *FACTORS, *SUMMARIES, *_NUMPY_SUMMARIES, *_NUMPY_ELEMENTWISE}
 # Elsewhere text could name a type, of any size.
 _TAKE_TEXT = {*BASES, *CONTRASTS, *FACTORS, "ifelse", "isin", "np.isin", "np.where", ".isin"}
+# The most terms in a spline or polynomial of a loaded fit, so that an edited file cannot exhaust the memory.
 _MAX_BASIS = 100
+# The most digits for round(). float64 ends near 1e308, so more have no meaning.
 _MAX_DIGITS = 300
 
 

@@ -13,8 +13,11 @@ from didml.data.formula.wide import WIDEST
 from didml.data.table import Table
 from didml.errors import DataError
 
+# The most characters in a loaded fit's formula, so that an edited file cannot stall the parser.
 _MAX_LENGTH = 20_000
 _REMEDY = "Use catt() for the units in the data, or fit it again."
+# Rebuilt covariates must match the saved ones to this relative error: above rounding, and below any real change.
+_REBUILT_TOLERANCE = 1e-6
 
 
 def own_terms(encoder: Encoder | None, formula: str, names: Sequence[str]) -> Terms:
@@ -44,9 +47,11 @@ def rebuilt_encoder(formula: str, table: Table, data: Dataset) -> Encoder:
 
 
 def _agree(made: Any, fitted: Any) -> bool:
-    """Logarithms and sums may differ in their last digits between machines."""
+    """Whether the rebuilt covariates equal the saved ones, but for rounding that differs between machines."""
     if made is None or fitted is None or made.shape != fitted.shape:
         return made is fitted
     if sparse.issparse(fitted):
-        return bool(abs(made - fitted).max() <= 1e-6 * abs(fitted).max())
-    return bool((np.abs(made - fitted) <= 1e-6 * np.abs(fitted).max(axis=1, keepdims=True, initial=0)).all())
+        return bool(abs(made - fitted).max() <= _REBUILT_TOLERANCE * abs(fitted).max())
+    return bool(
+        (np.abs(made - fitted) <= _REBUILT_TOLERANCE * np.abs(fitted).max(axis=1, keepdims=True, initial=0)).all()
+    )

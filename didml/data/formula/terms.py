@@ -21,7 +21,9 @@ from didml.data.limits import check_memory
 from didml.data.table import find_column
 from didml.errors import DataError, examples, plain
 
+# A dense Gram matrix of this many columns takes 800 MB. Wider formulas nearly always use an id as a factor.
 MAX_COLUMNS = 10_000
+# From this many rows on, a factor with one level for each row is refused as an id. In fewer, that can be chance.
 _MANY_ROWS = 20
 _ALIAS = re.compile(r"_v(\d+)_")
 _USED_AS_FACTOR = re.compile(
@@ -53,7 +55,7 @@ class Terms:
 
     @property
     def idle_powers(self) -> list[str]:
-        """The columns raised to a power outside ``I()``, which crosses them with themselves and adds nothing."""
+        """The columns raised to a power outside ``I()``. In a formula, ``x^2`` is just ``x``."""
         outside = re.sub(r"\{.*?\}", "", self.code)
         while (shorter := re.sub(r"\([^()]*\)", "", outside)) != outside:
             outside = shorter
@@ -121,7 +123,10 @@ class Encoder:
         return np.vstack([narrow, np.where(usable, wide.T.toarray(), np.nan)])
 
     def split(self, frame: pd.DataFrame) -> tuple[Floats, sparse.csr_array | None]:
-        """The same as a dataset holds them. Where an input is missing, the wide columns have a NaN in the first."""
+        """Like `transform`, but as the dense and the sparse matrix that a `Dataset` holds.
+
+        Where an input is missing, the first sparse column is NaN.
+        """
         narrow, wide, usable = self._columns(frame)
         if wide is not None and not usable.all():
             marks = sparse.csr_array(np.full((np.count_nonzero(~usable), 1), np.nan))
@@ -232,7 +237,7 @@ def _term_widths(terms: Terms, width: dict[str, int], n_rows: int) -> list[int]:
 def encode(
     terms: Terms, inputs: pd.DataFrame, value_labels: Mapping[str, Mapping[Any, str]] | None = None
 ) -> tuple[Floats, Encoder]:
-    """The matrix of complete rows, one row for each column and NaN where undefined, and how to make it again."""
+    """The covariate matrix, with one covariate in each row and NaN where undefined, and its `Encoder`."""
     matrix, _, encoder = encode_apart(terms, inputs, value_labels or {}, MAX_COLUMNS)
     return matrix, encoder
 
@@ -240,7 +245,7 @@ def encode(
 def encode_apart(
     terms: Terms, inputs: pd.DataFrame, value_labels: Mapping[str, Mapping[Any, str]], widest: int = WIDEST
 ) -> tuple[Floats, sparse.csr_array | None, Encoder]:
-    """The same, with the sparse terms of more than `widest` columns in a matrix of their own."""
+    """Like `encode`, but sparse terms of more than `widest` columns come back in a separate matrix."""
     factors = [name for name, column in inputs.items() if is_factor(column)]
     if terms.is_plain and not factors:
         return np.ascontiguousarray(inputs.to_numpy(float).T), None, Encoder(terms, terms.variables)

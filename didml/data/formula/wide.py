@@ -7,8 +7,11 @@ from scipy import sparse
 
 from didml._types import Floats, Ints
 
+# A term with more columns than this is held sparse. The limit keeps the indicators of fifty states dense, so that the
+# learners can interact them with other covariates, which they do not do with sparse terms.
 WIDEST = 64
-_FULLEST = 0.25
+# The largest share of nonzero entries in a sparse term. It admits factors and their products, and excludes dense bases.
+_MAX_DENSITY = 0.25
 
 
 def wide_columns(matrix: Any, widest: int) -> tuple[int, ...]:
@@ -17,7 +20,7 @@ def wide_columns(matrix: Any, widest: int) -> tuple[int, ...]:
     chosen: list[int] = []
     for span in matrix.model_spec.term_slices.values():
         width = span.stop - span.start
-        if width > widest and entries[span.stop] - entries[span.start] <= _FULLEST * width * matrix.shape[0]:
+        if width > widest and entries[span.stop] - entries[span.start] <= _MAX_DENSITY * width * matrix.shape[0]:
             chosen += range(span.start - 1, span.stop - 1)
     return tuple(chosen)
 
@@ -32,7 +35,7 @@ def separate(matrix: Any, wide: tuple[int, ...]) -> tuple[Floats, sparse.csr_arr
 
 
 def block_edges(wide: sparse.csr_array | None) -> tuple[int, ...]:
-    """Cut the columns wherever a row would get a second entry."""
+    """The edges of consecutive blocks of columns, in each of which a row has at most one nonzero entry."""
     if wide is None:
         return ()
     follows = np.ones(wide.nnz + 1, dtype=bool)
@@ -49,6 +52,6 @@ def block_edges(wide: sparse.csr_array | None) -> tuple[int, ...]:
 
 
 def at_rows(wide: sparse.csr_array, rows: np.ndarray) -> sparse.csr_array:
-    """The same rows at the places that are marked, and empty ones between them."""
+    """Expand a sparse matrix to the length of the mask `rows`, with empty rows where that is False."""
     starts = wide.indptr[np.append(0, rows.cumsum())]
     return sparse.csr_array((wide.data, wide.indices, starts), shape=(len(rows), wide.shape[1]))

@@ -16,6 +16,7 @@ from didml.events import event_time
 
 # Gaps that differ by less than this factor, as half-months' 13 to 17 days do, were probably meant to be equal.
 _NEARLY_EVEN = 1.35
+# Positions beyond this are shown as numbers, because converting them to dates could overflow.
 _BEYOND_CALENDAR = 1e11
 _DAYS_IN_MONTH = 365.25 / 12
 # A year's position is its number, and that of 2011-12 is 2011.
@@ -26,14 +27,30 @@ _CODES = (
     (100, 1, 53, "2010-04"),
     (10_000, 101, 1231, "2010-04-30"),
 )
+# A number is suspected to be a date code only if its year is plausible for a panel.
+_FIRST_CODED_YEAR, _LAST_CODED_YEAR = 1800, 2200
+# Counts of days are suspected above 3000, where numbers stop being years, and up to about the year 2120 in Excel.
+_FEWEST_DAYS, _MOST_DAYS = 3000, 80_000
+# A whole number of calendar months is within this many days of as many average months.
+_MONTH_SLACK_DAYS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """The map between the user's periods and positions, on which event time is a difference.
+    """The map between the user's periods and *positions*: numbers whose differences are event times.
 
-    Numbers are their own positions. Dates count steps of `frequency` from `origin`, on the local clock or else
-    `in_utc`.
+    A numeric period is its own position. A date's position counts steps from an origin.
+
+    Attributes
+    ----------
+    positions, labels
+        The observed periods in ascending order: as positions, and as the user wrote them.
+    frequency, origin, step
+        For dates, the position is (pandas' ordinal at `frequency` - `origin`) / `step`. Otherwise `frequency` is None.
+    named
+        Whether the periods are the levels of an ordered categorical, which are numbered from 1.
+    in_utc
+        Whether times are counted in UTC rather than in local time.
     """
 
     positions: Floats
@@ -55,6 +72,7 @@ class Clock:
         return pd.Index([self.labels[i] if i >= 0 else self._unseen(p) for i, p in zip(at, positions, strict=True)])
 
     def text(self, position: float) -> str:
+        """One position as text for a message."""
         return "never treated" if np.isinf(position) else plain(self.label([position]).tolist()[0])
 
     def locate(self, dates: pd.Index) -> Floats:
@@ -62,6 +80,7 @@ class Clock:
         return (ordinals(dates, str(self.frequency)) - self.origin) / self.step
 
     def _unseen(self, position: float) -> Any:
+        """The label of a position that is not among the observed periods."""
         if self.frequency is None or abs(position) > _BEYOND_CALENDAR:
             return plain(float(position))
         period = pd.Period(ordinal=int(position) * self.step + self.origin, freq=self.frequency)
@@ -83,7 +102,7 @@ def whole_if_possible(values: Floats) -> np.ndarray:
 
 
 def read_time(column: pd.Series, notes: Notes) -> tuple[Ints, Clock]:
-    """The clock, after each row's index into its positions (-1 where the row has no period)."""
+    """Each row's index into the clock's positions (-1 if its period is missing), and the clock."""
     codes, values = factorize(column)
     name, order = str(column.name), sort_order(values)
     numbers, text = (np.full(len(values), np.nan), values) if is_date(values) else parse_numbers(values)
@@ -142,14 +161,15 @@ def code_style(numbers: Floats) -> tuple[int, str] | None:
     for size, low, high, example in _CODES if np.abs(numbers).max() <= 1e8 else ():
         codes = (numbers * size).round(5) if decimal else numbers
         year, part = np.divmod(codes, size)
-        fits = (year >= 1800) & (year <= 2200) & (part >= low) & (part <= (min(high, 12) if decimal else high))
+        plausible = (year >= _FIRST_CODED_YEAR) & (year <= _LAST_CODED_YEAR)
+        fits = plausible & (part >= low) & (part <= (min(high, 12) if decimal else high))
         if fits.all() and not (codes % 1).any():
             return size, example
     return None
 
 
 def _warn_of_codes(numbers: Floats, name: str, notes: Notes) -> None:
-    """Date codes sort correctly, but across years or months their differences are not durations."""
+    """Warn of date codes such as 201004, whose differences across a new year are not durations."""
     if len(numbers) < 2 or (style := code_style(numbers)) is None:
         return
     size, example = style
@@ -161,7 +181,7 @@ def _warn_of_codes(numbers: Floats, name: str, notes: Notes) -> None:
 
 
 def _warn_of_near_steps(positions: Floats, clock: Clock, name: str, notes: Notes) -> None:
-    """Days or decimals that are almost evenly spaced give each cohort event times of its own."""
+    """Warn if periods are almost evenly spaced, since event times then differ between cohorts."""
     if len(positions) > 2 and (clock.frequency in ("D", "s") or (positions % 1).any()):
         gaps = event_time(positions[1:], positions[:-1])
         if gaps.min() < gaps.max() < _NEARLY_EVEN * gaps.min():
@@ -172,12 +192,16 @@ def _warn_of_near_steps(positions: Floats, clock: Clock, name: str, notes: Notes
 
 
 def _warn_of_day_counts(numbers: Floats, name: str, notes: Notes) -> None:
-    """Months, quarters or years that are given as counts of days lie unevenly apart."""
+    """Warn if the periods look like months, quarters or years that are given as counts of days."""
     gaps = np.diff(numbers)
-    if len(gaps) < 2 or (numbers % 1).any() or not 3000 < numbers[0] < numbers[-1] < 80_000:
+    if len(gaps) < 2 or (numbers % 1).any() or not _FEWEST_DAYS < numbers[0] < numbers[-1] < _MOST_DAYS:
         return
     months = (gaps / _DAYS_IN_MONTH).round()
-    if months.all() and (np.abs(gaps - months * _DAYS_IN_MONTH) < 3).all() and np.ptp(gaps / months) > 0:
+    if (
+        months.all()
+        and (np.abs(gaps - months * _DAYS_IN_MONTH) < _MONTH_SLACK_DAYS).all()
+        and np.ptp(gaps / months) > 0
+    ):
         notes.warn(
             f"The periods in {name!r} ({examples(numbers)}) look like dates that are counted in days, so cohorts' "
             "event times will not line up. Convert time and cohort with pandas.to_datetime(column, unit='D', "

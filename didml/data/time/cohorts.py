@@ -14,12 +14,13 @@ from didml.data.columns import MISSING_TEXT, factorize, is_date, is_factor, is_n
 from didml.data.text import canonical
 from didml.data.time.dates import Dates
 from didml.data.time.scale import Scale
-from didml.data.time.steps import denoise
+from didml.data.time.steps import FIRST_YEAR, denoise
 from didml.errors import DataError, Notes, examples, plain
 
 _NEVER = r"(?:\[?-?\d+[.\]] *)?(?:never.*|(?:not|un|non)[-_ ]?treated|no treatment|none|control.*|comparison.*)"
 _ALWAYS = r"always[-_ ]?(?:treated)?"
 _NAMED_YEAR = re.compile(r"(?:(?:first )?treated(?: in)?|cohort|g)[ _]?(\d{4})|(\d{4}) (?:cohort|adopters)")
+# Common codes for never treated. They need this list only beside dates: among numbers they lie after the last period.
 _SENTINELS = (999, 9_999, 99_999, 999_999, 9_999_999, 99_999_999)
 
 
@@ -76,7 +77,7 @@ class CohortReader:
                 f"cohort={name!r} holds both 0 and another code for never treated, and 0 is the first period. Both "
                 "were read as never treated. If 0 means treated from the start, drop those units."
             )
-        on_years = first >= 1000 and (clock.frequency or "Y").startswith(("Y", "A"))
+        on_years = first >= FIRST_YEAR and (clock.frequency or "Y").startswith(("Y", "A"))
         if on_years and (negative := numbers[(numbers < 0) & np.isfinite(numbers)]).size:
             raise DataError(
                 f"cohort={name!r} holds {examples(negative)}, which is ambiguous: it may mean never treated, always "

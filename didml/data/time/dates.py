@@ -29,6 +29,9 @@ _SHORT_MONTHS = (rf"^{_MONTH}[-/ ']?(?P<year>\d\d)$", rf"^(?P<year>\d\d)[-/ ]{_M
 _OFFSET = r"(?<=\d:\d\d)(?:\.\d+)?(?:Z|[-+]\d\d(?::?\d\d)?)$"
 # Text does not say when a school or fiscal year begins. This is the commonest choice, and lies amid the others.
 YEAR_TO_JUNE = "Y-JUN"
+# With nothing else to go by, the earliest two-digit year is put in the hundred years from here. Event times are
+# differences, so the choice matters only beside dates that have four-digit years.
+_CENTURY_START = 1950
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,7 +190,7 @@ def parse_short_months(values: pd.Index, name: str, near: int | None = None) -> 
     # The century that keeps them together: the years after the widest gap are the earliest.
     distinct = np.unique(number)
     earliest = distinct[np.argmax(np.diff(distinct, prepend=distinct[-1] - 100))]
-    first = near - 50 if near else 1950 + (earliest - 50) % 100
+    first = near - 50 if near else _CENTURY_START + (earliest - _CENTURY_START) % 100
     months = (first + (number - first) % 100 - 1970) * 12 + month
     days = _read(pd.Index(parts["year"] + parts["month"] + "2000"), "%d%b%Y")
     if not near and days and len(distinct) > 1 and _evenness(ordinals(days.index, "D")) >= _evenness(months):

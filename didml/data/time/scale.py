@@ -1,4 +1,4 @@
-"""The one place where cohorts that are written unlike the periods are put on the periods' scale.
+"""Convert cohorts to the time column's scale, when the two columns are written differently.
 
 Both become spans of the calendar. A cohort's first treated period is the first that has not ended when it begins.
 """
@@ -18,12 +18,23 @@ from didml.errors import DataError, Notes, examples, plain
 
 _STATA_ORIGIN = pd.Timestamp("1960-01-01")
 _STATA_FREQUENCIES = {"%td": "D", "%tm": "M", "%tq": "Q"}
+# Stata counts days from 1960, and R from 1970.
 _DAYS_FROM_STATA_TO_R = 3653
+_SECONDS_IN_DAY = 86_400
+_APRIL, _OCTOBER = 4, 10
+# Larger numbers are not read as Stata's dates: even in days they would lie after the year 2200.
+_LARGEST_STATA_COUNT = 1e5
+# A cohort is moved to a period if they differ by no more than float32's relative precision (1.2e-7, rounded up), and by
+# so small a share of the step between periods that no other period could be meant.
+_FLOAT32_ERROR, _ROUNDING_SHARE_OF_STEP = 2e-7, 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Scale:
-    """The periods of the column `time`, for the cohorts of the column `cohort`. `time_format` is Stata's, if known."""
+    """Converts values of the column `cohort` to positions on the `clock` of the column `time`.
+
+    `time_format` is Stata's display format of the time column, if it is known.
+    """
 
     clock: Clock
     time: str
@@ -46,7 +57,7 @@ class Scale:
         return self.clock.frequency.startswith(("Y", "A"))
 
     def of_numbers(self, numbers: Floats) -> Floats:
-        """Beside dates, a number is a year or else a Stata date that lost its format."""
+        """The positions of numeric cohorts. If periods are dates, these are years or Stata's date numbers."""
         clock = self.clock
         if clock.named:
             self.notes.warn(
@@ -63,7 +74,7 @@ class Scale:
             return numbers
         if not whole and code_style(numbers) is None and (months := _decimal_years(numbers)) is not None:
             return self.of_dates(Dates(months.index), written)
-        if whole and (np.abs(numbers) < 1e5).all() and frequency[0] in "DMQ":
+        if whole and (np.abs(numbers) < _LARGEST_STATA_COUNT).all() and frequency[0] in "DMQ":
             counts = numbers.astype(np.int64) + pd.Period(_STATA_ORIGIN, frequency).ordinal
             dates = pd.PeriodIndex.from_ordinals(counts, freq=frequency)
             from_r = frequency == "D" and not self.time_format
@@ -74,7 +85,7 @@ class Scale:
         raise self.mismatch(written.sort_values(), "numbers")
 
     def of_text(self, text: pd.Index, has_never: bool) -> Floats | None:
-        """None unless the text is dates or periods."""
+        """The positions of cohorts that are written as text, or None unless it is dates or periods."""
         if self.clock.named:
             return None
         split = self.yearly and (self.clock.frequency is not None or len(text) > 1)
@@ -85,30 +96,33 @@ class Scale:
         return None if dates is None else self.of_dates(dates, text, has_never)
 
     def of_dates(self, dates: Dates, written: pd.Index, has_never: bool = True) -> Floats:
-        own = self.dates
-        if own is None:
+        """The positions of cohorts that are dates. `written` holds them as the user wrote them, for messages."""
+        periods = self.dates
+        if periods is None:
             return self._beside_stata_numbers(dates, written)
-        self._check_quarters(dates, own, written)
-        if self.yearly and own.year != "split" and _named_by_year(dates, self.clock):
+        self._check_quarters(dates, periods, written)
+        if self.yearly and periods.year != "split" and _named_by_year(dates, self.clock):
             positions = dates.index.year.to_numpy(dtype=float)
-            if not self._calendar_years(own):
+            if not self._calendar_years(periods):
                 self._warn_of_guess(written, positions, self._observed(positions))
             return positions
         dates = self._on_local_clock(dates)
-        (start, end), (opens, closes) = dates.bounds(), self._spans(own)
+        (start, end), (opens, closes) = dates.bounds(), self._spans(periods)
         at = np.searchsorted(closes, start, side="right")
         ahead, behind = at.clip(max=len(opens) - 1), (at - 1).clip(min=0)
         inside = (at < len(opens)) & (opens[ahead] <= start)
         steps = self._next_step(dates.index, np.where(at > 0, self.clock.positions[behind], -np.inf))
         positions = np.where(inside, self.clock.positions[ahead], steps)
-        self._explain(dates, own, written, positions, inside & (start > opens[ahead]), end, closes)
-        stata_zero = (start // 86_400 == pd.Period(_STATA_ORIGIN, "D").ordinal) & (positions < self.clock.positions[0])
+        self._explain(dates, periods, written, positions, inside & (start > opens[ahead]), end, closes)
+        on_origin = start // _SECONDS_IN_DAY == pd.Period(_STATA_ORIGIN, "D").ordinal
+        stata_zero = on_origin & (positions < self.clock.positions[0])
         if stata_zero.any() and not has_never:
             self.notes.warn("The cohort 1 January 1960 is Stata's date 0, and was read as never treated.")
             positions[stata_zero] = np.inf
         return positions
 
     def mismatch(self, written: pd.Index, kind: str, reason: str = "") -> DataError:
+        """The error for cohorts that cannot be put on the periods' scale."""
         first, last = map(self.clock.text, self.clock.positions[[0, -1]])
         return DataError(
             f"cohort={self.cohort!r} holds {kind} ({examples(written)}), while time={self.time!r} runs from {first} to "
@@ -117,11 +131,11 @@ class Scale:
         )
 
     def _observed(self, positions: Floats) -> Mask:
-        """Whether a shift by one period could matter."""
+        """Which positions lie in the observed range, where a misreading would change the estimates."""
         return (positions >= self.clock.positions[0]) & (positions <= self.clock.positions[-1])
 
     def _beside_numbers(self, numbers: Floats) -> Floats:
-        """Numbers are their own scale, unless only one side's decimals count quarters or months, as in 2021.3."""
+        """Numeric cohorts are used as given, unless only one side's decimals count quarters or months, as in 2021.3."""
         positions = self.clock.positions
         parts = numbers[(numbers % 1 != 0) & self._observed(numbers) & ~np.isin(numbers, positions)]
         if len(parts) and are_years(positions):
@@ -134,8 +148,8 @@ class Scale:
 
     def _beside_stata_numbers(self, dates: Dates, written: pd.Index) -> Floats:
         """Periods that are neither dates nor years may be Stata's count from 1960."""
-        own = dates.index.freqstr if isinstance(dates.index, pd.PeriodIndex) else ""
-        frequency = _STATA_FREQUENCIES.get(self.time_format or "", own if own in ("M", "Q-DEC") else None)
+        given = dates.index.freqstr if isinstance(dates.index, pd.PeriodIndex) else ""
+        frequency = _STATA_FREQUENCIES.get(self.time_format or "", given if given in ("M", "Q-DEC") else None)
         if frequency and not self.clock.named and not (self.clock.positions % 1).any():
             positions = (ordinals(dates.index, frequency) - pd.Period(_STATA_ORIGIN, frequency).ordinal).astype(float)
             if self._observed(positions).any():
@@ -147,11 +161,11 @@ class Scale:
                 return positions
         raise self.mismatch(written, "dates")
 
-    def _check_quarters(self, dates: Dates, own: Dates, written: pd.Index) -> None:
+    def _check_quarters(self, dates: Dates, periods: Dates, written: pd.Index) -> None:
         """Beside a fiscal year's quarters, 2021Q3 as text may be one of those or one of the calendar's."""
         kinds = {
             getattr(index, "freqstr", None) or ""
-            for index in (dates.index, own.index)
+            for index in (dates.index, periods.index)
             if isinstance(index, pd.PeriodIndex)
         }
         as_text = not all(is_date(index) or is_numeric(index) for index in (written, self.clock.labels))
@@ -159,33 +173,33 @@ class Scale:
             raise self.mismatch(written, "quarters", ", and only one of them is known to be quarters of a fiscal year")
 
     def _on_local_clock(self, dates: Dates) -> Dates:
-        """Moments move to the periods' time zone. Midnights are dates, and stay."""
+        """Convert times of day to the periods' time zone. Midnights are taken as plain dates, and left alone."""
         if self.clock.in_utc and (periods := read_dates(self.clock.labels, self.time)):
             return dates.in_utc(periods)
         index, zone = dates.index, getattr(self.clock.labels, "tz", None)
         if zone is None or getattr(index, "tz", None) is None:
             return dates
-        are_days = self.clock.frequency != "s" and not (ordinals(index, "s") % 86_400).any()
+        are_days = self.clock.frequency != "s" and not (ordinals(index, "s") % _SECONDS_IN_DAY).any()
         return dates if are_days else Dates(index.tz_convert(zone))
 
-    def _calendar_years(self, own: Dates) -> bool:
+    def _calendar_years(self, periods: Dates) -> bool:
         """Whether yearly periods are plainly named by a year, rather than being waves at some time within one."""
-        index = own.index
-        return own.are_spans or bool((index.is_year_start | index.is_year_end).all())
+        index = periods.index
+        return periods.are_spans or bool((index.is_year_start | index.is_year_end).all())
 
-    def _first_days(self, own: Dates) -> bool:
+    def _first_days(self, periods: Dates) -> bool:
         """Whether each period is given as the first day of its year, quarter or month, and so stands for all of it."""
-        if own.are_spans or self.clock.step > 1 or self.clock.frequency not in ("Y", "Q", "M"):
+        if periods.are_spans or self.clock.step > 1 or self.clock.frequency not in ("Y", "Q", "M"):
             return False
-        periods = own.index.tz_localize(None).to_period(self.clock.frequency)
-        return bool((ordinals(periods, "D") == ordinals(own.index, "D")).all())
+        spans = periods.index.tz_localize(None).to_period(self.clock.frequency)
+        return bool((ordinals(spans, "D") == ordinals(periods.index, "D")).all())
 
-    def _spans(self, own: Dates) -> tuple[Ints, Ints]:
-        """What each period covers. Any date but a first day is when the row was observed."""
-        if own.are_spans or self.clock.frequency == "s":
-            return own.bounds()
-        frequency = self.clock.frequency if self._first_days(own) else "D"
-        return Dates(own.index.tz_localize(None).to_period(frequency)).bounds()
+    def _spans(self, periods: Dates) -> tuple[Ints, Ints]:
+        """The start and end of each period, in seconds. A date stands for one day, unless `_first_days`."""
+        if periods.are_spans or self.clock.frequency == "s":
+            return periods.bounds()
+        frequency = self.clock.frequency if self._first_days(periods) else "D"
+        return Dates(periods.index.tz_localize(None).to_period(frequency)).bounds()
 
     def _next_step(self, dates: pd.Index, ended: Floats) -> Floats:
         """The first step of the scale, observed or not, that reaches each date and follows the period that ended."""
@@ -195,16 +209,17 @@ class Scale:
         return (1970 * 12 + ordinals(dates, "M") // months * months) / 12
 
     def _explain(
-        self, dates: Dates, own: Dates, written: pd.Index, positions: Floats, within: Mask, end: Ints, closes: Ints
+        self, dates: Dates, periods: Dates, written: pd.Index, positions: Floats, within: Mask, end: Ints, closes: Ints
     ) -> None:
         """Say how dates that are not themselves periods were assigned to one."""
-        start, opens = dates.bounds()[0], self._spans(own)[0]
+        start, opens = dates.bounds()[0], self._spans(periods)[0]
         matters = (end > opens[0]) & (start < closes[-1])
         overlaps = np.searchsorted(opens, end) - np.searchsorted(closes, start, side="right")
-        if own.year != dates.year:
+        if periods.year != dates.year:
             # Nearly all such years begin from April to October, and 2011-12 says in which year.
             month = start.astype("M8[s]").astype("M8[M]").astype(int) % 12 + 1
-            sure = own.year == "split" and not dates.year and ((month < 4) | (month > 9)) & (overlaps == 1)
+            off_season = (month < _APRIL) | (month >= _OCTOBER)
+            sure = periods.year == "split" and not dates.year and off_season & (overlaps == 1)
             near = (positions >= self.clock.positions[0]) & (positions <= self.clock.positions[-1] + 1)
             self._warn_of_guess(written, positions, near & ~np.asarray(sure))
         elif (several := overlaps > 1).any():
@@ -212,7 +227,7 @@ class Scale:
                 f"Values of cohort={self.cohort!r} cover several periods of time={self.time!r}, and count from the "
                 f"first: {self._taken(written, positions, several)}. If they begin later, write them as periods."
             )
-        elif within.any() and self._first_days(own):
+        elif within.any() and self._first_days(periods):
             self.notes.warn(
                 f"Dates in cohort={self.cohort!r} fall inside a period that time={self.time!r} gives by its first day, "
                 f"which counts as the first treated one: {self._taken(written, positions, within)}. If the rows were "
@@ -220,7 +235,7 @@ class Scale:
             )
         elif (between := matters & (overlaps == 0) & self._passed_over(dates, positions)).any():
             self._warn_between(written[between])
-        elif within.any() and own.are_spans:
+        elif within.any() and periods.are_spans:
             self.notes.add(
                 f"Dates in cohort={self.cohort!r} ({examples(written[within])}) fall inside a period, which counts as "
                 "the first treated one."
@@ -270,8 +285,8 @@ def _decimal_years(numbers: Floats) -> Dates | None:
 def _snapped(numbers: Floats, positions: Floats, in_years: bool) -> Floats:
     """A cohort that differs from a period only by rounding, to float32 or as 2020.08 is February, is that period."""
     after = np.searchsorted(positions, numbers).clip(max=len(positions) - 1)
-    slack = 0.01 * np.diff(positions).min(initial=1)
+    slack = _ROUNDING_SHARE_OF_STEP * np.diff(positions).min(initial=1)
     for nearest in (positions[after], positions[(after - 1).clip(min=0)]):
-        near = NEAR_MONTH if in_years else np.minimum(2e-7 * np.abs(nearest), slack)
+        near = NEAR_MONTH if in_years else np.minimum(_FLOAT32_ERROR * np.abs(nearest), slack)
         numbers = np.where(np.abs(nearest - numbers) <= near, nearest, numbers)
     return numbers

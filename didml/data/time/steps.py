@@ -11,11 +11,15 @@ from didml.events import event_time, exact_periods
 _FREQUENCIES = (("Y", 300), ("Q", 80), ("M", 28), ("D", 0))
 # Months written to two decimals, or counted in days, lie this close to twelfths of a year.
 NEAR_MONTH = 0.006
-# Steps in one unit, and how far from one a rounded period may lie. Months and weeks, to three decimals or in float32:
+# A grid is the number of steps in one unit of time, and how far a rounded period may lie from a step. These are months
+# and weeks. Rounding to three decimals moves them by up to 5e-4, and storage in float32 by a little more.
 _USUAL_GRIDS = ((12, 6e-4), (52, 6e-4))
-# Only to even out uneven decimals: hours in a day, days in a week, rougher months or thirds; and days in float32 years.
+# Only to even out uneven decimals: hours in a day, days in a week, and months or thirds to two decimals.
 _OTHER_GRIDS = ((24, 6e-4), (7, 6e-4), (12, NEAR_MONTH))
+# Days in a year. The tolerance covers float32, whose numbers near the year 2000 are 1.2e-4 apart.
 _YEAR_GRIDS = ((365, 2e-4), (366, 2e-4))
+# Numbers in this range are taken to be calendar years. It holds any historical panel, and no usual count of periods.
+FIRST_YEAR, _LAST_YEAR = 1000, 3000
 
 
 def counting_unit(dates: Dates) -> tuple[str, bool]:
@@ -56,7 +60,8 @@ def _in_steps(counts: Ints) -> Ints:
 
 
 def are_years(numbers: Floats) -> bool:
-    return bool(((numbers >= 1000) & (numbers <= 3000)).all())
+    """Whether all the numbers could be calendar years."""
+    return bool(((numbers >= FIRST_YEAR) & (numbers <= _LAST_YEAR)).all())
 
 
 def denoise(numbers: Floats, column: pd.Series, periods: Floats | None = None) -> Floats:

@@ -53,7 +53,9 @@ def bacondecomp(command: Command, data: StataDataset, settings: CommandSettings,
     unit, time, treatment = data.resolve(data.panel.unit), data.resolve(data.panel.time), terms[0][0].name
     weights, weight = read_weights(command, data)
     cluster = _cluster(options, unit, command.weight_kind == "pweight", data)
-    used = {name: data.values(name) for name in (unit, cluster or unit, *(part.name for own in terms for part in own))}
+    used = {
+        name: data.values(name) for name in (unit, cluster or unit, *(part.name for term in terms for part in term))
+    }
     used |= {name: data.numbers(name) for name in (outcome, time, treatment)} | {weights or "1": weight}
     rows = complete_rows(selected(command, data) & (weight != 0), used, notes)
     used, controls = {name: values[rows] for name, values in used.items()}, columns(terms[1:], data, rows)

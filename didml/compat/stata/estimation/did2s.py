@@ -66,7 +66,7 @@ def did2s(command: Command, data: StataDataset, settings: CommandSettings, notes
     )
     estimates = design.estimates(list(found.values()), settings.level)
     call = advice = ""
-    if timing := staggered.find_timing({own[0]: used[own[0]] for own in effects if len(own) == 1}, ~fit.fitted):
+    if timing := staggered.find_timing({term[0]: used[term[0]] for term in effects if len(term) == 1}, ~fit.fitted):
         formula = f"{outcome} ~ {' + '.join(map(formula_term, slopes)) or 1}"
         given = {"treatment": treatment, "weights": weights, "cluster": cluster}
         call, advice = staggered.native_imputation(formula, used, *timing, given)

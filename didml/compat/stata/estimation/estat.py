@@ -36,7 +36,7 @@ Window = tuple[float, float | None]
 
 @dataclass(frozen=True, eq=False)
 class Estimation:
-    """What csdid leaves behind. `effects` are the fit's cells with Stata's signs and weights."""
+    """The results of csdid that ``estat`` works from. `effects` has Stata's signs and weights."""
 
     fit: Fit
     effects: CellEffects

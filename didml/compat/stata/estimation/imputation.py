@@ -34,7 +34,14 @@ OPTIONS = (
     "| PROject SAVEestimates SAVEWeights LOADWeights SAVEResid"
 )
 _CLASHES = (("horizons", "allhorizons"), ("autosample", "sum"), ("autosample", "hbalance"))
+# Each coefficient needs a weight for every row. More than this nearly always means a continuous variable in hetby().
 _MOST_ESTIMATES = 1_000
+# did_imputation's default for the smallest effective sample size behind a reported coefficient.
+_DEFAULT_MINN = "30"
+# An effective sample size of exactly minn() must pass, whatever the rounding error of its sums.
+_ROUNDING = 1e-9
+# Weights within this relative distance count as equal, which allows for Stata's float type.
+_EQUAL_WEIGHTS = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +154,7 @@ def _targets(sample: _Sample, options: Mapping[str, str], unit: str) -> dict[str
         values = sample.values(data.resolve(options["hetby"]))
         levels = np.unique(values[(event >= 0) & ~is_missing(values)]).tolist()
         _check_count(len(levels) * len(targets), len(event))
-        targets = {f"{name}_{plain(at)}": own * (values == at) for name, own in targets.items() for at in levels}
+        targets = {f"{name}_{plain(at)}": target * (values == at) for name, target in targets.items() for at in levels}
     if not any(weights.any() for weights in targets.values()):
         raise CapturableError("no treated row enters any coefficient. Check the cohorts and horizons().", 459)
     return targets
@@ -163,7 +170,7 @@ def _balanced(weights: Floats, inside: Mask, unit: np.ndarray, n_horizons: int) 
     """The weights of the units that are seen at every horizon."""
     kept = inside & (np.bincount(unit, inside)[unit] >= n_horizons)
     spread = pd.Series(weights[kept]).groupby(unit[kept]).agg(["min", "max"])
-    if (spread["max"] - spread["min"] > 1e-6 * spread["max"].abs()).any():
+    if (spread["max"] - spread["min"] > _EQUAL_WEIGHTS * spread["max"].abs()).any():
         raise CapturableError("hbalance needs weights that are constant within units.", 498)
     return weights * kept
 
@@ -192,8 +199,14 @@ def _imputable(
 
 
 def _large_enough(targets: Mapping[str, Floats], options: Mapping[str, str], notes: Notes) -> dict[str, Floats]:
-    least = integer("minn", options.get("minn", "30"), 0)
-    small = [name for name, own in targets.items() if np.abs(own).sum() ** 2 < least * (own @ own) * (1 - 1e-9)]
+    """The targets, with those whose effective sample size is below ``minn()`` suppressed."""
+    least = integer("minn", options.get("minn", _DEFAULT_MINN), 0)
+    # A coefficient's effective sample size is (sum of |weights|)^2 / (sum of squared weights).
+    small = [
+        name
+        for name, weights in targets.items()
+        if np.abs(weights).sum() ** 2 < least * (weights @ weights) * (1 - _ROUNDING)
+    ]
     if small:
         notes.warn(
             f"As in Stata, did_imputation omits coefficients with under {least} effective treated rows: "
@@ -238,7 +251,7 @@ def _native(
     formula = f"{outcome} ~ {' + '.join(design.controls) or 1}"
     call, advice = staggered.native_imputation(formula, rows, unit, time, dates, given)
     remarks = [*selection_remarks(command), "differs from Stata: standard errors allow for the weights' own error"]
-    if own := sorted(options.keys() & {"fe", "unitcontrols", "timecontrols", "wtr", "hetby", "hbalance", "shift"}):
-        remarks.append(f"differs from Stata: it leaves out {', '.join(own)}")
+    if left_out := sorted(options.keys() & {"fe", "unitcontrols", "timecontrols", "wtr", "hetby", "hbalance", "shift"}):
+        remarks.append(f"differs from Stata: it leaves out {', '.join(left_out)}")
     kind = "event" if options.keys() & {"horizons", "allhorizons"} else "simple"
     return "\n# ".join([f"{call}.aggregate({kind!r})", *remarks]), advice

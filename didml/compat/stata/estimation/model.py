@@ -28,6 +28,8 @@ INFERENCE_OPTIONS = "wboot wboot() reps() wbtype() rseed() Level()"
 SHARED_OPTIONS = f"Ivar() Time() CLuster() vce() pscoretrim() {INFERENCE_OPTIONS}"
 BOOTSTRAP_REMARK = "bootstrap standard errors are the draws' root mean square"
 NUISANCE_REMARK = "standard errors include the estimation of the outcome and treatment models"
+# The default number of bootstrap draws in csdid and drdid.
+_DEFAULT_REPS = "999"
 
 
 @dataclass(frozen=True)
@@ -99,8 +101,8 @@ class CommandModel:
 
     def native_call(self, method: str, **changes: Any) -> str:
         """The nearest call of `didml.att_gt`."""
-        own = {"method": "ipw" if method == "ipw" else METHODS[method].native}
-        return replace(self.spec, formula=self.formula, settings=own, **changes).call
+        settings = {"method": "ipw" if method == "ipw" else METHODS[method].native}
+        return replace(self.spec, formula=self.formula, settings=settings, **changes).call
 
 
 def read_model(
@@ -230,7 +232,7 @@ def inference_of(options: Mapping[str, str], settings: CommandSettings) -> dict[
             raise DataError(f"option {name}() needs wboot.")
     return {
         "level": confidence_level(options, settings.level),
-        "bootstrap": integer("reps", given.get("reps", "999"), 2, 1_000_000) if "wboot" in given else 0,
+        "bootstrap": integer("reps", given.get("reps", _DEFAULT_REPS), 2, 1_000_000) if "wboot" in given else 0,
         "multiplier": choice("wbtype", given.get("wbtype", "mammen"), ("mammen", "rademacher")),
         "seed": integer("rseed", given["rseed"], 0) if "rseed" in given else settings.seed,
     }

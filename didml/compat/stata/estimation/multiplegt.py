@@ -67,8 +67,8 @@ def did_multiplegt_dyn(command: Command, data: StataDataset, settings: CommandSe
     total = parts.overall(fit) or effects.mean([])
     labels = [
         f"{word}_{place + 1}"
-        for word, own in (("Effect", effects), ("Placebo", placebos))
-        for place in range(len(own.values))
+        for word, rows in (("Effect", effects), ("Placebo", placebos))
+        for place in range(len(rows.values))
     ]
     estimates, size = effects.join(placebos, total), parts.about(fit).n_rows
     p_values, footer = _tests(effects, placebos, options)
@@ -120,8 +120,8 @@ def _stored(table: pd.DataFrame) -> dict[str, Value]:
     """The scalars, and the two columns that ``event_plot`` takes, which hold a zero for the reference."""
     found: dict[str, Value] = {}
     for name, estimate, error in table[["b", "se"]].itertuples():
-        own = ("Av_tot_effect", "se_avg_total_effect") if name == _TOTAL else (name, f"se_{name.lower()}")
-        found |= dict(zip(own, (float(estimate), float(error)), strict=True))
+        scalars = ("Av_tot_effect", "se_avg_total_effect") if name == _TOTAL else (name, f"se_{name.lower()}")
+        found |= dict(zip(scalars, (float(estimate), float(error)), strict=True))
     order = sorted(table.index, key=lambda name: name.startswith("Placebo"))
     rows = table.reindex([*order, "Effect_0"], fill_value=0.0)
     return found | {"estimates": rows[["b"]], "variances": rows[["se"]] ** 2}

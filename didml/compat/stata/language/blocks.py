@@ -8,6 +8,7 @@ from didml.compat.stata.language.statements import Statement, statements
 from didml.compat.stata.language.syntax import expand
 from didml.errors import DataError
 
+# The limit on nesting, which keeps the recursive parser well inside Python's recursion limit.
 _DEEPEST = 50
 _PREFIXES = ("QUIetly", "CAPture", "Noisily")
 _COLON_PREFIX = re.compile(r"(by|bys|byso|bysor|bysort|eststo|_eststo|xi|version)\b([^:\"]*):\s*")

@@ -15,6 +15,8 @@ UNITS = {"ty": "years", "th": "half-years", "tq": "quarters", "tm": "months", "t
 _MONTHS = {"ty": 12, "th": 6, "tq": 3, "tm": 1}
 _PER_DAY = {"td": 1, "tc": 86_400_000}
 _PERIOD_UNITS = {"Y": "ty", "A": "ty", "Q": "tq", "M": "tm", "D": "td"}
+# Counts beyond these lie after the year 9999, where Stata's calendar ends, and are read as missing.
+_MOST_DAYS, _MOST_MONTHS = 3e6, 1e5
 
 
 @dataclass(frozen=True)
@@ -91,14 +93,14 @@ def stata_dates(column: pd.Series, unit: str) -> Floats:
 
 def datetimes(days: Floats) -> pd.Series:
     """Stata's daily dates as pandas' own."""
-    known = np.abs(days) < 3e6
+    known = np.abs(days) < _MOST_DAYS
     dates = np.datetime64("1960-01-01") + np.floor(np.where(known, days, 0)).astype("timedelta64[D]")
     return pd.Series(dates.astype("datetime64[s]")).where(known)
 
 
 def first_day(months: Floats) -> Floats:
     """The daily date on which each monthly date begins."""
-    known = np.abs(months) < 1e5
+    known = np.abs(months) < _MOST_MONTHS
     first = np.datetime64("1960-01") + np.floor(np.where(known, months, 0)).astype("timedelta64[M]")
     return np.where(known, (first.astype("datetime64[D]") - np.datetime64("1960-01-01")).astype(float), np.nan)
 

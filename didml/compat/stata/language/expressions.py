@@ -40,6 +40,7 @@ _IN_STATA = re.compile(
     r"autocode|logistic"
 )
 _LEVELS = (("|",), ("&",), ("==", "!=", "~=", "<", "<=", ">", ">="), ("+", "-"), ("*", "/"))
+# The limit on nesting, which keeps the recursive parser well inside Python's recursion limit.
 _DEEPEST = 40
 
 

@@ -15,7 +15,9 @@ from didml.compat.stata.language.syntax import NAME, tokens
 from didml.errors import DataError
 
 _PREFIX = re.compile(r"c|i|i?(?P<level>[0-9]{1,9})|i?b(?P<base>[0-9]{1,9}|n|\((?:first|last|freq)\))")
+# The same limit as for a native formula. More columns nearly always mean an id that is used as a factor.
 _MOST_COLUMNS = 10_000
+# The limit on nesting, which keeps the recursive parser well inside Python's recursion limit.
 _DEEPEST = 20
 
 

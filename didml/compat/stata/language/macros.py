@@ -16,6 +16,7 @@ REFERENCE = re.compile(
     r"`(?P<local>\w*)'|`(?P<counter>(?:\+\+|--)\w+|\w+(?:\+\+|--))'|`(?P<result>[rec]\(\w+\))'"
     r"|`(?P<computed>[=:][^`'$]*)'|\$\{(?P<braced>\w+)\}|(?<!\\)\$(?P<bare>[^\W\d]\w*)\b(?!`\w)"
 )
+# Limits on a macro's length and on repeated expansion, which stop a macro that refers to itself.
 _LONGEST = 1_000_000
 _DEEPEST = 50
 

@@ -9,7 +9,7 @@ from didml.errors import DataError, examples
 
 
 class Unsupported(DataError):
-    """Stata could go on here, and didml cannot."""
+    """A line that Stata could run but didml cannot, so that ``capture`` must not pass over it."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ Value: TypeAlias = float | str | pd.DataFrame
 
 @dataclass
 class Memory:
-    """Shared by all versions of the data, as ``use`` and ``restore`` leave it alone.
+    """Scalars, matrices and stored results. As in Stata, ``use`` and ``restore`` leave them alone.
 
     Attributes
     ----------

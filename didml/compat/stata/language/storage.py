@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from didml._types import Floats
 from didml.errors import DataError
 
+# The limits of Stata's storage types (``help data types``). The numbers above each range encode missing values.
 LONGEST_TEXT = 2045
 _INTEGERS = {"byte": (-127, 100), "int": (-32_767, 32_740), "long": (-2_147_483_647, 2_147_483_620)}
 _LARGEST_FLOAT = 1.7e38

@@ -10,11 +10,14 @@ from didml.errors import DataError, suggestion
 NAME = r"[^\W\d]\w*"
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 QUOTED = r"`\".*?\"'|\"[^\"]*\""
+# The most values in a list of numbers, and passes of a file's loops, so that an endless loop stops with an error.
 MOST_VALUES = 10_000
 _CLOSERS = {"(": ")", "[": "]"}
 _WEIGHT = re.compile(r"\[\s*(?:([a-z]+)\s*=(?!=)(.*))?\]")
 _SIGNED = rf"([-+]?{NUMBER})"
 _RANGE = re.compile(rf"{_SIGNED}(?:/{_SIGNED}|[(\[]{_SIGNED}[)\]]{_SIGNED})?")
+# Keeps the last value of a range such as 0(.1).3, where .3 / .1 is just below 3 in floating point.
+_STEP_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ def numlist(text: str, descends: bool = True) -> list[float]:
             raise DataError(f"{item!r} is not a number or a range such as 1/5 or 0(2)10.")
         first, last = float(match[1]), float(match[2] or match[4] or match[1])
         step = float(match[3]) if match[3] else -1.0 if descends and last < first else 1.0
-        steps = (last - first) / step + 1e-9 if step else math.inf
+        steps = (last - first) / step + _STEP_ROUNDING if step else math.inf
         if not (math.isfinite(steps) and len(values) + steps < MOST_VALUES):
             raise DataError(f"{text.strip()!r} has more than {MOST_VALUES:,} values, the limit for lists and loops.")
         values += [round(first + place * step, 12) for place in range(math.floor(steps) + 1)]

@@ -28,6 +28,7 @@ from didml.compat.stata.preparation.variables import add, change, some_variables
 from didml.errors import DataError, Notes, examples
 
 GENERATES = re.compile(r",.*\bg(e(n(e(r(a(te?)?)?)?)?)?)?\s*\(")
+# The most variables that ``tabulate, generate()`` creates, as each is a dense column.
 _MOST_INDICATORS = 3_000
 
 
@@ -154,9 +155,9 @@ def tostring(command: Command, data: StataDataset) -> StataDataset:
     return data
 
 
-def _conversion(command: Command, own_options: str) -> dict[str, str]:
+def _conversion(command: Command, further_options: str) -> dict[str, str]:
     command.refuse("if", "in", "weights")
-    options = parse_options(command.options, f"Generate() replace force {own_options}")
+    options = parse_options(command.options, f"Generate() replace force {further_options}")
     if ("generate" in options) == ("replace" in options):
         raise DataError("exactly one of the options generate() and replace is needed.")
     return options

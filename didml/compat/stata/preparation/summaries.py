@@ -13,7 +13,10 @@ from didml.compat.stata.language.syntax import Command, parse_options, unquote
 from didml.errors import count as counted
 
 LEVELSOF = "Local() Clean MISSing Separate()"
+# Those that ``summarize, detail`` leaves in r().
 _PERCENTILES = (1, 5, 10, 25, 50, 75, 90, 95, 99)
+# A percentile that falls exactly between two values must be seen to, despite rounding in the summed weights.
+_ROUNDING = 1e-13
 
 
 def summarize(command: Command, data: StataDataset) -> dict[str, Value]:
@@ -55,7 +58,7 @@ def percentile(values: Floats, percent: float, weights: Floats | None = None) ->
         return np.nan
     order = np.argsort(values)
     reached = np.arange(1.0, len(values) + 1) if weights is None else weights[order].cumsum()
-    places = np.searchsorted(reached, reached[-1] * percent / 100 * np.array([1 - 1e-13, 1 + 1e-13]))
+    places = np.searchsorted(reached, reached[-1] * percent / 100 * np.array([1 - _ROUNDING, 1 + _ROUNDING]))
     return float(values[order[np.minimum(places, len(values) - 1)]].mean())
 
 

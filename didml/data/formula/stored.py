@@ -20,7 +20,7 @@ _REMEDY = "Use catt() for the units in the data, or fit it again."
 _REBUILT_TOLERANCE = 1e-6
 
 
-def own_terms(encoder: Encoder | None, formula: str, names: Sequence[str]) -> Terms:
+def covariate_terms(encoder: Encoder | None, formula: str, names: Sequence[str]) -> Terms:
     """A fit's covariates. Encoders are never saved, so those of a loaded fit are not trusted to run."""
     if encoder is not None:
         return encoder.terms
@@ -34,7 +34,7 @@ def own_terms(encoder: Encoder | None, formula: str, names: Sequence[str]) -> Te
 
 def rebuilt_encoder(formula: str, table: Table, data: Dataset) -> Encoder:
     """A loaded fit's encoder, with the levels, knots and means of the fitted rows."""
-    terms, rows = own_terms(None, formula, table.names), np.arange(data.n_rows)
+    terms, rows = covariate_terms(None, formula, table.names), np.arange(data.n_rows)
     if data.covariates_fixed:
         rows = np.unique(data.unit, return_index=True)[1]
     inputs = terms.inputs(table.frame).take(data.source_row[rows])

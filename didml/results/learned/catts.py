@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from didml.data.columns import sort_order
-from didml.data.formula.stored import own_terms
+from didml.data.formula.stored import covariate_terms
 from didml.data.formula.terms import Encoder, Terms
 from didml.data.table import Table
 from didml.errors import DataError, Notes, check_choice, examples
@@ -93,7 +93,7 @@ class CattFit(Fit):
         return super()._conclusions() + ([NOTHING_LEARNED] if unlearned else [])
 
     def _covariates(self) -> Terms:
-        return own_terms(self._encoder, self._about.spec.formula, self._table.names)
+        return covariate_terms(self._encoder, self._about.spec.formula, self._table.names)
 
     def _row(self, cell: Scores) -> int:
         return next(row for row, scores in self._scores.items() if scores is cell)

@@ -14,22 +14,17 @@ from didml._types import Floats, Ints, Mask
 from didml.data.limits import check_memory
 from didml.errors import DataError, count
 from didml.estimators.regression.estimability import NullSpace, typical_changes
+from didml.estimators.regression.segments import Segments
+from didml.estimators.regression.solver import FixedEffectsRegression, RegressionProblem
 from didml.inference.estimates import Estimates, Sampling
-from didml.linalg import centre, cross_products, independent_columns, indicators
+from didml.linalg import centre, codes_of, cross_products, indicators, ordered_inverse
 
+# Beyond this, inverting the cross-products takes minutes and gigabytes.
 _MOST_COLUMNS = 6_000
-_COLLINEAR = 1e-10
+# A cluster with more than this share of its group's squared weights is alone in it, but for rounding error.
+_WHOLE_GROUP = 0.99999
 Coefficient = tuple[float, Floats]
 """An estimate, and each cluster's influence on it."""
-
-
-def codes_of(*columns: np.ndarray) -> Ints:
-    """Each row's combination of these values, numbered from 0."""
-    codes = np.zeros(len(columns[0]), np.int64)
-    for column in columns:
-        own, distinct = pd.factorize(column, use_na_sentinel=False)
-        codes = pd.factorize(codes * len(distinct) + own)[0]
-    return codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +71,8 @@ class TwoStageRegression:
 
     Attributes
     ----------
+    rank
+        The number of parameters that were fitted.
     residual, imputable
         For every row, fitted or not: its residual, and whether the fit determines it.
     """
@@ -87,44 +84,27 @@ class TwoStageRegression:
             raise DataError("there are negative weights. Correct them, or leave those rows out.")
         if design.n_clusters < 2:
             raise DataError("there is one cluster, so no standard error exists. Cluster at a finer level.")
-        self.design, self.fitted, self._weight = design, fitted, design.weight * fitted
-        absorbed, *others = sorted(design.effects, key=np.max, reverse=True) or [np.zeros(len(fitted), np.int64)]
-        self._absorbed, self._columns = absorbed, _columns(design, others)
-        mass = np.bincount(absorbed, self._weight) * design.spans_constant
-        self._per_mass = np.divide(1, mass, out=np.zeros(len(mass)), where=mass > 0)
-        links = indicators(absorbed, len(mass), self._weight).T @ self._columns
-        self._means = sparse.csr_array(links * self._per_mass[:, None])
-        gram = (self._columns.T @ (self._columns * self._weight[:, None])).toarray()
-        within = gram - (links.T @ self._means).toarray()
-        self._kept, self._inverse = _inverse(within, np.diag(gram))
-        self._space = NullSpace(within, self._inverse, np.ones(len(gram)))
-        self.rank = int((mass > 0).sum()) + len(self._kept)
-        self.residual = design.outcome - self._project(self._weight * design.outcome)
-        directions = self._space.directions
-        self.imputable = self._space.unmoved(self._within(directions).T) & (
-            (mass > 0)[absorbed] | (not design.spans_constant)
-        )
+        self.design, self.fitted = design, fitted
+        fit = self._fit = FixedEffectsRegression(_problem(design, fitted))
+        self.rank, self.residual, self.imputable = fit.rank, fit.residual, fit.predicted
+        self._controls = dict(zip(design.controls, range(fit.size - len(design.controls), fit.size), strict=True))
 
     def by_cluster(self, values: Floats) -> Floats:
         return np.bincount(self.design.cluster, values, self.design.n_clusters)
 
     def imputation_error(self, weights: Floats) -> Floats:
         """Each cluster's influence, through the fit, on this weighted sum of residuals."""
-        return -self.by_cluster(self._weight * self.residual * self._project(weights))
+        return -self.by_cluster(self._fit.weight * self.residual * self._fit.project(weights))
 
     @property
     def unidentified_controls(self) -> list[str]:
-        names, directions = list(self.design.controls), self._space.directions
-        known = self._space.unmoved(directions[len(directions) - len(names) :].T)
-        return [name for name, identified in zip(names, known, strict=True) if not identified]
+        identified = self._fit.identified
+        return [name for name, place in self._controls.items() if not identified[place]]
 
     def outcome_weights(self, name: str) -> Floats | None:
         """The weights on the outcomes that give a control's coefficient, or None if the data do not identify it."""
-        controls = self.design.controls
-        place = self._columns.shape[1] - len(controls) + list(controls).index(name)
-        if not self._space.unmoved(self._space.directions[place]):
-            return None
-        return self._weight * self._within(self._inverse[place]) / _scale(controls[name])
+        fit, place = self._fit, self._controls[name]
+        return fit.weight * fit.times(fit.inverse[place]) if fit.identified[place] else None
 
     def coefficient(self, name: str, factor: float = 1.0) -> Coefficient | None:
         """A control's coefficient, with its variance times `factor`."""
@@ -133,46 +113,48 @@ class TwoStageRegression:
         return float(weights @ self.design.outcome), np.sqrt(factor) * self.by_cluster(weights * self.residual)
 
     def small_sample_factor(self, rows: Mask, spent: int = 0) -> float:
-        """That of reghdfe on these rows, in which effects nested in the clusters are free. fixest has `spent` = 1."""
+        """reghdfe's degrees-of-freedom correction of a clustered variance, on these rows.
+
+        Effects that are nested in the clusters cost `spent` degrees of freedom in all: 0 in reghdfe, and 1 in fixest.
+        """
         design, cluster = self.design, self.design.cluster[rows]
         levels = [len(np.unique(codes[rows])) for codes in design.effects]
-        nested = [codes_of(codes[rows], cluster).max() < own for codes, own in zip(design.effects, levels, strict=True)]
-        slopes = int((self._kept >= self._columns.shape[1] - len(design.controls)).sum())
+        nested = [codes_of(codes[rows], cluster).max() < n for codes, n in zip(design.effects, levels, strict=True)]
+        slopes = sum(not self._fit.dropped[place] for place in self._controls.values())
         slopes += sum(len(np.unique(codes[rows])) for codes, _ in design.slopes)
-        effects = sum(own - 1 for own, free in zip(levels, nested, strict=True) if not free)
+        effects = sum(n - 1 for n, free in zip(levels, nested, strict=True) if not free)
         size, clusters = int(rows.sum()), len(np.unique(cluster))
         left = size - slopes - effects - (spent if any(nested) else 1)
         return (size - 1) / max(left, 1) * clusters / max(clusters - 1, 1)
 
-    def _within(self, coefficients: Floats) -> Floats:
-        return self._columns @ coefficients - (self._means @ coefficients)[self._absorbed]
 
-    def _project(self, values: Floats) -> Floats:
-        """Z (Z'WZ)^- Z' times `values`, where Z holds every regressor."""
-        totals = np.bincount(self._absorbed, values)
-        coefficients = self._inverse @ (self._columns.T @ values - self._means.T @ totals)
-        return (totals * self._per_mass)[self._absorbed] + self._within(coefficients)
+def _problem(design: TwoStageDesign, fitted: Mask) -> RegressionProblem:
+    """The model as the solver takes it. The largest effect is absorbed, or else the constant if there is one."""
+    size, controls = len(fitted), list(design.controls.values())
+    absorbed, *others = sorted(design.effects, key=np.max, reverse=True) or [np.zeros(size, np.int64)]
+    return RegressionProblem(
+        outcome=design.outcome,
+        weight=design.weight * fitted.astype(float),
+        segments=Segments(np.array([0, size])),
+        terms=sparse.csr_array((1, 0)),
+        wide=_sparse_columns(design, others),
+        narrow=lambda rows: np.array([control[rows] for control in controls], float).reshape(-1, len(fitted[rows])),
+        n_narrow=len(controls),
+        unit=absorbed if design.spans_constant else None,
+        n_units=int(absorbed.max()) + 1,
+        has_constant=design.spans_constant,
+    )
 
 
-def _scale(values: Floats) -> float:
-    return float(values.std()) or 1.0
-
-
-def _standardised(values: Floats, centred: bool) -> Floats:
-    return (centre(values[None])[0] if centred else values) / _scale(values)
-
-
-def _columns(design: TwoStageDesign, effects: Sequence[Ints]) -> sparse.csr_array:
-    """Indicators, slopes by level and then the controls, each on a scale near one."""
+def _sparse_columns(design: TwoStageDesign, effects: Sequence[Ints]) -> sparse.csr_array | None:
+    """The indicators of `effects`, and then the slopes by level."""
     size = len(design.outcome)
     blocks = [(codes, np.ones(size)) for codes in effects]
-    # Centring leaves the model as it is only if it has an intercept for each of the slope's levels.
     for codes, values in design.slopes:
+        # Centring saves digits, but leaves the model as it is only if each of the slope's levels has an intercept.
         nested = any(codes_of(effect, codes).max() == effect.max() for effect in design.effects)
-        blocks.append((codes, _standardised(values, nested)))
-    for values in design.controls.values():
-        blocks.append((np.zeros(size, np.int64), _standardised(values, design.spans_constant)))
-    width = sum(int(codes.max()) + 1 for codes, _ in blocks)
+        blocks.append((codes, centre(values[None])[0] if nested else values))
+    width = sum(int(codes.max()) + 1 for codes, _ in blocks) + len(design.controls)
     if width > _MOST_COLUMNS:
         raise DataError(
             f"beside its largest fixed effect the model has {width:,} columns, and the limit is {_MOST_COLUMNS:,}. "
@@ -180,16 +162,7 @@ def _columns(design: TwoStageDesign, effects: Sequence[Ints]) -> sparse.csr_arra
         )
     check_memory(6 * width**2 + 5 * size * len(blocks), "This regression", "Use fewer effects, or didml.imputation.")
     matrices = [indicators(codes, int(codes.max()) + 1, values) for codes, values in blocks]
-    return sparse.csr_array(sparse.hstack(matrices)) if matrices else sparse.csr_array((size, 0))
-
-
-def _inverse(gram: Floats, scale: Floats) -> tuple[Ints, Floats]:
-    """The first columns that span them all, and the inverse on those, with zeros elsewhere."""
-    varies = np.flatnonzero(np.diag(gram) > _COLLINEAR * scale)
-    kept, whitening = independent_columns(gram[np.ix_(varies, varies)])
-    inverse = np.zeros(gram.shape)
-    inverse[np.ix_(varies[kept], varies[kept])] = whitening.T @ whitening
-    return varies[kept], inverse
+    return sparse.csr_array(sparse.hstack(matrices)) if matrices else None
 
 
 def treated_sum(
@@ -203,14 +176,14 @@ def treated_sum(
     rows = np.flatnonzero(weights)
     weight, effect, group, cluster = weights[rows], fit.residual[rows], groups[rows], fit.design.cluster[rows]
     pair = codes_of(group, cluster if pools else rows)
-    own = np.bincount(pair, weight)[pair]
-    total = np.bincount(group, own * weight)[group]
+    pooled_weight = np.bincount(pair, weight)[pair]
+    total = np.bincount(group, pooled_weight * weight)[group]
     total[total <= 0] = np.inf
-    centred = effect - np.bincount(group, own * weight * effect)[group] / total
+    centred = effect - np.bincount(group, pooled_weight * weight * effect)[group] / total
     if leave_out:
-        if (own**2 / total > 0.99999).any():
+        if (pooled_weight**2 / total > _WHOLE_GROUP).any():
             raise DataError("leaveout needs two clusters in every group. Pool small cohorts with avgeffectsby().")
-        centred /= 1 - own**2 / total
+        centred /= 1 - pooled_weight**2 / total
     treated = np.bincount(cluster, weight * centred, fit.design.n_clusters)
     return float(weight @ effect), treated + fit.imputation_error(weights)
 
@@ -228,8 +201,8 @@ def second_stage(fit: TwoStageRegression, regressors: Mapping[str, Floats]) -> l
     """
     matrix, weight = np.array(list(regressors.values())), fit.design.weight * fit.imputable
     gram = cross_products(matrix, weight)
-    kept, inverse = _inverse(gram, np.zeros(len(gram)))
-    if not len(kept):
+    inverse = ordered_inverse(gram)
+    if not inverse.any():
         raise DataError("the second stage is zero in every row that can be imputed. Check its variables.")
     values = inverse @ (matrix @ (weight * fit.residual))
     errors, found = fit.residual - values @ matrix, {}

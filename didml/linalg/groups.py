@@ -52,7 +52,7 @@ def averaging_matrix(codes: Ints, weight: Floats) -> sparse.csc_array:
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """Groups that are summed over many times. It is faster than `group_sums` if the observations are sorted by group."""
+    """Groups that are summed over often. It is faster than `group_sums` if the observations are sorted by group."""
 
     codes: Ints
     size: int

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import didml
-from didml.estimators.regression import cohort_period_index
+from didml.estimators.regression import segments
 from didml.estimators.regression.fixed_effects import import_pyfixest
 from didml.estimators.regression.imputation import Imputation, Leads
 from didml.estimators.regression.sun_abraham import SunAbraham
@@ -122,7 +122,7 @@ def test_the_response_to_shocks_is_that_of_fitting_them(kind, by_unit):
 def test_small_blocks_and_deferred_influence_change_nothing(estimator, sample, monkeypatch, tmp_path):
     options = ROLES | SAMPLES[sample] | {"cluster": "state", "inference": "calibrated"}
     expected = estimator("y ~ x + z", panel(), **options).aggregate("event")
-    monkeypatch.setattr(cohort_period_index, "_BLOCK", 7)
+    monkeypatch.setattr(segments, "_BLOCK", 7)
     monkeypatch.setattr(estimates, "_MOST_HELD", 0)
     estimator("y ~ x + z", panel(), **options).save(tmp_path / "fit.didml")
     study = didml.load(tmp_path / "fit.didml").aggregate("event")

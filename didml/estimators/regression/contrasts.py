@@ -27,7 +27,7 @@ class Contrasts:
     @classmethod
     def of(cls, regression: TwoWay, weights: sparse.csr_array) -> "Contrasts":
         """Combinations of the terms' coefficients, one for each row of `weights`. NaN where one is not identified."""
-        known, terms = regression.determines(weights), slice(regression.n_terms)
+        known, terms = regression.null_space.estimable(weights), slice(regression.n_terms)
         values = np.where(known, weights @ regression.coefficients[terms], np.nan)
         return cls(regression, values, weights @ regression.inverse[terms] * known[:, None])
 

@@ -1,0 +1,58 @@
+"""A regression's rows as consecutive segments, such as the rows of one cohort in one period."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from didml._types import Floats, Ints
+from didml.data.blocks import index_type
+
+# These affect speed alone: the rows whose temporary arrays fit in the processor's cache, and the most entries for each
+# observed one at which a dense table is faster than a sparse one.
+_BLOCK = 2**15
+_DENSE_RATIO = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Segments:
+    """Segment ``s`` holds the rows ``starts[s]:starts[s + 1]``.
+
+    Attributes
+    ----------
+    unit_ranges
+        For a sorted panel, each cohort's units. The segments then cycle through the cohorts, and each holds a unit at
+        most once, in ascending order. That allows faster sums. It is None for rows in any order.
+    """
+
+    starts: Ints
+    unit_ranges: Sequence[range] | None = None
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    def spread(self, values: Any) -> Any:
+        """For each row, the value of its segment."""
+        return np.repeat(values, np.diff(self.starts))
+
+    def blocks(self) -> Iterator[tuple[int, slice]]:
+        """Each segment's number with its rows, a few thousand at a time."""
+        for segment, (first, stop) in enumerate(pairwise(self.starts.tolist())):
+            for start in range(first, stop, _BLOCK):
+                yield segment, slice(start, min(start + _BLOCK, stop))
+
+    def table(self, values: Floats, group: Ints, size: int) -> sparse.csr_array:
+        """The rows' values by segment and group, without a copy. Products add up the entries that share a place."""
+        starts = self.starts.astype(index_type(len(values), group.dtype))
+        return sparse.csr_array((values, group, starts), shape=(len(self), size))
+
+    def cohort_tables(self, values: Floats, unit: Ints, n_units: int) -> Iterator[tuple[slice, slice, Any]]:
+        """Each cohort's segments, its units, and that part of `table`. It is dense unless most entries are absent."""
+        table, cohorts = self.table(values, unit, n_units), self.unit_ranges or [range(n_units)]
+        for at, cohort in enumerate(cohorts):
+            segments, units = slice(at, None, len(cohorts)), slice(cohort.start, cohort.stop)
+            part = table[segments][:, units]
+            yield segments, units, part.toarray() if np.prod(part.shape) <= _DENSE_RATIO * part.nnz else part

@@ -1,0 +1,309 @@
+"""Weighted least squares with fixed effects: the solver behind imputation, Sun and Abraham, and their relatives.
+
+One factor, usually the unit, is absorbed by the within transformation. Any other fixed effects are sparse regressors.
+The normal equations are summed over blocks of rows and solved directly, so nothing iterates, no dense matrix has a size
+of rows times indicators, and the cost grows as the rows do. The fit may use some rows and predict the others.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from didml._types import Floats, Ints, Mask
+from didml.data.limits import check_memory
+from didml.estimators.regression.estimability import NullSpace, typical_changes
+from didml.estimators.regression.segments import Segments
+from didml.estimators.regression.within import WithinTransformation
+from didml.linalg import ROUNDING, indicators, partitioned_inverse
+
+# Where less than this share of a covariate's sum of squares is within units, as for a trend in calendar years, the
+# rounding error of the units' means can hide that it is collinear. A second pass then removes that error.
+_FAR_FROM_ZERO = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionProblem:
+    """An outcome and its regressors: the terms, then the wide covariates, then the narrow ones.
+
+    Of collinear regressors, one of a later kind is dropped, and among the narrow covariates the last.
+
+    Attributes
+    ----------
+    weight
+        Each row's weight. Rows with zero are predicted but not fitted.
+    terms
+        Regressors that are constant within `segments`, such as period effects, with a row for each segment.
+    wide
+        Sparse regressors, such as further fixed effects, with a row for each row of the data.
+    narrow, n_narrow
+        A function that gives the dense regressors in a range of rows, with a row for each regressor; and their number.
+    unit, n_units
+        Each row's level of the factor that is absorbed, or None; and the number of levels.
+    has_constant
+        Whether the factor or the sparse regressors span a constant, so that the other variables can be centred.
+    """
+
+    outcome: Floats
+    weight: Floats
+    segments: Segments
+    terms: sparse.csr_array
+    wide: sparse.csr_array | None
+    narrow: Callable[[slice], Floats]
+    n_narrow: int
+    unit: Ints | None
+    n_units: int
+    has_constant: bool = True
+
+
+class FixedEffectsRegression:
+    """The solution of a `RegressionProblem`. Below, X holds the regressors after the within transformation.
+
+    Attributes
+    ----------
+    coefficients, inverse
+        One solution, and the matching generalised inverse of X'WX.
+    dropped
+        Which regressors the absorbed effect and the other regressors explain. Their coefficients are zero.
+    null_space
+        What the other solutions differ by.
+    weight, mass
+        Each row's weight in the fit, and each unit's total.
+    residual, predicted
+        For every row, fitted or not: its residual, and whether the fit determines it.
+    """
+
+    coefficients: Floats
+    null_space: NullSpace
+
+    def __init__(self, problem: RegressionProblem) -> None:
+        self.problem, self.terms, self.weight = problem, problem.terms, problem.weight
+        self._segments, self._wide, self._unit = problem.segments, problem.wide, problem.unit
+        self.n_terms = problem.terms.shape[1]
+        self._n_sparse = self.n_terms + (0 if problem.wide is None else problem.wide.shape[1])
+        self.size = self._n_sparse + problem.n_narrow
+        # Six matrices of this order exist at once while X'WX is inverted.
+        check_memory(
+            6 * self.size**2, f"A regression on {self.size:,} columns", "Use fewer periods, cohorts or levels."
+        )
+        self._within = WithinTransformation(problem.segments, problem.unit, problem.n_units, problem.weight)
+        self.mass = self._within.mass
+        self._find_means()
+        self._solve()
+        self._predict()
+
+    @property
+    def rank(self) -> int:
+        """The number of parameters that were fitted, the absorbed ones included."""
+        return int(np.sum(~self.dropped) + (0 if self._unit is None else np.count_nonzero(self.mass)))
+
+    @property
+    def identified(self) -> Mask:
+        """Which coefficients are the same in every solution."""
+        scale = np.where(self.dropped, 0, self._sizes)
+        return ~self.dropped & NullSpace.unmoved(self.null_space.directions.T * scale)
+
+    def totals(self, values: Floats, group: Ints, size: int, centred: bool = True) -> Floats:
+        """X' times `values` within each of `size` groups of rows. The result has a column for each group.
+
+        Unless `centred`, the sparse regressors keep their means. That changes nothing if each unit's values sum to
+        zero and it lies in one group, as with weighted residuals and clusters of units.
+        """
+        check_memory(2 * self.size * size, f"The scores of {self.size:,} regressors", "Pass cluster=, or use fewer.")
+        sums = [self.terms.T @ self._segments.table(values, group, size)]
+        if self._wide is not None:
+            sums.append(self._wide_totals(values, group, size))
+        if self._unit is not None and centred:
+            effects = self._within.solve_sparse(self.by_units(values, group, size))
+            sums[0] -= self.terms.T @ (self._segment_by_unit @ effects)
+            if self._wide is not None:
+                sums[1] -= self._wide_by_unit @ effects
+        return np.vstack([*(part.toarray() for part in sums), self._narrow_totals(values, group, size)])
+
+    def by_units(self, values: Floats, group: Ints, size: int) -> sparse.csr_array:
+        """The sum of `values` over each unit's rows in each group."""
+        assert self._unit is not None
+        rows = np.flatnonzero(values)
+        return sparse.csr_array((values[rows], (self._unit[rows], group[rows])), shape=(len(self.mass), size))
+
+    def transposed_times(self, values: Floats) -> Floats:
+        """X' times `values`."""
+        by_segment, narrow = np.zeros(len(self._segments)), np.zeros(self.problem.n_narrow)
+        for segment, rows in self._segments.blocks():
+            by_segment[segment] += values[rows].sum()
+            if len(narrow):
+                narrow += self._columns(rows)[:-1] @ values[rows]
+        wide = np.zeros(0) if self._wide is None else self._wide.T @ values
+        if self._unit is not None:
+            effects = self._unit_effects(values)
+            by_segment -= self._segment_by_unit @ effects
+            wide -= 0 if self._wide is None else self._wide_by_unit @ effects
+        return np.concatenate([self.terms.T @ by_segment, wide, narrow])
+
+    def times(self, coefficients: Floats) -> Floats:
+        """X times `coefficients`."""
+        terms, wide, narrow = np.split(coefficients, [self.n_terms, self._n_sparse])
+        values = self._segments.spread(self.terms @ terms) + (0 if self._wide is None else self._wide @ wide)
+        if self._unit is not None:
+            values -= self._sparse_means(terms, wide)[self._unit]
+        for _, rows in self._segments.blocks() if len(narrow) else ():
+            values[rows] += narrow @ self._columns(rows)[:-1]
+        return values
+
+    def project(self, values: Floats) -> Floats:
+        """Z (Z'WZ)^- Z' times `values`, where Z holds the regressors and the absorbed indicators."""
+        projected = self.times(self.inverse @ self.transposed_times(values))
+        return projected if self._unit is None else projected + self._unit_effects(values)[self._unit]
+
+    def _unit_effects(self, values: Floats) -> Floats:
+        assert self._unit is not None
+        return self._within.solve(np.bincount(self._unit, values, len(self.mass)))
+
+    def _sparse_means(self, terms: Floats, wide: Floats) -> Floats:
+        """Each unit's mean of the sparse regressors times these coefficients, of which there may be several columns."""
+        totals = (self.terms @ terms).T @ self._segment_by_unit
+        return self._within.solve(totals if self._wide is None else totals + wide.T @ self._wide_by_unit)
+
+    def _columns(self, rows: slice, centred: bool = True) -> Floats:
+        """The narrow covariates above the outcome, in these rows of one segment."""
+        columns = np.vstack([self.problem.narrow(rows), self.problem.outcome[rows]])
+        if centred:
+            columns -= self._within.at(self._means, rows)
+        return columns
+
+    def _wide_totals(self, values: Floats, group: Ints, size: int) -> sparse.csr_array:
+        return sparse.csr_array((indicators(group, size, values).T @ self._wide).T)
+
+    def _narrow_totals(self, values: Floats, group: Ints, size: int) -> Floats:
+        totals = np.zeros((self.problem.n_narrow, size))
+        for _, rows in self._segments.blocks() if len(totals) else ():
+            if values[rows].any():
+                at = group[rows].astype(np.intp)
+                for total, column in zip(totals, self._columns(rows)[:-1] * values[rows], strict=True):
+                    np.add.at(total, at, column)
+        return totals
+
+    def _find_means(self) -> None:
+        """The units' means of the dense variables, and their totals of the sparse ones, which are never centred."""
+        totals = np.zeros((1 + self.problem.n_narrow, len(self.mass)))
+        self._raw_squares, self._in_fit = np.zeros(len(totals)), np.zeros(len(self._segments), dtype=bool)
+        for segment, rows in self._segments.blocks():
+            columns = self._columns(rows, centred=False)
+            self._raw_squares += np.einsum("ij,ij->i", columns, columns)
+            if self.weight[rows].max() > 0:
+                self._in_fit[segment] = True
+                if self.problem.has_constant:
+                    self._within.accumulate(totals, rows, columns)
+        self._means = self._within.solve(totals)
+        if self._unit is not None:
+            self._segment_by_unit = self._segments.table(self.weight, self._unit, len(self.mass))
+            if self._wide is not None:
+                self._wide_by_unit = self._wide_totals(self.weight, self._unit, len(self.mass))
+
+    def _products(self) -> tuple[Floats, Floats]:
+        """The upper triangle of the cross-products, with the outcome's last; and the dense variables' sums of squares.
+
+        Those sums are within units, unweighted, and include the rows that are only predicted.
+        """
+        segments, seen = self._segments, self.mass > 0
+        terms, wide, dense = slice(self.n_terms), slice(self.n_terms, self._n_sparse), slice(self._n_sparse, None)
+        gram, variation = np.zeros((self.size + 1, self.size + 1)), np.zeros(len(self._means))
+        sums, masses = np.zeros((len(segments), len(variation))), np.zeros(len(segments))
+        for segment, rows in segments.blocks():
+            columns = self._columns(rows)
+            variation += np.einsum("ij,ij->i", columns, columns * seen[self._within.units(rows)])
+            if self._in_fit[segment]:
+                weighted = columns * self.weight[rows]
+                sums[segment] += weighted.sum(axis=1)
+                masses[segment] += self.weight[rows].sum()
+                gram[dense, dense] += weighted @ columns.T
+                if self._wide is not None:
+                    gram[wide, dense] += self._wide[rows].T @ weighted.T
+        gram[terms, dense] = self.terms.T @ sums
+        gram[terms, terms] = (self.terms.T @ sparse.diags_array(masses) @ self.terms).toarray()
+        if self._wide is not None:
+            if self.n_terms:
+                by_segment = self._wide_totals(self.weight, segments.spread(np.arange(len(segments))), len(segments))
+                gram[terms, wide] = (by_segment @ self.terms).T.toarray()
+            gram[wide, wide] = (self._wide.T @ sparse.diags_array(self.weight) @ self._wide).toarray()
+        return gram, variation
+
+    def _absorb(self, gram: Floats, unit: Ints) -> None:
+        """Take what the unit effects explain out of the sparse regressors' cross-products."""
+        terms, wide = slice(self.n_terms), slice(self.n_terms, self._n_sparse)
+        if self.n_terms:
+            tables = self._segments.cohort_tables(self.weight, unit, len(self.mass))
+            explained = [self._within.solve(table, units) @ table.T for _, units, table in tables]
+            by_cohort = self.terms[np.arange(len(self._segments)).reshape(-1, len(explained)).T.ravel()]
+            gram[terms, terms] -= (by_cohort.T @ sparse.block_diag(explained, format="csr") @ by_cohort).toarray()
+        if self._wide is not None:
+            means = self._within.solve_sparse(self._wide_by_unit.T)
+            gram[terms, wide] -= (self.terms.T @ (self._segment_by_unit @ means)).toarray()
+            gram[wide, wide] -= (self._wide_by_unit @ means).toarray()
+
+    def _refine(self, gram: Floats) -> None:
+        """Take the rounding error of the units' means out of the narrow covariates' products with sparse regressors."""
+        totals = np.zeros(self._means.shape)
+        for _, rows in self._segments.blocks():
+            self._within.accumulate(totals, rows, self._columns(rows))
+        errors, narrow = self._within.solve(totals[:-1]).T, slice(self._n_sparse, -1)
+        gram[: self.n_terms, narrow] -= self.terms.T @ (self._segment_by_unit @ errors)
+        if self._wide is not None:
+            gram[self.n_terms : self._n_sparse, narrow] -= self._wide_by_unit @ errors
+
+    def _solve(self) -> None:
+        gram, variation = self._products()
+        squares, varies = np.diag(gram).copy(), variation > ROUNDING * self._raw_squares
+        if self._unit is not None:
+            self._absorb(gram, self._unit)
+            if (varies & (variation < _FAR_FROM_ZERO * self._raw_squares))[:-1].any():
+                self._refine(gram)
+        gram = np.triu(gram) + np.triu(gram, 1).T
+        constant = self._n_sparse + np.flatnonzero(squares[self._n_sparse :] <= ROUNDING * self._raw_squares)
+        gram[constant] = gram[:, constant] = 0
+        target, gram = gram[:-1, -1], gram[:-1, :-1]
+        self.inverse = partitioned_inverse(gram, squares[:-1], self.n_terms, self._n_sparse)
+        self.coefficients, self.dropped = self.inverse @ target, np.diag(self.inverse) == 0
+        # A covariate that is constant within units, in the predicted rows too, is confounded with no other regressor.
+        self._sizes = self._typical_changes(np.where(varies, np.sqrt(variation / len(self.weight)), np.inf)[:-1])
+        self.null_space = NullSpace(gram, self.inverse, self._sizes)
+
+    def _typical_changes(self, deviations: Floats) -> Floats:
+        """Each regressor's scale for `NullSpace`, given the narrow covariates' standard deviations within units."""
+        wide = [] if self._wide is None else typical_changes(self._wide)
+        collinear = np.flatnonzero(self.dropped[self._n_sparse :] & np.isfinite(deviations))
+        if len(collinear):
+            extremes = [_extremes(self.problem.narrow(rows)[collinear]) for _, rows in self._segments.blocks()]
+            deviations[collinear] = np.minimum(deviations[collinear], typical_changes(np.vstack(extremes)))
+        return np.concatenate([np.ones(self.n_terms), wide, deviations])
+
+    def _predict(self) -> None:
+        """A row is predicted if its unit was fitted, and its fitted value is the same along the whole null space."""
+        self.residual, self.predicted = np.empty(len(self.weight)), np.ones(len(self.weight), dtype=bool)
+        vectors = self.coefficients[:, None]
+        if self.weight.min() == 0:
+            vectors = np.hstack([vectors, self.null_space.directions])
+        terms, wide, narrow = np.split(vectors, [self.n_terms, self._n_sparse])
+        by_segment, means = self.terms @ terms, np.zeros((vectors.shape[1], 1))
+        if self._unit is not None:
+            means = np.ascontiguousarray(self._sparse_means(terms, wide))
+        for segment, rows in self._segments.blocks():
+            columns, fitted = self._columns(rows), self.weight[rows] > 0
+            used = slice(1 if fitted.all() else None)
+            values = by_segment[segment, used, None] - self._within.at(means[used], rows)
+            if len(narrow):
+                values = values + narrow.T[used] @ columns[:-1]
+            if self._wide is not None:
+                values = values + (self._wide[rows] @ wide[:, used]).T
+            self.residual[rows] = columns[-1] - values[0]
+            if not fitted.all():
+                seen = self.mass[self._within.units(rows)] > 0
+                self.predicted[rows] = fitted | (seen & NullSpace.unmoved(values[1:]))
+
+
+def _extremes(columns: Floats) -> Floats:
+    """Two rows, with each variable's least and greatest value other than zero; or zero if it has none."""
+    nonzero = columns != 0
+    least, greatest = columns.min(1, where=nonzero, initial=np.inf), columns.max(1, where=nonzero, initial=-np.inf)
+    return np.where(nonzero.any(axis=1), [least, greatest], 0)

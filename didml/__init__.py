@@ -6,13 +6,13 @@ from didml.api.att_gt import att_gt
 from didml.api.compare import compare
 from didml.api.ddd import ddd
 from didml.api.event_study import event_study
-from didml.api.fixed_effects import three_way_fe, twfe
 from didml.api.forest import forest
 from didml.api.imputation import imputation
 from didml.api.mldid import mldid
 from didml.api.report import plot_event_studies, report
 from didml.api.sun_abraham import sun_abraham
 from didml.api.switching import switching
+from didml.api.twfe import three_way_fe, twfe
 from didml.compat.crosscheck import crosscheck
 from didml.compat.stata import stata
 from didml.errors import DataError, DidmlWarning

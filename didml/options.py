@@ -11,9 +11,9 @@ import numpy as np
 
 from didml.errors import DataError, check_choice, check_whole, explaining_memory, suggestion
 from didml.events import read_anticipation
+from didml.traits import Traits, traits_of
 
 ROLES = ("unit", "time", "cohort", "treatment", "eligible", "weights", "cluster")
-_WITHOUT_CELLS = ("twfe", "three_way_fe", "imputation", "sun_abraham", "switching")
 _NOT_ARGUMENTS = ("estimator", "formula", "settings", "multiplier")
 # R's and Stata's names for the shared arguments.
 _ELSEWHERE = {"idname": "unit", "id": "unit", "ivar": "unit", "tname": "time", "gname": "cohort", "gvar": "cohort"}
@@ -125,10 +125,13 @@ class Spec:
             raise DataError("time= must name the column that holds each row's period.")
         if self.time == self.unit:
             raise DataError(f"unit= and time= both name {self.time!r}. Pass the units' ids and the periods.")
-        if self.estimator == "ddd" and self.eligible is None:
-            raise DataError("eligible= must name the binary column that marks eligible units. Without one, use att_gt.")
-        if self.estimator == "switching" and (self.unit is None or (self.cohort is None and self.treatment is None)):
-            raise DataError("switching follows each unit's treatment over time: pass unit= and treatment=.")
+        if self.traits.triple and self.eligible is None:
+            other = "twfe" if self.traits.pooled_regression else "att_gt"
+            raise DataError(
+                f"eligible= must name the binary column that marks eligible units. Without one, use {other}."
+            )
+        if self.traits.doses and (self.unit is None or (self.cohort is None and self.treatment is None)):
+            raise DataError(f"{self.estimator} follows each unit's treatment over time: pass unit= and treatment=.")
         if (self.cohort is None) == (self.treatment is None):
             raise DataError("Pass exactly one of cohort= (the first treated period) and treatment= (a 0/1 indicator).")
         if self.treatment is not None and self.unit is None:
@@ -138,6 +141,11 @@ class Spec:
             )
 
     @property
+    def traits(self) -> Traits:
+        """What the estimator states about itself under these arguments."""
+        return traits_of(self.estimator, self.settings)
+
+    @property
     def columns(self) -> dict[str, str]:
         """The column named for each role that is in use."""
         return {role: getattr(self, role) for role in ROLES if getattr(self, role) is not None}
@@ -145,7 +153,7 @@ class Spec:
     @property
     def paired(self) -> bool:
         """Whether a cell holds each unit's change in outcome, rather than rows of two cross-sections."""
-        return self.unit_effects and self.estimator not in _WITHOUT_CELLS
+        return self.unit_effects and self.traits.cell_by_cell
 
     @property
     def unit_effects(self) -> bool:

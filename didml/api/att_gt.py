@@ -2,18 +2,10 @@
 
 from typing import Any
 
-from didml.api.pipeline import fit_table
-from didml.errors import check_choice
-from didml.estimators.cellwise.parametric import Parametric
+from didml.api.fit import fit
+from didml.estimators.att_gt import AttGT
 from didml.options import Spec, suggests_arguments
 from didml.results.fit import Fit
-
-METHODS = {
-    "dr": "doubly robust",
-    "dr_imp": "improved doubly robust",
-    "ipw": "inverse probability weighting",
-    "reg": "outcome regression",
-}
 
 
 @suggests_arguments
@@ -97,6 +89,4 @@ def att_gt(
     >>> fit.aggregate("event").tidy()["event"].tolist()
     [-3, -2, -1, 0, 1, 2]
     """
-    spec = Spec.of("att_gt", locals())
-    check_choice("method", method, METHODS)
-    return fit_table(data, spec, Parametric(method), f"Callaway and Sant'Anna, {METHODS[method]}")
+    return fit(AttGT(Spec.of("att_gt", locals())), data, Fit)

@@ -1,19 +1,12 @@
 """Doubly robust triple differences."""
 
-from dataclasses import replace
 from typing import Any
 
-from didml.api.att_gt import METHODS
-from didml.api.mldid import fit_learned
-from didml.api.pipeline import fit_table
-from didml.errors import DataError, check_choice
-from didml.estimators.cellwise.learned import LearnedTriple
-from didml.estimators.cellwise.parametric import Parametric
-from didml.estimators.cellwise.triple import TripleDifference
+from didml.api.fit import fit
+from didml.estimators.ddd import DDD
 from didml.options import Spec, suggests_arguments
 from didml.results.fit import Fit
-
-_LEARNING_DEFAULTS = {"learner": "auto", "folds": 5, "repeats": 1, "balancing": "amle", "pool": "auto"}
+from didml.results.learned import LearnedFit
 
 
 @suggests_arguments
@@ -78,11 +71,4 @@ def ddd(
     [1.0, 2.0, 3.0]
     """
     spec = Spec.of("ddd", locals())
-    check_choice("method", method, ("dr", "ipw", "reg", "ml"))
-    if method == "ml":
-        return fit_learned(data, spec, LearnedTriple, "Triple differences by machine learning")
-    for name, default in _LEARNING_DEFAULTS.items():
-        if spec.settings[name] != default:
-            raise DataError(f'{name}= applies only to method="ml". Leave it out, or change the method.')
-    spec = replace(spec, settings={"method": method})
-    return fit_table(data, spec, TripleDifference(Parametric(method)), f"Triple differences, {METHODS[method]}")
+    return fit(DDD(spec), data, LearnedFit if spec.traits.learned else Fit)

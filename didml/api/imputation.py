@@ -2,14 +2,8 @@
 
 from typing import Any
 
-import numpy as np
-
-from didml.api.two_way import fit_contrasts
-from didml.cells import plan_cells
-from didml.data.prepare import prepare
-from didml.errors import DataError, Notes, count
-from didml.estimators.regression.estimability import name_terms
-from didml.estimators.regression.imputation import Imputation, MeanResiduals
+from didml.api.fit import fit
+from didml.estimators.imputation import ImputationEstimator
 from didml.options import Spec, suggests_arguments
 from didml.results.imputation import ImputationFit
 
@@ -65,44 +59,4 @@ def imputation(
     >>> fit.aggregate("event").tidy()["event"].tolist()
     [0, 1, 2]
     """
-    spec, notes = Spec.of("imputation", locals()), Notes()
-    prepared = prepare(data, spec, notes).without_rows()
-    cells = tuple(cell for cell in plan_cells(prepared.data, spec) if cell.time > cell.base)
-    estimator = Imputation(prepared.data, spec.unit_effects, spec.anticipation, cells)
-    solved = estimator.solve()
-    _note_unimputed(estimator, solved, prepared.losses, notes)
-    counts = solved.regression.slots.counts[solved.regression.slots.of(cells)]
-    status = np.select([counts == 0, np.isnan(solved.values)], ["no treated rows", "no row can be imputed"], "ok")
-    words = "Imputation (Borusyak, Jaravel and Spiess; Gardner)", "fitted to untreated rows"
-    members = solved.rows, solved.cell
-    return fit_contrasts(ImputationFit, prepared, spec, estimator, solved, members, status.tolist(), words, notes)
-
-
-def _note_unimputed(estimator: Imputation, solved: MeanResiduals, losses: str, notes: Notes) -> None:
-    data, regression = estimator.data, solved.regression
-    rows = regression.slots.rows(regression.slots.of(estimator.cells))[0]
-    rows = rows[~regression.predicted[rows]]
-    unseen = regression.mass[data.unit[rows] * estimator.by_unit] == 0
-    if unseen.any():
-        if unseen.all() and not len(solved.rows):
-            raise DataError(
-                f"No treated row can be imputed: the treated units have no untreated row to impute from.{losses} "
-                "For repeated cross-sections, leave unit out."
-            )
-        units = count(len(np.unique(data.unit[rows[unseen]])), "treated unit")
-        notes.warn(f"Dropped {units} ({count(unseen.sum(), 'row')}) with no untreated row to impute from.")
-    if not len(rows := rows[~unseen]):
-        return
-    cause, remedy = "their period's or cohort's effect", "Add units that are untreated in those periods."
-    if terms := name_terms(regression.confounders_of_rows(rows)):
-        cause = f"what {terms} adds to them"
-        remedy = (
-            "A group-by-period effect needs an untreated unit in that group and period, a trend needs two untreated "
-            "periods, and a covariate must vary among the untreated rows."
-        )
-    cause = f"the untreated rows do not determine {cause}"
-    if not len(solved.rows):
-        raise DataError(f"No treated row can be imputed: {cause}.{losses} {remedy}")
-    cohorts = [data.clock.text(cohort) for cohort in np.unique(data.cohort[data.unit[rows]])]
-    listed = ", ".join(cohorts[:5]) + ", ..." * (len(cohorts) > 5)
-    notes.warn(f"Dropped {count(len(rows), 'treated row')} that cannot be imputed (cohort {listed}): {cause}. {remedy}")
+    return fit(ImputationEstimator(Spec.of("imputation", locals())), data, ImputationFit)

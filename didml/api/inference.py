@@ -1,6 +1,6 @@
 """Choose the kind of inference, and say which was chosen, why, and what it assumes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,10 +30,13 @@ class Inference:
         return self.sampling.inference == "calibrated"
 
 
-def choose_inference(data: Dataset, spec: Spec, notes: Notes) -> Inference:
-    """Calibrate if asked to, or under "auto" if a group has few clusters. Otherwise warn of such groups."""
+def choose_inference(data: Dataset, spec: Spec, notes: Notes, weights: str | None = None) -> Inference:
+    """Calibrate if asked to, or under "auto" if a group has few clusters. Otherwise warn of such groups.
+
+    `weights` names those that the call does not, such as the sizes of groups that were averaged.
+    """
     small = small_groups(data)
-    cause = _cause(data, spec, small)
+    cause = _cause(data, replace(spec, weights=weights or spec.weights), small)
     kind, reason = spec.inference, "as asked"
     if kind == "auto" and small:
         kind, reason = ("asymptotic", "") if spec.bootstrap else ("calibrated", f"as {cause}")

@@ -1,20 +1,10 @@
 """Machine-learning group-time effects and dynamic CATTs."""
 
-from dataclasses import fields
 from typing import Any
 
-from didml.api.learned_warnings import with_learning_warnings
-from didml.api.pipeline import fit_cells
-from didml.cells import plan_cells
-from didml.data.prepare import Prepared, prepare
-from didml.errors import Notes, check_choice, check_whole
-from didml.estimators.cellwise.cell_result import CellResult
-from didml.estimators.cellwise.learned import Learned
-from didml.estimators.cellwise.nuisances import CrossFitting
-from didml.estimators.cellwise.pooling import can_pool, pool_catts
-from didml.learners.roles import choose_learners
+from didml.api.fit import fit
+from didml.estimators.mldid import MLDID
 from didml.options import Spec, suggests_arguments
-from didml.results.fit import Fit
 from didml.results.learned import LearnedFit
 
 
@@ -83,35 +73,4 @@ def mldid(
     >>> slopes["estimate"].round().tolist()
     [1.0, 2.0, 3.0]
     """
-    return fit_learned(data, Spec.of("mldid", locals()), Learned, "MLDID")
-
-
-def fit_learned(source: Any, spec: Spec, estimator: type[Learned], name: str) -> LearnedFit:
-    own, notes = spec.settings, Notes()
-    check_whole("folds", own["folds"], 2)
-    check_whole("repeats", own["repeats"], 1)
-    check_choice("balancing", own["balancing"], ("amle", "ipw"))
-    check_choice("pool", own["pool"], ("auto", True, False))
-    learners = choose_learners(own["learner"], spec.seed, notes)
-    settings = CrossFitting(learners, own["folds"], own["repeats"], own["balancing"], spec.seed)
-    prepared = prepare(source, spec, notes, learned=True, sparse=True)
-    learner = own["learner"] if isinstance(own["learner"], str) else "custom"
-    name = f"{name} ({learner} learner, {own['folds']} folds, {own['balancing'].upper()} weights)"
-    data = prepared.data
-    pooled = can_pool(data) if own["pool"] == "auto" else own["pool"]
-    fit, results = fit_cells(prepared, plan_cells(data, spec), spec, estimator(settings, pooled), name, notes)
-    if pooled:
-        results = pool_catts(data, results, learners.catt, settings, spec.n_jobs, spec.progress)
-    settings.forget(data)
-    fit = with_learning_warnings(fit, data, results, own["repeats"])
-    return LearnedFit(**learned_fields(fit, prepared, results))
-
-
-def learned_fields(fit: Fit, prepared: Prepared, results: dict[int, CellResult]) -> dict[str, Any]:
-    """The fields of a `LearnedFit`."""
-    return {item.name: getattr(fit, item.name) for item in fields(fit)} | {
-        "_table": prepared.table,
-        "_encoder": prepared.encoder,
-        "_scores": {row: result.scores for row, result in results.items() if result.scores is not None},
-        "_models": {row: result.model for row, result in results.items() if result.model is not None},
-    }
+    return fit(MLDID(Spec.of("mldid", locals())), data, LearnedFit)

@@ -102,7 +102,7 @@ def read_layout(table: Table, spec: Spec, notes: Notes) -> Layout:
         if len(clock.positions) > 1 and len(units.ids) == np.count_nonzero(units.code >= 0):
             raise seen_once(spec)
         cohorts, n_periods = np.array([-np.inf, *clock.positions, np.inf]), len(clock.positions)
-        if spec.estimator == "switching":
+        if spec.traits.doses:
             doses = np.where(placed, read_doses(column["treatment"], notes, labels["treatment"]), np.nan)
             first = first_change(doses, units, period, n_periods, spec.treatment)
         else:
@@ -118,7 +118,7 @@ def read_layout(table: Table, spec: Spec, notes: Notes) -> Layout:
 def seen_once(spec: Spec, losses: str = "") -> DataError:
     """The error for a panel in which every unit has only one row."""
     remedy = "For repeated cross-sections, leave unit out"
-    if spec.estimator == "switching":
+    if spec.traits.doses:
         remedy = "If these are people within groups, pass the group as unit=, or use att_gt and leave unit out"
     elif spec.treatment is not None:
         remedy += ", and pass the first treated period of each row's group as cohort="
@@ -145,7 +145,7 @@ def _check_duplicates(units: Units, period: Ints, clock: Clock, placed: Mask, sp
         # The integers up to which float32 and float64 are exact.
         exact = 2**24 if units.ids.dtype == np.float32 else 2**53
         rounded = units.ids.dtype.kind == "f" and np.abs(units.ids).max() >= exact
-        people = "pass the column as cluster, not unit, or " * (spec.estimator != "switching")
+        people = "pass the column as cluster, not unit, or " * (not spec.traits.doses)
         remedy = f"Keep one row for each. If they are different people, {people}average them by unit and period."
         if rounded:
             remedy = "The ids are too long for their floating-point type, which has merged them: read them as text."

@@ -103,9 +103,7 @@ def _event_study(view: View, rows: pd.DataFrame, ax: "Axes") -> None:
     for own, colour in ((placebo, canvas.RED), (~placebo, canvas.BLUE)):
         marks.points(ax, events[own], rows[own], colour, scale=marks.scale_for(len(rows)))
     canvas.mark_adoption(ax, events, view.spec.anticipation)
-    _finish(
-        view, rows, ax, "Periods since the first change" if view.spec.estimator == "switching" else canvas.EVENT_TIME
-    )
+    _finish(view, rows, ax, "Periods since the first change" if view.spec.traits.counts_periods else canvas.EVENT_TIME)
 
 
 def _by_period(view: View, rows: pd.DataFrame, ax: "Axes") -> None:

@@ -116,7 +116,7 @@ def _row_names(view: View) -> dict[str, str]:
 
 def _fixed_effects(view: View) -> list[tuple[str, ...]]:
     spec = view.spec
-    if spec.estimator not in ("twfe", "three_way_fe"):
+    if not spec.traits.pooled_regression:
         return []
     time, cohort = str(spec.time), spec.cohort or "cohort"
     by_unit = spec.unit is not None and spec.sample != "stacked"

@@ -13,14 +13,6 @@ from didml.results.result import Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_EARLY_ROWS = {
-    "sun_abraham": "gaps from the reference period, against one fixed group",
-    "imputation": "gaps from the mean of all earlier periods",
-    "switching": "the effects' mirror images, on the same units",
-    "twfe": "mixtures with other event times' effects",
-    "three_way_fe": "mixtures with other event times' effects",
-}
-
 
 def by_text(pairs: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
     """The estimators that each text belongs to."""
@@ -86,7 +78,7 @@ class Comparison(Presentable):
             mean = text.describe_overall(row, level) + f" {text.LONE}" * row.lone
             lines.append(f"Mean from event time 0 on, {row.estimator}: {mean}")
         lines += [f"{', '.join(who)} cannot run: {reason}" for reason, who in by_text(self._skipped.items()).items()]
-        meanings = by_text((name, _EARLY_ROWS.get(name, "gaps from the reference period")) for name in self._fits)
+        meanings = by_text((name, fit._about.spec.traits.placebos) for name, fit in self._fits.items())
         if len(meanings) > 1:
             listed = "; ".join(f"{meaning} ({', '.join(who)})" for meaning, who in meanings.items())
             lines.append(f"Rows before adoption differ in meaning: {listed}.")

@@ -43,7 +43,7 @@ class ImputationFit(Fit):
         spec = self._about.spec
         estimator = Leads(self._data, spec.unit_effects, spec.anticipation, events)
         solved, notes = estimator.solve(), Notes()
-        estimates = estimator.estimates(solved, self._estimates.sampling)[0]
+        estimates = estimator.estimates(solved, self._estimates.sampling)
         missing, confounders = np.isnan(estimates.values), solved.regression.confounders(np.eye(len(events)))
         status = [collinear_with(names) if lost else "ok" for lost, names in zip(missing, confounders, strict=True)]
         notes.add(f"Leads are measured from the mean of the event times before {plain(float(events[0]))}.")

@@ -57,18 +57,8 @@ def _universal_rows(result: EstimateTable, notes: Notes) -> Estimates:
 
 def _check_estimator(result: EstimateTable) -> None:
     spec = result._about.spec
-    if spec.estimator == "imputation":
-        raise DataError(
-            "Imputation compares with all untreated periods at once, so it has no reference period, and its residuals "
-            "before adoption are shrunk towards zero. Use the event study of att_gt or sun_abraham."
-        )
-    if spec.estimator == "forest" and spec.settings["method"] != "dcf" and spec.base != "efficient":
-        raise DataError(
-            f"forest(method={spec.settings['method']!r}) compares each period from adoption on with the mean of all the "
-            'earlier ones, so its event study has no common base period. Use method="dcf", or mldid.'
-        )
-    if spec.estimator == "switching" and spec.settings["normalize"]:
-        raise DataError("With normalize=True each event time has its own scale. Fit again without it.")
+    if spec.traits.no_common_base and spec.base != "efficient":
+        raise DataError(spec.traits.no_common_base)
     if result.kind not in ("event", "blp", "subgroups", "gates") or "event" not in result._keys:
         remedy = {
             "cells": 'Call it on aggregate("event").',
@@ -118,7 +108,7 @@ def _reference(result: EstimateTable, events: Floats, estimates: Estimates) -> f
             f"({examples(about.base_events, 8)}), so the event study has no common reference. {_RENUMBER}"
         )
     zeros = events[(estimates.values == 0) & pd.isna(estimates.std_errors)].tolist()
-    if len(zeros) > 1 and about.spec.estimator in ("twfe", "three_way_fe"):
+    if len(zeros) > 1 and about.spec.traits.pooled_regression:
         raise DataError(
             f"Event times {examples(zeros, 8)} are all set to zero, which assumes away a linear trend. Add "
             "never-treated units, or use att_gt."

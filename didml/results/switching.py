@@ -6,20 +6,15 @@ import numpy as np
 
 from didml._types import Floats
 from didml.errors import DataError, check_choice, examples
+from didml.estimators.switching import total_effect
 from didml.events import event_window
 from didml.inference.aggregate import KINDS
-from didml.inference.estimates import Estimates
 from didml.inference.pretest import pretest_events
 from didml.inference.wald import WaldTest
 from didml.report import text
 from didml.results.base import method_call
 from didml.results.panels import Sections, pretest_panel
 from didml.results.result import Result
-
-
-def total_effect(estimates: Estimates, masses: Floats, doses: Floats) -> Estimates | None:
-    """The sum of the effects over all switchers, divided by the sum of their changes in treatment."""
-    return estimates.combine(masses[None] / doses.sum()) if doses.any() else None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -6,8 +6,8 @@ import sys
 import pytest
 
 import didml
-from didml.api import pipeline
 from didml.data import limits
+from didml.estimators.cellwise import estimator as cellwise
 
 from ..contract.estimators import PLAIN, each
 
@@ -47,7 +47,7 @@ didml.att_gt("y ~ 1", data, unit="u", time="t", cohort="g")
 
 @each(lambda estimator: estimator.cells and estimator.function in ("att_gt", "ddd", "mldid", "forest"))
 def test_working_arrays_that_would_not_fit_are_refused_before_any_cell(estimator, monkeypatch):
-    monkeypatch.setattr(pipeline, "score_cells", None)
+    monkeypatch.setattr(cellwise, "score_cells", None)
     monkeypatch.setattr(limits, "_ALWAYS_FITS", 0)
     monkeypatch.setattr(limits, "memory_limit", lambda: 35_000 if estimator.panel else 50_000)
     estimator.refuses("Estimating 6 cells of up to .* rows would need", estimator.data())
@@ -57,6 +57,6 @@ def test_a_failed_allocation_is_explained(monkeypatch):
     def fail(*arguments):
         raise MemoryError
 
-    monkeypatch.setattr(pipeline, "score_cells", fail)
+    monkeypatch.setattr(cellwise, "score_cells", fail)
     with pytest.raises(didml.DataError, match=r"memory ran out.*ulimit"):
         PLAIN.call(PLAIN.data())

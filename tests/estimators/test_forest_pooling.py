@@ -82,7 +82,7 @@ def test_a_pooled_forest_finds_a_slope_that_is_too_weak_for_its_trees():
 
 def test_a_warning_names_repeats_when_the_seed_matters(monkeypatch):
     # The forest's own outcome learner is too stable for the usual threshold.
-    monkeypatch.setattr("didml.api.learned_warnings._SEED_MATTERS", 0.0)
+    monkeypatch.setattr("didml.estimators.cellwise.learned_warnings._SEED_MATTERS", 0.0)
     data = didml.simulate.many_cohorts(800, cohorts=1, periods=2, covariates=8)
     data["y"] += 3 * data["time"] * (data["x1"] * data["x2"] + data["x3"] ** 2)
     formula = "y ~ " + " + ".join(f"x{j}" for j in range(1, 9))

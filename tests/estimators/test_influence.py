@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import didml
-from didml.api.pipeline import fit_table
+from didml.api.fit import fit as run
+from didml.estimators.att_gt import AttGT
 from didml.estimators.cellwise.parametric import Parametric
 from didml.options import Spec
 
@@ -59,7 +60,7 @@ def test_two_by_two(estimator, sample):
     )
     spec = Spec("att_gt", "y ~ x1 + x3 + x5", **ROLES | SAMPLES[sample])
     owner = data.index if sample == "sections" else data["unit"]
-    assert_is_derivative(lambda table: fit_table(table, spec, estimator, ""), data, owner)
+    assert_is_derivative(lambda table: run(AttGT(spec, estimator), table, didml.Fit), data, owner)
 
 
 @pytest.mark.parametrize("sample", SAMPLES)
@@ -78,7 +79,7 @@ def test_with_trimmed_units(method):
 
     def estimate(table):
         with pytest.warns(didml.DidmlWarning, match="got no weight"):
-            return fit_table(table, spec, Parametric(method, trim=0.6), "")
+            return run(AttGT(spec, Parametric(method, trim=0.6)), table, didml.Fit)
 
     assert_is_derivative(estimate, data, data["unit"])
 

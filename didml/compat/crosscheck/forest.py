@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from didml._types import Floats, Ints
-from didml.api.forest import estimator_for
 from didml.compat.crosscheck import group_time
 from didml.compat.crosscheck.bridge import Answer, Question
 from didml.compat.crosscheck.report import CrossCheck, Limits, judge
 from didml.compat.crosscheck.rows import Calendar, long_table, unit_numbers
 from didml.estimators.cellwise.loop import score_cells
+from didml.estimators.forest import estimator_for
 from didml.results import parts
 from didml.results.forest import ForestFit
 

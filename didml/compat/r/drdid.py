@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from didml.api.att_gt import METHODS
-from didml.api.pipeline import fit_table
+from didml.api.fit import fit as run
 from didml.compat.asymptotic import holding_advice
 from didml.compat.r import arguments, departures
 from didml.compat.r.argument_help import with_shared_arguments
@@ -14,9 +13,11 @@ from didml.data.columns import to_indicator
 from didml.data.table import open_table
 from didml.data.time.clock import read_time
 from didml.errors import DataError, Notes, check_choice, count
+from didml.estimators.att_gt import AttGT
 from didml.estimators.cellwise.overlap import TRIM
 from didml.estimators.cellwise.parametric import Parametric
 from didml.options import Spec
+from didml.results.fit import Fit
 
 _METHODS = {"imp": "dr_imp", "trad": "dr"}
 
@@ -172,7 +173,7 @@ def _fit(method: str, **given: Any) -> TwoPeriods:
         seed=given["seed"],
     )
     with holding_advice():
-        fit = fit_table(rows, spec, Parametric(method), f"Callaway and Sant'Anna, {METHODS[native]}")
+        fit = run(AttGT(spec, Parametric(method)), rows, Fit)
     return as_in_r(fit, TwoPeriods, notes, source)
 
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from didml._types import Floats, Ints
 from didml.cells import Cell, WeightedBaseCell
 from didml.data.dataset import Dataset
+from didml.estimators.cellwise.context import CellContext
 from didml.estimators.cellwise.linear_map import LinearMap
 from didml.estimators.cellwise.overlap import Overlap
 from didml.estimators.cellwise.samples import share_rows
@@ -87,7 +89,7 @@ class CellResult:
     model
         Predicts the CATT from all of the dataset's covariates.
     linear
-        For calibrated inference, from estimators without `scores`.
+        Required whenever the context has `parts`, unless the cell has `scores`. A fit without it is an error.
     spans
         The same `units` as a few ranges, where they are known to be.
     """
@@ -121,7 +123,19 @@ class CellResult:
 
 
 class CellEstimator:
-    """Scores batches of cells. Instances are sent to workers, so they hold settings and no data."""
+    """Scores batches of cells. Instances are sent to workers, so they hold settings and no data.
+
+    Attributes
+    ----------
+    learned
+        Whether its cells return `Scores`, from which their CATTs, their calibration and an efficient base derive.
+    can_rescore
+        Whether a large fit may keep the estimator in place of its units' influence, and score the cells again on
+        demand. Leave it False: only the two estimators that the file format already holds can be saved that way.
+    """
+
+    learned: ClassVar[bool] = False
+    can_rescore: ClassVar[bool] = False
 
     def batches(self, data: Dataset, cells: Sequence[Cell]) -> list[list[Cell]]:
         """The groups of cells that are scored in one call."""
@@ -145,10 +159,10 @@ class CellEstimator:
         """
         return self
 
-    def finish(self, data: Dataset, results: dict[int, CellResult]) -> dict[int, CellResult]:
+    def finish(self, data: Dataset, results: dict[int, CellResult], context: CellContext) -> dict[int, CellResult]:
         """A last step that sees every cell's result, and changes no estimate."""
         return results
 
-    def score(self, data: Dataset, cells: Sequence[Cell]) -> list[CellResult]:
+    def score(self, data: Dataset, cells: Sequence[Cell], context: CellContext) -> list[CellResult]:
         """One result for each cell. Raising `CellFailure` marks the whole batch as missing."""
         raise NotImplementedError

@@ -6,8 +6,8 @@ So a cell goes over its rows only for what depends on its propensity score.
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from itertools import pairwise
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -16,8 +16,9 @@ from didml._types import Floats, Ints
 from didml.cells import Cell
 from didml.data.blocks import changes, listed
 from didml.data.dataset import Dataset
-from didml.estimators.cellwise.cell_result import CellEstimator, CellResult
-from didml.estimators.cellwise.linear_map import Parted
+from didml.estimators.cellwise.cell_result import CellResult
+from didml.estimators.cellwise.context import CellContext
+from didml.estimators.cellwise.linear_map import Parts
 from didml.estimators.cellwise.overlap import Overlap, compare_groups
 from didml.estimators.cellwise.parametric import Parametric
 from didml.estimators.cellwise.samples import Arm, locate, name_groups, usable_columns
@@ -30,9 +31,9 @@ _SHORTEST_RUN = 100
 _MOST_INFLATION = 1e6
 
 
-def from_sums(estimator: CellEstimator, data: Dataset) -> CellEstimator:
+def from_sums(estimator: Parametric, data: Dataset) -> Parametric:
     """An estimator with the same influence for each cluster, though not for each unit, if there is a faster one."""
-    if not isinstance(estimator, Parametric) or estimator.method == "dr_imp" or data.cluster is None:
+    if estimator.method == "dr_imp" or data.cluster is None:
         return estimator
     runs = len(data.periods) * (np.count_nonzero(changes(data.cluster)) + len(data.cohort_ranges))
     are_long = data.n_rows >= runs * max(_SHORTEST_RUN, (len(data.covariates) + 2) ** 2)
@@ -43,14 +44,16 @@ def from_sums(estimator: CellEstimator, data: Dataset) -> CellEstimator:
 class _Summed(Parametric):
     """Gives each run's influence to its first unit. A cell that needs every digit goes by its rows."""
 
-    def compare(self, data: Dataset, cells: Sequence[Cell], arms: Sequence[Arm]) -> list[CellResult]:
-        rows = _RunRows(data, cells[0], arms)
+    def compare(
+        self, data: Dataset, cells: Sequence[Cell], arms: Sequence[Arm], context: CellContext
+    ) -> list[CellResult]:
+        rows = _RunRows(data, cells[0], arms, context)
         if not rows.is_tame:
-            return super().compare(data, cells, arms)
+            return super().compare(data, cells, arms, context)
         problem = _ByRun(self, rows)
         if (solved := problem.solve()) is None:
-            return super().compare(data, cells, arms)
-        linear = problem.linear_map(data) if isinstance(data, Parted) else None
+            return super().compare(data, cells, arms, context)
+        linear = None if context.parts is None else problem.linear_map(context.parts)
         left_out = tuple(np.setdiff1d(np.arange(len(data.covariates)), rows.kept).tolist())
         units, overlap = np.concatenate([runs.unit for runs in rows.runs]), (problem.overlap(arms[1].name),)
         estimate, influence = solved
@@ -95,24 +98,14 @@ class _Runs:
         return products
 
 
-_RUNS: WeakKeyDictionary[Dataset, dict[int, _Runs]] = WeakKeyDictionary()
-
-
-def _runs_in(data: Dataset, period: int) -> _Runs:
-    known = _RUNS.setdefault(data, {})
-    if period not in known:
-        known[period] = _Runs.of(data, period)
-    return known[period]
-
-
 class _RunRows:
     """A cell's rows as ranges of the dataset's, with each group's runs, and the whitening of its covariates."""
 
-    def __init__(self, data: Dataset, cell: Cell, arms: Sequence[Arm]) -> None:
+    def __init__(self, data: Dataset, cell: Cell, arms: Sequence[Arm], context: CellContext) -> None:
         self.data, (sizes, self.spans) = data, locate(data, cell, arms)
         self.groups, self.names = name_groups(data, cell, arms, sizes)
         self.runs = [
-            _runs_in(data, period).within(data.row_spans(period, arm.spans))
+            context.once(("runs", period), partial(_Runs.of, data, period)).within(data.row_spans(period, arm.spans))
             for arm in arms
             for period in (cell.time, cell.base)
         ]
@@ -204,8 +197,8 @@ class _ByRun(TwoByTwoProblem[_Sums]):
             for group, rows in enumerate(self.groups)
         ]
 
-    def by_part(self, data: Parted) -> Callable[[_Sums], Floats]:
-        members = [data.part[runs.unit] == np.arange(data.n_parts)[:, None] for runs in self.rows.runs]
+    def by_part(self, parts: Parts) -> Callable[[_Sums], Floats]:
+        members = [parts.of_unit[runs.unit] == np.arange(parts.size)[:, None] for runs in self.rows.runs]
         return lambda term: members[term.group] @ term.sums[:, :-1]
 
     def solve(self) -> tuple[float, Floats] | None:

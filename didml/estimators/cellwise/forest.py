@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from didml._types import Floats, Ints, Mask
 from didml.cells import Cell, WeightedBaseCell, units_in
 from didml.data.dataset import Dataset
 from didml.estimators.cellwise.cell_result import CellEstimator, CellResult, Scores
+from didml.estimators.cellwise.context import CellContext
 from didml.estimators.cellwise.fold_split import FoldSplit
 from didml.estimators.cellwise.forest_losses import mixing_share, predicts
 from didml.estimators.cellwise.forest_pooling import ForestCatts, ForestPooling, fewest_clusters
@@ -44,6 +45,8 @@ class ForestCellResult(CrossFittedResult):
 @dataclass(frozen=True)
 class Forest(CellEstimator):
     """A forest for each cell from adoption on, and those that they `pool`. Earlier cells are placebo comparisons."""
+
+    learned: ClassVar[bool] = True
 
     method: str
     local_linear: bool
@@ -82,10 +85,10 @@ class Forest(CellEstimator):
     def _earlier(self, data: Dataset, cell: Cell) -> list[int]:
         return list(range(0 if _adopted(data, cell) and self.method != "dcf" else cell.base, cell.base + 1))
 
-    def score(self, data: Dataset, cells: Sequence[Cell]) -> list[CellResult]:
+    def score(self, data: Dataset, cells: Sequence[Cell], context: CellContext) -> list[CellResult]:
         sample = draw_sample(data, cells, two_arms(data, cells[0]))
         remarks = check_support(sample)
-        nuisances = Nuisances(data, sample, self.nuisances)
+        nuisances = Nuisances(data, sample, self.nuisances, context)
         changes = zip(cells, sample.outcome, strict=True)
         return [self._score(data, cell, change, nuisances, remarks) for cell, change in changes]
 
@@ -142,14 +145,14 @@ class Forest(CellEstimator):
             forest.effect, forest.std_error**2, by_fold, nuisances.model(forest.model), importance, fewest
         )
 
-    def finish(self, data: Dataset, results: dict[int, CellResult]) -> dict[int, CellResult]:
+    def finish(self, data: Dataset, results: dict[int, CellResult], context: CellContext) -> dict[int, CellResult]:
         """Pool the cells' forests, and put the CATTs in their scores.
 
         Pooled forests are mixed with `mldid`'s learner, which finds weaker patterns than trees can. Otherwise, if the
         forests predict nothing, nobody is ranked.
         """
         grown = {row: result for row, result in results.items() if isinstance(result, ForestCellResult)}
-        catts, split = [result.catts for result in grown.values()], self.nuisances.split(data)
+        catts, split = [result.catts for result in grown.values()], self.nuisances.split(data, context)
         scores = [result.scores for result in grown.values() if result.scores is not None]
         if self.pool and len(grown) > 1:
             cohorts = np.array([result.cell.cohort for result in grown.values()])
@@ -161,7 +164,7 @@ class Forest(CellEstimator):
                 catts = replace(pool, growth=replace(self.growth, tick=bar.update)).improve(catts)
         if self.pool and any(found.clusters for found in catts) and can_pool(data):
             learner = self.nuisances.learners.catt
-            pooled = learn_together(data, list(grown.values()), learner, self.nuisances, 1, self.progress)
+            pooled = learn_together(data, list(grown.values()), learner, self.nuisances, context, 1, self.progress)
             share = mixing_share(data, scores, [found.effect for found in catts], [each.values for each in pooled])
             catts = [
                 found.mixed_with(each, share) if found.clusters else found

@@ -7,6 +7,7 @@ own group. Two groups give the R-learner on changes in outcome; four or more giv
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -15,6 +16,7 @@ from didml._types import Floats
 from didml.cells import Cell
 from didml.data.dataset import Dataset
 from didml.estimators.cellwise.cell_result import CellEstimator, CellResult, Scores
+from didml.estimators.cellwise.context import CellContext
 from didml.estimators.cellwise.nuisances import CrossFitting, Nuisances, check_support
 from didml.estimators.cellwise.samples import Arm, CellFailure, Sample, draw_sample, two_arms
 from didml.estimators.cellwise.triple import failure_remarks, four_arms, minimum_variance, usable_cohorts
@@ -57,15 +59,17 @@ class CrossFittedResult(CellResult):
 class Learned(CellEstimator):
     """Doubly robust effects from cross-fitted nuisances. The R-learner gives CATTs, unless they are `pooled` later."""
 
+    learned: ClassVar[bool] = True
+
     settings: CrossFitting
     pooled: bool = False
 
     def worth_threads(self, data: Dataset) -> bool:
         return data.n_units >= (500 if self.settings.learners.slow else 15_000)
 
-    def score(self, data: Dataset, cells: Sequence[Cell]) -> list[CellResult]:
+    def score(self, data: Dataset, cells: Sequence[Cell], context: CellContext) -> list[CellResult]:
         sample, contrasts, remarks = self._design(data, cells)
-        nuisances = Nuisances(data, sample, self.settings, r_learner=not self.pooled)
+        nuisances = Nuisances(data, sample, self.settings, context, r_learner=not self.pooled)
         learnable = not self.pooled and _can_learn(nuisances)
         results: list[CellResult] = []
         if not (self.pooled or learnable) and nuisances.features.informative:

@@ -1,7 +1,7 @@
 """How a cell's estimate responds to shocks to the outcome, for calibrated inference."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -14,16 +14,11 @@ from didml.linalg import indicators
 
 
 @dataclass(frozen=True, eq=False)
-class Parted(Dataset):
-    """A dataset with each unit's part, which asks the estimators for a `LinearMap`."""
+class Parts:
+    """Each unit's part, from 0 to below `size`. A part is the units of one cohort and eligibility in one cluster."""
 
-    part: Ints = None  # type: ignore[assignment]
-    n_parts: int = 0
-
-    @classmethod
-    def of(cls, shocks: Shocks) -> "Parted":
-        shared = {item.name: getattr(shocks.data, item.name) for item in fields(Dataset)}
-        return cls(**shared, part=shocks.part, n_parts=shocks.n_parts)
+    of_unit: Ints
+    size: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +49,9 @@ class LinearMap:
 
 
 def add_maps(maps: Sequence[LinearMap | None], weights: Sequence[float]) -> LinearMap | None:
-    """The map of a weighted sum of estimates of one cell."""
+    """The map of a weighted sum of estimates of one cell, if each of them has one."""
     given = [(weight, own) for weight, own in zip(weights, maps, strict=True) if own is not None]
-    if not given:
+    if len(given) < len(maps):
         return None
     return LinearMap.of(
         np.sum([weight * own.own for weight, own in given], axis=0),
@@ -66,10 +61,12 @@ def add_maps(maps: Sequence[LinearMap | None], weights: Sequence[float]) -> Line
     )
 
 
-def group_means_map(data: Parted, rows: Ints, edges: Ints, share: Floats) -> LinearMap:
+def group_means_map(data: Dataset, parts: Parts, rows: Ints, edges: Ints, share: Floats) -> LinearMap:
     """The map of ``share @ outcome`` over a `Sample`'s rows, when each group's residuals are taken from its mean."""
-    size, group = data.n_parts, np.repeat(np.arange(len(edges) - 1), np.diff(edges))
-    loadings = np.bincount(group * size + data.part[data.unit[rows]], share, (len(edges) - 1) * size).reshape(-1, size)
+    size, group = parts.size, np.repeat(np.arange(len(edges) - 1), np.diff(edges))
+    loadings = np.bincount(group * size + parts.of_unit[data.unit[rows]], share, (len(edges) - 1) * size).reshape(
+        -1, size
+    )
     placed = loadings
     if not data.paired:
         later = np.arange(len(loadings))[:, None] % 2 == 0

@@ -15,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 from didml.cells import Cell
 from didml.data.dataset import Dataset
 from didml.estimators.cellwise.cell_result import CellEstimator, CellResult
+from didml.estimators.cellwise.context import CellContext
 from didml.estimators.cellwise.samples import CellFailure
 
 _Job = TypeVar("_Job")
@@ -22,12 +23,17 @@ _Done = TypeVar("_Done")
 
 
 def score_cells(
-    data: Dataset, cells: Sequence[Cell], estimator: CellEstimator, n_jobs: int, progress: bool | str
+    data: Dataset,
+    cells: Sequence[Cell],
+    estimator: CellEstimator,
+    n_jobs: int,
+    progress: bool | str,
+    context: CellContext | None = None,
 ) -> Iterator[CellResult]:
     """Score every cell, yielding each result as it is ready so that only a few are held at once."""
     batches = estimator.batches(data, cells)
     with progress_bar(len(cells), "cell", progress) as bar, single_threaded():
-        for results in _run(data, batches, estimator, n_jobs):
+        for results in _run(data, batches, estimator, context or CellContext(), n_jobs):
             bar.update(len(results))
             yield from results
 
@@ -57,19 +63,21 @@ def runs_elsewhere(n_jobs: int) -> bool:
     return n_jobs != 1 and not getattr(get_active_backend(prefer="threads")[0], "supports_sharedmem", False)
 
 
-def _run(data: Dataset, batches: list[list[Cell]], estimator: CellEstimator, n_jobs: int) -> Iterator[list[CellResult]]:
+def _run(
+    data: Dataset, batches: list[list[Cell]], estimator: CellEstimator, context: CellContext, n_jobs: int
+) -> Iterator[list[CellResult]]:
     backend = get_active_backend(prefer="threads")[0]
     if not runs_elsewhere(n_jobs):
         threaded = n_jobs != 1 and estimator.worth_threads(data)
-        work = functools.partial(_score, estimator, data)
+        work = functools.partial(_score, estimator, context, data)
         yield from in_threads(work, batches, backend.effective_n_jobs(n_jobs) if threaded else 1)
     elif hasattr(backend, "client"):
         from didml.estimators.cellwise.workers import on_cluster
 
-        yield from on_cluster(backend, functools.partial(_score_elsewhere, estimator), data, batches)
+        yield from on_cluster(backend, functools.partial(_score_elsewhere, estimator, context), data, batches)
     else:
         parallel = joblib.Parallel(n_jobs, prefer="threads", return_as="generator", batch_size=1)
-        yield from parallel(joblib.delayed(_score_elsewhere)(estimator, data, batch) for batch in batches)
+        yield from parallel(joblib.delayed(_score_elsewhere)(estimator, context, data, batch) for batch in batches)
 
 
 def in_threads(work: Callable[[_Job], _Done], jobs: Sequence[_Job], threads: int) -> Iterator[_Done]:
@@ -88,13 +96,15 @@ def in_threads(work: Callable[[_Job], _Done], jobs: Sequence[_Job], threads: int
             yield running.popleft().get()
 
 
-def _score(estimator: CellEstimator, data: Dataset, batch: list[Cell]) -> list[CellResult]:
+def _score(estimator: CellEstimator, context: CellContext, data: Dataset, batch: list[Cell]) -> list[CellResult]:
     try:
-        return estimator.score(data, batch)
+        return estimator.score(data, batch, context)
     except CellFailure as failure:
         return [CellResult.missing(cell, failure) for cell in batch]
 
 
-def _score_elsewhere(estimator: CellEstimator, data: Dataset, batch: list[Cell]) -> list[CellResult]:
+def _score_elsewhere(
+    estimator: CellEstimator, context: CellContext, data: Dataset, batch: list[Cell]
+) -> list[CellResult]:
     with single_threaded():
-        return _score(estimator, data, batch)
+        return _score(estimator, context, data, batch)

@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse, special
@@ -11,6 +10,7 @@ from scipy import sparse, special
 from didml._types import Floats, Ints
 from didml.data.dataset import Dataset
 from didml.estimators.cellwise.cell_result import Scores
+from didml.estimators.cellwise.context import CellContext
 from didml.estimators.cellwise.fold_split import FoldSplit
 from didml.estimators.cellwise.overlap import TRIM, Overlap, measure_overlap
 from didml.estimators.cellwise.samples import CellFailure, Sample
@@ -43,20 +43,10 @@ class CrossFitting:
     balancing: str = "amle"
     seed: int = 0
 
-    def split(self, data: Dataset) -> FoldSplit:
-        """What every cell of the dataset shares, made once."""
-        known, key = _SPLITS.setdefault(data, {}), (self.folds, self.repeats, self.seed)
-        if key not in known:
-            known[key] = FoldSplit(data, *key)
-        return known[key]
-
-    @staticmethod
-    def forget(data: Dataset) -> None:
-        """Drop what the cells shared, which would otherwise live as long as the fit."""
-        _SPLITS.pop(data, None)
-
-
-_SPLITS: WeakKeyDictionary[Dataset, dict[tuple[int, int, int], FoldSplit]] = WeakKeyDictionary()
+    def split(self, data: Dataset, context: CellContext) -> FoldSplit:
+        """The folds and the other work that every cell of the fit shares."""
+        draws = self.folds, self.repeats, self.seed
+        return context.once(("folds", *draws), lambda: FoldSplit(data, *draws))
 
 
 def check_support(sample: Sample) -> tuple[str, ...]:
@@ -130,10 +120,12 @@ class Nuisances:
         By repeat, group and row: the log odds of being treated rather than in that group.
     """
 
-    def __init__(self, data: Dataset, sample: Sample, settings: CrossFitting, r_learner: bool = False) -> None:
+    def __init__(
+        self, data: Dataset, sample: Sample, settings: CrossFitting, context: CellContext, r_learner: bool = False
+    ) -> None:
         self.sample, self.settings = sample, settings
         self._r_learner = r_learner
-        split, usable = settings.split(data), sample.usable_covariates()
+        split, usable = settings.split(data, context), sample.usable_covariates()
         self.left_out = tuple(np.setdiff1d(np.arange(len(sample.covariates)), usable).tolist())
         self.coding, coded = split.coding, replace(sample, covariates=split.coding.apply(sample.covariates))
         self.kept = usable if self.coding.matrix is None else coded.usable_covariates()
@@ -141,7 +133,7 @@ class Nuisances:
         self._split, self._common_basis = split, split.basis(covariates, self.kept)
         self.features = Features(covariates, self._common_basis, split.levels_of(data, sample.rows))
         self.folds = [fold[sample.unit] for fold in split.folds]
-        self._pooling_split = replace(settings, folds=POOLING_FOLDS).split(data)
+        self._pooling_split = replace(settings, folds=POOLING_FOLDS).split(data, context)
         self.uniform_draws = split.uniform_draws[sample.unit]
         self._bucket = (sample.unit if data.cluster is None else data.cluster[sample.unit]) % _BUCKETS
         self.log_odds, self._odds_gaps = np.stack([self._log_odds(fold) for fold in self.folds], axis=1)

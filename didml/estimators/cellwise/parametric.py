@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from didml._types import Floats, Ints
 from didml.cells import Cell
 from didml.data.dataset import Dataset
 from didml.estimators.cellwise.cell_result import CellEstimator, CellResult
-from didml.estimators.cellwise.linear_map import Parted
+from didml.estimators.cellwise.context import CellContext
+from didml.estimators.cellwise.linear_map import Parts
 from didml.estimators.cellwise.overlap import TRIM, measure_overlap
 from didml.estimators.cellwise.samples import Arm, Sample, draw_sample, two_arms, unit_spans
 from didml.estimators.cellwise.weighted_means import TwoByTwoProblem
@@ -37,20 +39,24 @@ class Parametric(CellEstimator):
         in large samples, and Stata leaves it out.
     """
 
+    can_rescore: ClassVar[bool] = True
+
     method: str = "dr"
     trim: float = TRIM
     efficient: bool = True
     nuisance_error: bool = True
 
-    def score(self, data: Dataset, cells: Sequence[Cell]) -> list[CellResult]:
-        return self.compare(data, cells, two_arms(data, cells[0]))
+    def score(self, data: Dataset, cells: Sequence[Cell], context: CellContext) -> list[CellResult]:
+        return self.compare(data, cells, two_arms(data, cells[0]), context)
 
-    def compare(self, data: Dataset, cells: Sequence[Cell], arms: Sequence[Arm]) -> list[CellResult]:
+    def compare(
+        self, data: Dataset, cells: Sequence[Cell], arms: Sequence[Arm], context: CellContext
+    ) -> list[CellResult]:
         """The first arm's change less the second's, in cells that share their rows."""
         sample = draw_sample(data, cells, arms, dense=False)
         problem = _ByRow(self, sample, data.wide_edges)
         estimates, influence = problem.solve()
-        linear = problem.linear_map(data) if isinstance(data, Parted) else None
+        linear = None if context.parts is None else problem.linear_map(context.parts)
         treated, other = slice(0, problem.n_treated), slice(problem.n_treated, None)
         weighting = problem.balanced[other], problem.score, problem.n_trimmed
         overlap = (measure_overlap(sample, treated, other, arms[1].name, *weighting),)
@@ -115,9 +121,9 @@ class _ByRow(TwoByTwoProblem[_Rows]):
         outcome = self.sample.outcome
         return [_Rows(at, self.designs[at], outcome[:, rows], weight[rows]) for at, rows in enumerate(self.groups)]
 
-    def by_part(self, data: Parted) -> Callable[[_Rows], Floats]:
-        parts = [Grouping(data.part.take(self.sample.unit[rows]), data.n_parts) for rows in self.groups]
-        return lambda term: term.design.sums(parts[term.group], term.weight)
+    def by_part(self, parts: Parts) -> Callable[[_Rows], Floats]:
+        groupings = [Grouping(parts.of_unit.take(self.sample.unit[rows]), parts.size) for rows in self.groups]
+        return lambda term: term.design.sums(groupings[term.group], term.weight)
 
     def solve(self) -> tuple[Floats, Floats]:
         """The estimates and their influence functions."""

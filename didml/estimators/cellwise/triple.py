@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from didml._types import Floats, Ints
 from didml.cells import Cell, count_in
 from didml.data.dataset import Dataset
 from didml.estimators.cellwise.cell_result import CellEstimator, CellResult
+from didml.estimators.cellwise.context import CellContext
 from didml.estimators.cellwise.linear_map import add_maps
 from didml.estimators.cellwise.parametric import Parametric
 from didml.estimators.cellwise.samples import Arm, CellFailure, share_rows
@@ -59,27 +61,33 @@ def failure_remarks(failures: Sequence[str], any_left: bool) -> tuple[str, ...]:
 class TripleDifference(CellEstimator):
     """Each comparison cohort gives three two-by-two comparisons of the treated (Ortiz-Villavicencio and Sant'Anna)."""
 
+    can_rescore: ClassVar[bool] = True
+
     pairwise: Parametric
 
     def batches(self, data: Dataset, cells: Sequence[Cell]) -> list[list[Cell]]:
         return share_rows(data, cells, any_comparison=True)
 
-    def score(self, data: Dataset, cells: Sequence[Cell]) -> list[CellResult]:
+    def score(self, data: Dataset, cells: Sequence[Cell], context: CellContext) -> list[CellResult]:
         cohort = cells[0].cohort
         usable = {cell: usable_cohorts(data, cell) for cell in cells}
         treated, ineligible = four_arms(data, cohort, cohort)[:2]
-        own = self._compare(data, cells, treated, ineligible)
+        own = self._compare(data, cells, treated, ineligible, context)
         pairs: dict[Cell, list[_Pair]] = {cell: [] for cell in cells}
         for other in sorted({other for cohorts, _ in usable.values() for other in cohorts}):
             some = [cell for cell in cells if other in usable[cell][0]]
-            across, neither = (self._compare(data, some, treated, arm) for arm in four_arms(data, cohort, other)[2:])
+            across, neither = (
+                self._compare(data, some, treated, arm, context) for arm in four_arms(data, cohort, other)[2:]
+            )
             for cell, pair in zip(some, zip(across, neither, strict=True), strict=True):
                 pairs[cell].append(pair)
         return [_combine(data, part, pairs.pop(part.cell), usable[part.cell][1]) for part in own]
 
-    def _compare(self, data: Dataset, cells: Sequence[Cell], treated: Arm, other: Arm) -> list[CellResult]:
+    def _compare(
+        self, data: Dataset, cells: Sequence[Cell], treated: Arm, other: Arm, context: CellContext
+    ) -> list[CellResult]:
         try:
-            return self.pairwise.compare(data, cells, [treated, replace(other, sign=-1)])
+            return self.pairwise.compare(data, cells, [treated, replace(other, sign=-1)], context)
         except CellFailure as failure:
             return [CellResult.missing(cell, failure) for cell in cells]
 

@@ -13,7 +13,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 
 from didml._types import Floats, Ints
-from didml.estimators.cellwise.linear_map import LinearMap, Parted
+from didml.estimators.cellwise.linear_map import LinearMap, Parts
 from didml.estimators.cellwise.samples import CellFailure
 from didml.learners.design import Design, Products
 from didml.learners.logistic import Propensity, fit_propensity
@@ -134,7 +134,7 @@ class TwoByTwoProblem(Generic[_Term]):
     def plain_terms(self) -> list[_Term]:
         return self.terms(self.weight)
 
-    def by_part(self, data: Parted) -> Callable[[_Term], Floats]:
+    def by_part(self, parts: Parts) -> Callable[[_Term], Floats]:
         """The function that splits a term's total by part."""
         raise NotImplementedError
 
@@ -214,9 +214,9 @@ class TwoByTwoProblem(Generic[_Term]):
             fitted |= dict.fromkeys(self.scores, self.propensity.hessian.solve(by_propensity))
         return estimates, own, fitted
 
-    def linear_map(self, data: Parted) -> LinearMap:
+    def linear_map(self, parts: Parts) -> LinearMap:
         """The same derivatives, with the indicator of each part (in each of the two periods) as the outcome."""
-        in_all: Callable[[Any], Floats] = cache(self.by_part(data))
+        in_all: Callable[[Any], Floats] = cache(self.by_part(parts))
         present = np.flatnonzero(np.sum([in_all(term)[:, 0] for term in self.plain], axis=0))
 
         def by_part(term: _Term) -> Floats:
@@ -229,7 +229,7 @@ class TwoByTwoProblem(Generic[_Term]):
         remembered: Callable[[Any], Floats] = cache(cross)
         own, _, fitted = self.differentiate(remembered)
         loadings, moments = np.hstack([by_part(term) for term in fitted]), -np.hstack(list(fitted.values()))
-        return _among(LinearMap.of(own, loadings.T, moments.T, self.paired), present, data.n_parts)
+        return _among(LinearMap.of(own, loadings.T, moments.T, self.paired), present, parts.size)
 
     @property
     def score(self) -> Floats | None:

@@ -7,8 +7,10 @@ from scipy import sparse
 
 from didml._types import Floats, Ints
 from didml.data.dataset import Dataset
+from didml.estimators.base import Linearization, fit_error_model
 from didml.estimators.regression.two_way import TwoWay
-from didml.inference.calibration.shocks import Shocks, find_shocks
+from didml.inference.calibration.response import ShockResponse
+from didml.inference.calibration.shocks import Shocks
 from didml.inference.deferred import DeferredInfluence, InfluenceSource
 from didml.inference.estimates import Estimates, Sampling
 
@@ -37,6 +39,16 @@ class Contrasts:
         if group is None:
             return fit.scores(slopes)
         return slopes @ fit.totals(fit.weight * fit.residual, group[fit.data.unit], size, centred=False)
+
+    def linearization(self) -> Linearization:
+        """What calibrated inference needs."""
+        data, slots = self.regression.data, self.regression.slots
+
+        def response(shocks: Shocks) -> ShockResponse:
+            place = shocks.part[data.unit] * len(data.periods) + slots.spread(slots.period.astype(np.int32))
+            return shocks.response(*self.linear_parts(place, shocks.n_parts))
+
+        return Linearization(response, self.regression.adjusted_outcome)
 
     def linear_parts(self, place: Ints, n_parts: int) -> LinearParts:
         """The response to a shock in each `place`, a part in a period. Fitted values are taken at its mean row."""
@@ -70,19 +82,20 @@ class TwoWayEstimator(InfluenceSource):
     def rows(self, weights: sparse.csr_array) -> Floats:
         return self.solve().influence(weights, None, self.data.n_units)
 
-    def estimates(self, solved: Contrasts, sampling: Sampling) -> tuple[Estimates, Shocks | None]:
-        """The result of `solve` under this kind of inference, and the working model if that is calibrated."""
+    def held_influence(self, solved: Contrasts, sampling: Sampling) -> tuple[Floats, DeferredInfluence | None]:
+        """The units' influence; or if that is too large, the clusters' and the means to compute the units' later."""
         data, each = self.data, sparse.eye_array(len(self), format="csr")
         if sampling.defers(len(self)):
-            deferred, influence = DeferredInfluence.of(self), solved.influence(each, data.cluster, sampling.n_clusters)
-        else:
-            deferred, influence = None, solved.influence(each, None, data.n_units)
-        shocks = response = None
+            return solved.influence(each, data.cluster, sampling.n_clusters), DeferredInfluence.of(self)
+        return solved.influence(each, None, data.n_units), None
+
+    def estimates(self, solved: Contrasts, sampling: Sampling) -> Estimates:
+        """The result of `solve` under an existing fit's kind of inference, as for its pre-trends."""
+        influence, deferred = self.held_influence(solved, sampling)
+        response = None
         if sampling.inference == "calibrated":
-            outcome = solved.regression.adjusted_outcome()
-            shocks = find_shocks(data, self.anticipation, sampling.seed, outcome, False, unit_effects=self.by_unit)
-            del outcome
-            slots = solved.regression.slots
-            place = shocks.part[data.unit] * len(data.periods) + slots.spread(slots.period.astype(np.int32))
-            response = shocks.response(*solved.linear_parts(place, shocks.n_parts))
-        return Estimates(solved.values, influence, sampling, response, deferred), shocks
+            linear = solved.linearization()
+            response = linear.response(
+                fit_error_model(self.data, self.anticipation, sampling.seed, self.by_unit, linear.net_outcome)
+            )
+        return Estimates(solved.values, influence, sampling, response, deferred)

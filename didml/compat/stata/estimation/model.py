@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from didml._types import Floats, Mask
-from didml.api.pipeline import fit_cells
+from didml.api.fit import fit_prepared
 from didml.cells import Cell
 from didml.compat.asymptotic import holding_advice, split_advice
 from didml.compat.stata.language.dataset import StataDataset, Values, is_missing
@@ -19,6 +19,7 @@ from didml.compat.stata.language.functions import numeric
 from didml.compat.stata.language.syntax import Command, choice, integer, number, parse_options, required
 from didml.data.prepare import Prepared
 from didml.errors import DataError, Notes, count, examples
+from didml.estimators.att_gt import AttGT
 from didml.estimators.cellwise.parametric import Parametric
 from didml.options import Spec
 from didml.results import parts
@@ -162,7 +163,7 @@ def fit_as_in_stata(
 ) -> tuple[Fit, str]:
     """The cells, whose bootstrap standard errors scale the interquartile range, and any warning on few clusters."""
     with holding_advice():
-        fit, _ = fit_cells(prepared, cells, spec, estimator, "Stata", Notes())
+        fit = fit_prepared(AttGT(spec, estimator, cells, "Stata"), prepared, Fit)
     effects = parts.effects(fit)
     fit = parts.revised(fit, effects=replace(effects, estimates=effects.estimates.with_sampling(quartiles=True)))
     return fit, take_notes(fit.notes, call, notes)

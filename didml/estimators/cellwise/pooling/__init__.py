@@ -12,6 +12,7 @@ import numpy as np
 from didml._types import Floats, Ints
 from didml.data.dataset import Dataset
 from didml.estimators.cellwise.cell_result import CellResult
+from didml.estimators.cellwise.context import CellContext
 from didml.estimators.cellwise.learned import CrossFittedResult
 from didml.estimators.cellwise.loop import single_threaded
 from didml.estimators.cellwise.nuisances import POOLING_FOLDS, CrossFitting
@@ -51,6 +52,7 @@ def pool_catts(
     results: dict[int, CellResult],
     learner: Learner,
     settings: CrossFitting,
+    context: CellContext,
     n_jobs: int = 1,
     progress: bool | str = False,
 ) -> dict[int, CellResult]:
@@ -58,7 +60,7 @@ def pool_catts(
 
     Where no function is found, each CATT is its cell's effect, and every ranking is zero.
     """
-    pooled, uniform_draws = dict(results), replace(settings, folds=POOLING_FOLDS).split(data).uniform_draws
+    pooled, uniform_draws = dict(results), replace(settings, folds=POOLING_FOLDS).split(data, context).uniform_draws
     for adopted in (True, False):
         side = {
             row: result
@@ -66,7 +68,7 @@ def pool_catts(
             if isinstance(result, CrossFittedResult)
             and (data.periods[result.cell.time] >= result.cell.cohort) == adopted
         }
-        catts = learn_together(data, list(side.values()), learner, settings, n_jobs, progress) if side else []
+        catts = learn_together(data, list(side.values()), learner, settings, context, n_jobs, progress) if side else []
         for (row, result), catt in zip(side.items(), catts, strict=True):
             assert result.scores is not None
             scores = result.scores
@@ -83,11 +85,12 @@ def learn_together(
     results: Sequence[CrossFittedResult],
     learner: Learner,
     settings: CrossFitting,
+    context: CellContext,
     n_jobs: int,
     progress: bool | str,
 ) -> list[PooledCatt]:
     """The CATTs of cells that are all before adoption, or all from adoption on."""
-    split = replace(settings, folds=POOLING_FOLDS).split(data)
+    split = replace(settings, folds=POOLING_FOLDS).split(data, context)
     with single_threaded():
         stack = StackedScores(data, results, split)
         repeats = range(settings.repeats if stack.features.informative else 0)

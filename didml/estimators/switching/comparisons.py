@@ -16,7 +16,7 @@ from didml._types import Floats, Ints, Mask
 from didml.data.dataset import Dataset
 from didml.data.limits import check_memory
 from didml.estimators.regression.estimability import NullSpace
-from didml.estimators.switching_slopes import BaselineSlopes, centred, count_clusters, small_sample_factor
+from didml.estimators.switching.slopes import BaselineSlopes, centred, count_clusters, small_sample_factor
 from didml.inference.calibration.response import ShockResponse
 from didml.inference.calibration.shocks import Shocks
 from didml.linalg import indicators

@@ -1,7 +1,6 @@
 """Warn when learning has made the average effect needlessly noisy."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,8 +11,7 @@ from didml.estimators.cellwise.learned import CrossFittedResult
 from didml.estimators.cellwise.loop import score_cells
 from didml.estimators.cellwise.parametric import Parametric
 from didml.estimators.cellwise.triple import TripleDifference
-from didml.results import parts
-from didml.results.fit import Fit
+from didml.inference.aggregate import CellEffects
 
 # The split's noise as a share of the standard error. A quarter adds 3% to the error, and an eighth under 1%.
 _SEED_MATTERS, _SEED_NEGLIGIBLE = 0.25, 0.125
@@ -25,16 +23,18 @@ _CELLS_COMPARED = 10
 _ROUNDING = 1e-9
 
 
-def with_learning_warnings(fit: Fit, data: Dataset, results: dict[int, CellResult], repeats: int) -> Fit:
-    """The fit, with warnings if its random split matters or its parametric counterpart is much more precise."""
-    event = parts.effects(fit).event
-    adopted = {
-        row: result for row, result in results.items() if isinstance(result, CrossFittedResult) and event[row] >= 0
-    }
-    if not adopted or fit.overall is None or not fit.overall.std_error > _ROUNDING * abs(fit.overall.estimate):
-        return fit
-    notes, error = Notes(fit.notes), fit.overall.std_error
-    masses = parts.effects(fit).mass[list(adopted)]
+def note_learning(
+    data: Dataset, effects: CellEffects, results: dict[int, CellResult], repeats: int, notes: Notes
+) -> None:
+    """Warn if the random split matters, or if the parametric counterpart is much more precise."""
+    after = effects.known & (effects.event >= 0)
+    adopted = {row: result for row, result in results.items() if isinstance(result, CrossFittedResult) and after[row]}
+    if not adopted:
+        return
+    overall = effects.average([after])
+    if not (error := overall.std_errors[0]) > _ROUNDING * abs(overall.values[0]):
+        return
+    masses = effects.mass[list(adopted)]
     noise = np.linalg.norm(np.average([result.split_noise for result in adopted.values()], axis=0, weights=masses))
     if noise > _SEED_MATTERS * error:
         enough = math.ceil(repeats * (min(noise / error, 1) / _SEED_NEGLIGIBLE) ** 2)
@@ -42,21 +42,20 @@ def with_learning_warnings(fit: Fit, data: Dataset, results: dict[int, CellResul
             f"The seed matters: the random split into folds adds noise of about {noise:.2g} to the overall effect, "
             f"whose standard error is {error:.2g}. Pass repeats={enough} to average over more splits."
         )
-    if data.covariate_names and (ratio := _error_ratio(fit, data, adopted)) > _MUCH_LESS_PRECISE:
+    if data.covariate_names and (ratio := _error_ratio(effects, data, adopted)) > _MUCH_LESS_PRECISE:
         parametric = "att_gt" if data.eligible is None else 'ddd(method="dr")'
         notes.warn(
             f"The learned standard error is about {ratio:.1f} times the parametric one of {parametric}. The usual "
             "causes are poor overlap, a few heavy weights, or a learner that overfits. See diagnostics(), and compare "
             "the two estimates: if they agree, the parametric one is the more precise."
         )
-    return replace(fit, notes=notes.publish())
 
 
-def _error_ratio(fit: Fit, data: Dataset, adopted: dict[int, CrossFittedResult]) -> float:
+def _error_ratio(effects: CellEffects, data: Dataset, adopted: dict[int, CrossFittedResult]) -> float:
     """The standard error of the mean of evenly spaced cells, over that of the parametric doubly robust estimator."""
     row_of = {adopted[row].cell: row for row in list(adopted)[:: math.ceil(len(adopted) / _CELLS_COMPARED)]}
     estimator = Parametric() if data.eligible is None else TripleDifference(Parametric())
-    estimates, masses = parts.estimates(fit), parts.effects(fit).mass
+    estimates, masses = effects.estimates, effects.mass
     learned, parametric = np.zeros((2, data.n_units))
     for result in score_cells(data, list(row_of), estimator, n_jobs=1, progress=False):
         if result.status == "ok":

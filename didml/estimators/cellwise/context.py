@@ -1,0 +1,31 @@
+"""What the cells of one fit share."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from didml.estimators.cellwise.linear_map import Parts
+
+_Value = TypeVar("_Value")
+
+
+@dataclass(frozen=True, eq=False)
+class CellContext:
+    """Passed to every batch of cells. It belongs to one dataset, and lives only as long as the fitting.
+
+    Attributes
+    ----------
+    parts
+        Asks for calibration: with it, each estimated cell must return a `LinearMap` on these parts.
+    """
+
+    parts: Parts | None = None
+    _shared: dict[Hashable, Any] = field(default_factory=dict)
+
+    def once(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
+        """What `make` gives, which must depend only on the key and the data, as any cell may be the first to ask."""
+        return self._shared[key] if key in self._shared else self._shared.setdefault(key, make())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process redoes the shared work, which is cheaper than sending it."""
+        return CellContext, (self.parts,)

@@ -56,6 +56,11 @@ class Traits:
     compared: Literal["always", "with covariates", "never"] = "always"
     crosscheck: str = ""
 
+    @property
+    def decomposable(self) -> bool:
+        """Whether Goodman-Bacon's decomposition applies to it."""
+        return self.pooled_regression and not self.triple
+
 
 # A saved fit holds only its estimator's name, and the layers below `estimators/` cannot import the registry.
 # So the registry enters each estimator here on import.

@@ -3,12 +3,13 @@
 from typing import Any
 
 from didml.api.fit import fit
+from didml.api.public import public_estimator
 from didml.estimators.att_gt import AttGT
-from didml.options import Spec, suggests_arguments
+from didml.options import Spec
 from didml.results.fit import Fit
 
 
-@suggests_arguments
+@public_estimator()
 def att_gt(
     formula: str,
     data: Any,
@@ -38,44 +39,8 @@ def att_gt(
 
     Parameters
     ----------
-    formula : str
-        ``"y ~ 1"`` or, say, ``"y ~ x1 * x2 + C(region) + log(pop)"``. R's ``factor(x)``, ``I(x^2)`` and dotted
-        names work, and backticks quote any other name. A formula is code: use only those that you trust.
-    data : table or path
-        A pandas, polars or Arrow table in long form, or a file that `didml.read` reads. It is never changed.
-    time, unit : str
-        Column names. Without `unit`, the rows are repeated cross-sections.
-    cohort, treatment : str
-        Exactly one: the first treated period (0 or missing for never), or a 0/1 indicator that stays on.
     method : {"dr", "dr_imp", "ipw", "reg"}
         Doubly robust, its improved form, normalised weighting, or regression (Sant'Anna and Zhao 2020).
-    control : {"notyet", "never"}
-        Compare with all units that are not yet treated, or only with the never treated.
-    base : {"universal", "varying", "efficient"}
-        "universal" measures every cell from the last untreated period. "varying" measures each cell before adoption
-        from the period before it. "efficient" measures the cells from adoption on from all the untreated periods, with
-        variance-minimising weights (Chen, Sant'Anna and Xie 2025). It needs a panel, and parallel trends throughout.
-    sample : {"pair", "balanced", "stacked"}
-        A cell uses the units seen in both its periods; those seen in every period; or every row, as
-        cross-sections clustered by unit.
-    anticipation : number
-        How long before adoption units may already respond, in the units of event time: periods, or 1/12 for a month of
-        decimal years.
-    weights, cluster : str, optional
-        Columns of sampling weights, and of clusters that hold whole units.
-    level : float
-        Coverage of the intervals and bands.
-    inference : {"auto", "calibrated", "asymptotic"}
-        "calibrated" holds with few clusters, down to one treated state. "asymptotic" is R's. "auto" calibrates
-        if a cohort or comparison group has under 20 effective clusters, and there is no `bootstrap`.
-    bootstrap : int
-        Multiplier draws. At 0, standard errors are analytic and bands come from the covariance matrix.
-    seed : int
-        Fixes all random draws.
-    n_jobs : int
-        Workers, as in joblib. The result does not depend on it.
-    progress : "auto" or bool
-        Show a bar. With "auto", only for long work on a terminal or in a notebook.
 
     Returns
     -------

@@ -1,8 +1,7 @@
 """Every estimator that fits a design, side by side."""
 
-import inspect
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
@@ -10,32 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from didml.api.att_gt import att_gt
-from didml.api.ddd import ddd
-from didml.api.fixed_effects import three_way_fe, twfe
-from didml.api.forest import forest
-from didml.api.imputation import imputation
-from didml.api.mldid import mldid
-from didml.api.sun_abraham import sun_abraham
-from didml.api.switching import switching
+from didml.api.public import arguments_of, function_named, public_estimator
 from didml.data.time.clock import whole_if_possible
 from didml.errors import DataError, DidmlWarning, Notes, check_choice
+from didml.estimators.registry import ESTIMATORS, names_with
 from didml.events import event_time, event_window
-from didml.options import Spec, suggests_arguments
+from didml.options import Spec
 from didml.results import parts
 from didml.results.comparison import Comparison, by_text
-from didml.results.imputation import ImputationFit
 from didml.results.result import Result
 
-_ESTIMATORS: dict[str, Callable[..., Any]] = {
-    function.__name__: function
-    for function in (att_gt, mldid, forest, sun_abraham, imputation, switching, twfe, ddd, three_way_fe)
-}
-_TRIPLE = ("ddd", "three_way_fe")
-_OWN_FACTS = ("Design", "Inference")
+_ESTIMATOR_FACTS = ("Design", "Inference")
 
 
-@suggests_arguments
+@public_estimator()
 def compare(
     formula: str,
     data: Any,
@@ -68,9 +55,7 @@ def compare(
     min_event, max_event : number, optional
         Use only this window of event times.
     control : {"notyet", "never"}
-        For the estimators that have a choice of comparison group.
-
-    The other parameters are those of `att_gt`, and of `ddd` for `eligible`.
+        Compare with all units that are not yet treated, or only with the never treated, where there is a choice.
 
     Returns
     -------
@@ -90,7 +75,8 @@ def compare(
     fits: dict[str, Any] = {}
     studies, skipped, said = {}, {}, {}
     for name in names:
-        if estimators is None and name == "mldid" and not ("att_gt" in fits and _has_covariates(fits["att_gt"])):
+        needs_covariates = estimators is None and ESTIMATORS[name].traits.compared == "with covariates"
+        if needs_covariates and not any(map(_has_covariates, fits.values())):
             continue
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DidmlWarning)
@@ -105,7 +91,7 @@ def compare(
         reasons = "\n".join(f"{', '.join(who)}: {reason}" for reason, who in by_text(skipped.items()).items())
         raise DataError(f"No estimator can run.\n{reasons}")
     about = parts.about(next(iter(fits.values())))
-    facts = tuple(fact for fact in about.facts if fact[0] not in _OWN_FACTS)
+    facts = tuple(fact for fact in about.facts if fact[0] not in _ESTIMATOR_FACTS)
     inferences = by_text((name, dict(parts.about(fit).facts)["Inference"]) for name, fit in fits.items())
     facts += (("Inference", ". ".join(_attributed(text, who, fits) for text, who in inferences.items())),)
     return Comparison(
@@ -123,33 +109,32 @@ def compare(
 
 def _names(estimators: Iterable[str] | None, eligible: str | None) -> list[str]:
     if estimators is None:
-        return [name for name in _ESTIMATORS if name != "forest" and (name in _TRIPLE) == (eligible is not None)]
+        return names_with(lambda traits: traits.compared != "never" and traits.triple == (eligible is not None))
     listed = list(estimators) if isinstance(estimators, Iterable) and not isinstance(estimators, str) else [estimators]
     if not listed:
         raise DataError("estimators= is empty. Name some, or leave it out for all that fit the design.")
     for name in listed:
-        check_choice("estimators", name, _ESTIMATORS)
+        check_choice("estimators", name, ESTIMATORS)
     return list(dict.fromkeys(map(str, listed)))
 
 
 def _has_covariates(fit: Any) -> bool:
-    return bool(parts.data(fit).covariate_names)
+    return parts.spec(fit).traits.by_cohort and bool(parts.data(fit).covariate_names)
 
 
 def _run(name: str, formula: str, data: Any, given: dict[str, Any]) -> Any:
-    taken = inspect.signature(_ESTIMATORS[name]).parameters
+    taken = arguments_of(name)
     for option in ("eligible", "anticipation"):
         if given[option] and option not in taken:
             raise DataError(f"It does not take {option}=.")
     options = given | {"event_study": True}
-    return _ESTIMATORS[name](formula, data, **{option: options[option] for option in options if option in taken})
+    return function_named(name)(formula, data, **{option: options[option] for option in options if option in taken})
 
 
 def _study(fit: Any, min_event: float | None, max_event: float | None) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A fit's event study on the scale of the periods, and its mean from event time 0 on."""
     about = parts.about(fit)
-    # switching counts periods, where the others take differences of their values.
-    step = about.period_steps[0] if about.spec.estimator == "switching" and len(about.period_steps) == 1 else 1.0
+    step = about.period_steps[0] if about.spec.traits.counts_periods and len(about.period_steps) == 1 else 1.0
     low, high = min_event, max_event
     if step != 1:
         counts = parts.keys(fit)["event"].to_numpy()
@@ -159,7 +144,7 @@ def _study(fit: Any, min_event: float | None, max_event: float | None) -> tuple[
     study = fit.aggregate("event", low, high)
     mean = parts.estimates(study).mean(parts.keys(study)["event"].to_numpy() >= 0)
     table = _rows(study)
-    if isinstance(fit, ImputationFit):
+    if about.spec.traits.separate_pretrends:
         # Without two untreated periods there are no leads.
         with suppress(DataError):
             leads = _rows(fit.pretrends())

@@ -3,13 +3,14 @@
 from typing import Any
 
 from didml.api.fit import fit
+from didml.api.public import public_estimator
 from didml.estimators.ddd import DDD
-from didml.options import Spec, suggests_arguments
+from didml.options import Spec
 from didml.results.fit import Fit
 from didml.results.learned import LearnedFit
 
 
-@suggests_arguments
+@public_estimator()
 def ddd(
     formula: str,
     data: Any,
@@ -49,14 +50,9 @@ def ddd(
     cohort, treatment : str
         Exactly one: the period in which the unit's group enables the policy, or an indicator that it has.
         Both describe the group, so they are set for ineligible units too.
-    eligible : str
-        A binary column that is constant within units.
     method : {"dr", "ipw", "reg", "ml"}
         Doubly robust, weighting, regression, or cross-fitted machine learning with CATTs.
-    learner, folds, repeats, balancing, pool
-        As in `mldid`, for ``method="ml"`` only.
-
-    The other parameters are those of `att_gt`.
+        Only "ml" takes `learner`, `folds`, `repeats`, `balancing` and `pool`.
 
     Returns
     -------

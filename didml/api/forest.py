@@ -3,12 +3,13 @@
 from typing import Any
 
 from didml.api.fit import fit
+from didml.api.public import public_estimator
 from didml.estimators.forest import CausalForests
-from didml.options import Spec, suggests_arguments
+from didml.options import Spec
 from didml.results.forest import ForestFit
 
 
-@suggests_arguments
+@public_estimator()
 def forest(
     formula: str,
     data: Any,
@@ -62,9 +63,10 @@ def forest(
     repeats : int
         How many random splits the nuisance models of the average effects are averaged over, as in `mldid`.
     sample : {"pair", "balanced"}
-        As in `att_gt`. With "pair", a unit's other periods before treatment are used where it has them.
-
-    The other parameters are those of `att_gt`.
+        A cell uses the units seen in both its periods, with their other periods before treatment where they have
+        them; or only the units seen in every period.
+    unit : str
+        The column of each row's unit.
 
     Returns
     -------

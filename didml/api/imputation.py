@@ -3,12 +3,13 @@
 from typing import Any
 
 from didml.api.fit import fit
+from didml.api.public import REGRESSION_ARGUMENTS, public_estimator
 from didml.estimators.imputation import ImputationEstimator
-from didml.options import Spec, suggests_arguments
+from didml.options import Spec
 from didml.results.imputation import ImputationFit
 
 
-@suggests_arguments
+@public_estimator(REGRESSION_ARGUMENTS)
 def imputation(
     formula: str,
     data: Any,
@@ -33,18 +34,10 @@ def imputation(
 
     Parameters
     ----------
-    formula : str
-        Covariates enter in levels, each row with its own values. Unit effects absorb those that are constant
-        over time; ``x:C(year)`` gives such a covariate a slope in each period.
-    sample : {"pair", "balanced", "stacked"}
-        Unit effects, on every row or on the units seen in every period; or cohort effects in their place, as in
-        cross-sections.
     anticipation : int
         These periods before adoption are left out of the fit, and get cells of their own.
     weights : str, optional
-        Each row has its own weight, in the fit and in the means.
-
-    The other parameters are those of `att_gt`.
+        The column of sampling weights. Each row has its own, in the fit and in the means.
 
     Returns
     -------

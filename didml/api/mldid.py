@@ -3,12 +3,13 @@
 from typing import Any
 
 from didml.api.fit import fit
+from didml.api.public import public_estimator
 from didml.estimators.mldid import MLDID
-from didml.options import Spec, suggests_arguments
+from didml.options import Spec
 from didml.results.learned import LearnedFit
 
 
-@suggests_arguments
+@public_estimator()
 def mldid(
     formula: str,
     data: Any,
@@ -40,25 +41,6 @@ def mldid(
     The estimands are ATT(g, t), as in `att_gt`, and the conditional effect
     CATT(g, t, x) = E[Y_t(g) - Y_t(never) | first treated in g, X = x]. In cross-sections and with
     ``sample="stacked"``, the covariates' distribution may change, and the target is the treated in period t.
-
-    Parameters
-    ----------
-    learner : str, scikit-learn estimator or dict
-        "auto" is a penalised regression on linear terms, splines and pairwise products; the CATT also gets a Bayesian
-        average of slopes, thresholds and interactions. Also "lasso" (linear terms), "forest" and "boosting". A dict
-        sets the roles "outcome", "propensity" and "catt" separately.
-    folds : int
-        Cross-fitting folds. They split units, or clusters where given, and are stratified by cohort.
-    repeats : int
-        How many random splits to average over. A warning says when the split moves the overall effect much.
-    balancing : {"amle", "ipw"}
-        Minimax weights that balance the comparison units to the treated, or the propensity odds.
-    pool : {"auto", True, False}
-        Learn the CATT across cohorts and periods, sharing as much as held-out units support. Each cell's CATTs
-        average to its own effect. False fits a model for each cell, as "auto" does if the treated lie in one or two
-        clusters. Average effects do not depend on it.
-
-    The other parameters are those of `att_gt`.
 
     Returns
     -------

@@ -3,12 +3,13 @@
 from typing import Any
 
 from didml.api.fit import fit
+from didml.api.public import REGRESSION_ARGUMENTS, public_estimator
 from didml.estimators.sun_abraham import SunAbrahamEstimator
-from didml.options import Spec, suggests_arguments
+from didml.options import Spec
 from didml.results.fit import Fit
 
 
-@suggests_arguments
+@public_estimator(REGRESSION_ARGUMENTS)
 def sun_abraham(
     formula: str,
     data: Any,
@@ -32,8 +33,6 @@ def sun_abraham(
     treated, or without any, the last cohort until it adopts. Aggregates weigh cells by their rows, and their
     standard errors allow for the error in those shares. A cell that covariates absorb is missing, and its `status`
     names the term: unit trends absorb every cell, as they can mimic any linear path of effects.
-
-    The parameters are those of `imputation`.
 
     Returns
     -------

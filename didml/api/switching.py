@@ -3,12 +3,13 @@
 from typing import Any
 
 from didml.api.fit import fit
+from didml.api.public import public_estimator
 from didml.estimators.switching import SwitchingEstimator
-from didml.options import Spec, suggests_arguments
+from didml.options import Spec
 from didml.results.switching import SwitchingFit
 
 
-@suggests_arguments
+@public_estimator()
 def switching(
     formula: str,
     data: Any,
@@ -45,6 +46,8 @@ def switching(
     formula : str
         Covariates enter in levels. For each first treatment, their slopes come from a regression in first
         differences on the units that have not yet changed. A switcher whose change they do not determine is left out.
+    unit : str
+        The column of each row's unit, or of its group.
     treatment, cohort : str
         Exactly one: each row's treatment, whose first value must be one that other units share; or the first period
         of a binary treatment that stays on.
@@ -59,12 +62,11 @@ def switching(
     sample : {"pair", "balanced"}
         A comparison uses the units seen in its periods, or only those seen in every period.
     weights : str, optional
-        A comparison uses those of its last period.
+        The column of sampling weights. A comparison uses those of its last period.
     inference : {"auto", "calibrated", "asymptotic"}
-        As in `att_gt`. With covariates, "asymptotic" gives the standard errors of the authors' programs, which can
+        "calibrated" holds with few clusters, and "auto" chooses it if a group has under 20 effective ones.
+        With covariates, "asymptotic" gives the standard errors of the authors' programs, which can
         be far too large. The other two allow for the slopes' sampling error by its influence function.
-
-    The other parameters are those of `att_gt`.
 
     Returns
     -------

@@ -3,12 +3,13 @@
 from typing import Any
 
 from didml.api.fit import fit
+from didml.api.public import REGRESSION_ARGUMENTS, public_estimator
 from didml.estimators.twfe import TWFE, ThreeWayFE
-from didml.options import Spec, suggests_arguments
+from didml.options import Spec
 from didml.results.regression import RegressionFit
 
 
-@suggests_arguments
+@public_estimator(REGRESSION_ARGUMENTS)
 def twfe(
     formula: str,
     data: Any,
@@ -39,22 +40,8 @@ def twfe(
 
     Parameters
     ----------
-    formula : str
-        Covariates enter in levels, each row with its own values. Unit effects absorb those that are constant
-        over time; ``x:C(year)`` gives such a covariate a slope in each period.
-    event_study : bool
-        Replace D_it by an indicator for each event time but the last one before treatment and anticipation.
-    engine : {"pyfixest", "linearmodels"}
-        The library that absorbs the fixed effects. Both give the same result.
-    sample : {"pair", "balanced", "stacked"}
-        Unit effects, to which every unit seen twice contributes; the same on the units seen in every period; or
-        cohort effects in their place, as in cross-sections.
     anticipation : int
         These periods before adoption get their own indicators, so they count as neither treated nor untreated.
-    weights : str, optional
-        Each row has its own weight.
-
-    The other parameters are those of `att_gt`.
 
     Returns
     -------
@@ -71,7 +58,7 @@ def twfe(
     return fit(TWFE(Spec.of("twfe", locals())), data, RegressionFit)
 
 
-@suggests_arguments
+@public_estimator(REGRESSION_ARGUMENTS)
 def three_way_fe(
     formula: str,
     data: Any,
@@ -103,10 +90,8 @@ def three_way_fe(
 
     Parameters
     ----------
-    cohort, treatment, eligible : str
-        As in `ddd`.
-
-    The other parameters are those of `twfe`.
+    anticipation : int
+        These periods before adoption get their own indicators, so they count as neither treated nor untreated.
 
     Returns
     -------

@@ -2,9 +2,12 @@
 
 from typing import Any
 
+from didml.api.public import arguments_of
 from didml.cli.options import CATT_PLOTS, HETEROGENEITY, flag, given
 from didml.data.table import find_column
 from didml.errors import DataError
+from didml.estimators.registry import ESTIMATORS, names_with
+from didml.traits import Traits
 
 _TABLES = ("aggregate", "decompose", *HETEROGENEITY)
 _OF_EVENT_STUDY = ("sensitivity", "power")
@@ -26,8 +29,12 @@ _APPLIES_TO = {
 _ARGUMENT = {"new_weights": "weights"}
 
 
+def _traits(arguments: dict[str, Any]) -> Traits:
+    return ESTIMATORS[arguments["estimator"]].traits_for(arguments)
+
+
 def is_learned(arguments: dict[str, Any]) -> bool:
-    return arguments.get("estimator") in ("mldid", "forest") or arguments.get("method") == "ml"
+    return "estimator" in arguments and _traits(arguments).learned
 
 
 def check(arguments: dict[str, Any]) -> None:
@@ -37,10 +44,11 @@ def check(arguments: dict[str, Any]) -> None:
         if option in arguments and not given(arguments, analyses):
             raise DataError(f"{flag(option)} has no effect on its own. Add {' or '.join(map(flag, analyses))}.")
     estimator = arguments["estimator"]
-    if "decompose" in arguments and estimator != "twfe":
-        raise DataError(f"--decompose does not apply to {estimator}, only to --estimator twfe.")
-    if "balance" in arguments and estimator == "switching":
-        raise DataError("--balance does not apply to switching. Limit its periods with --effects.")
+    if "decompose" in arguments and estimator not in (takers := names_with(lambda traits: traits.decomposable)):
+        raise DataError(f"--decompose does not apply to {estimator}, only to --estimator {', '.join(takers)}.")
+    if "balance" in arguments and not _traits(arguments).by_cohort:
+        limit = "--effects" if "effects" in arguments_of(estimator) else "--min-event and --max-event"
+        raise DataError(f"--balance does not apply to {estimator}. Limit its periods with {limit}.")
     for name in given(arguments, [*HETEROGENEITY, "better", "plot_kind"]):
         if not is_learned(arguments):
             raise DataError(f"{flag(name)} needs a learned fit: --estimator mldid or forest, or ddd with --method ml.")
@@ -80,7 +88,7 @@ def implied(arguments: dict[str, Any]) -> dict[str, Any]:
         return {"by": "event", "min_event": None} if sequel else {}
     if not sequel and arguments.get("aggregate") != "event":
         return {}
-    regression = arguments["estimator"] in ("twfe", "three_way_fe")
+    regression = "event_study" in arguments_of(arguments["estimator"])
     return {"aggregate": "event", **({"event_study": True} if regression else {})}
 
 

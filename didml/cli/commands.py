@@ -1,18 +1,19 @@
 """The commands that work on the user's files. Each takes the given arguments and returns an exit status."""
 
-import inspect
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
 import didml
+from didml.api.public import arguments_of, function_named
 from didml.cli import analyses, options, output
 from didml.cli.cluster import running_on
 from didml.cli.options import given
 from didml.compat.stata import DoFileError, run_do_file
 from didml.data.wanted import wanted_columns
 from didml.errors import DataError, examples
+from didml.estimators.registry import ESTIMATORS
 from didml.files import column_names
 from didml.report import text
 from didml.results import parts
@@ -88,31 +89,28 @@ def _writers(whole: Presentable, shown: Presentable, arguments: dict[str, Any]) 
 def _estimate(arguments: dict[str, Any]) -> Any:
     name, scheduler = arguments["estimator"], arguments.get("scheduler")
     settings = given(arguments, options.COLUMNS | options.SETTINGS | options.DESIGN)
+    traits = ESTIMATORS[name].traits_for(settings)
     for option in (*settings, *given(arguments, ["scheduler"])):
         takers = _taking("n_jobs" if option == "scheduler" else option)
         if name not in takers:
             raise DataError(
                 f"{options.flag(option)} does not apply to {name}, only to --estimator {', '.join(takers)}."
             )
-        if (
-            name == "ddd"
-            and option in ("learner", "folds", "repeats", "balancing", "pool")
-            and settings.get("method") != "ml"
-        ):
-            raise DataError(f"{options.flag(option)} applies to ddd only with --method ml.")
-    if name in _taking("eligible") and "eligible" not in settings:
+        if option in options.LEARNING and not traits.learned:
+            raise DataError(f"{options.flag(option)} applies to {name} only with --method ml.")
+    if traits.triple and "eligible" not in settings:
         raise DataError(f"{name} needs --eligible, the binary column that marks the eligible units.")
-    if name == "switching" and "unit" not in settings:
-        raise DataError("switching needs --unit, as it follows each unit's treatment over time.")
+    if traits.doses and "unit" not in settings:
+        raise DataError(f"{name} needs --unit, as it follows each unit's treatment over time.")
     if scheduler is not None and settings.get("n_jobs") == 1:
         raise DataError("--n-jobs 1 keeps the work in this process, so --scheduler would have no effect. Drop one.")
     with running_on(scheduler):
-        return options.ESTIMATORS[name](arguments["formula"], _read(arguments), **settings)
+        return function_named(name)(arguments["formula"], _read(arguments), **settings)
 
 
 def _taking(argument: str) -> list[str]:
     """The estimators that have this argument."""
-    return [name for name, function in options.ESTIMATORS.items() if argument in inspect.signature(function).parameters]
+    return [name for name in ESTIMATORS if argument in arguments_of(name)]
 
 
 def _read(arguments: dict[str, Any]) -> pd.DataFrame:

@@ -6,11 +6,9 @@ from collections.abc import Callable, Iterable
 from fractions import Fraction
 from typing import Any
 
-import didml
+from didml.estimators.registry import ESTIMATORS
 from didml.inference.aggregate import KINDS
 
-_NAMES = ("att_gt", "mldid", "ddd", "forest", "imputation", "sun_abraham", "switching", "twfe", "three_way_fe")
-ESTIMATORS: dict[str, Callable[..., Any]] = {name: getattr(didml, name) for name in _NAMES}
 CATT_PLOTS = ("histogram", "distribution", "calendar", "paths")
 Group = dict[str, dict[str, Any]]
 
@@ -88,6 +86,8 @@ SETTINGS: Group = {
     "event_study": _switch("twfe, three_way_fe: a coefficient for each event time (default: off)"),
     "engine": _value("NAME", "twfe, three_way_fe: pyfixest (default) or linearmodels"),
 }
+# The settings that only a learned fit has.
+LEARNING = ("learner", "folds", "repeats", "balancing", "pool")
 DESIGN: Group = {
     "control": _value("NAME", "compare with the notyet treated (default) or the never treated"),
     "base": _value("NAME", "base period: universal (default), varying, or efficient (all before adoption; panels)"),
@@ -166,7 +166,7 @@ COMPARED: Group = {
     "min_event": _value("E", "only from this event time on", number),
     "max_event": WINDOW["max_event"],
     "estimators": _value(
-        "NAME", f"some of {', '.join(_NAMES)} (default: all that fit, but forest)", nargs="+", action="extend"
+        "NAME", f"some of {', '.join(ESTIMATORS)} (default: all that fit, but forest)", nargs="+", action="extend"
     ),
 }
 OUTPUTS: Group = {

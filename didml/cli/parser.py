@@ -10,13 +10,14 @@ from didml._version import __version__
 from didml.cli import commands, options
 from didml.cli.demo import demo
 from didml.errors import DataError, suggestion
+from didml.estimators.registry import ESTIMATORS
 
 Command = Callable[[dict[str, Any]], int]
 
 _ARGUMENTS = options.COLUMNS | options.SETTINGS | options.DESIGN | options.READER | options.WINDOW | options.DETAILS
 _ARGUMENTS |= options.COMPARED
 _IN_MESSAGE = re.compile(rf"""(?<![\w'"])({"|".join(_ARGUMENTS)})=(True|False|(?=[\w'"\[-])|(?P<bare>))""")
-_ESTIMATOR = re.compile(rf"\bdidml\.({'|'.join(options.ESTIMATORS)})\b(?!\()")
+_ESTIMATOR = re.compile(rf"\bdidml\.({'|'.join(ESTIMATORS)})\b(?!\()")
 _CODE = re.compile(r"(\w\([^()]*\))")
 _READING = "reading the file (detected unless given)"
 _STATUS = "Exit status: 0 for success, 1 if a check disagrees with R, 2 for an error, 130 after Ctrl-C."
@@ -75,34 +76,42 @@ def _build() -> argparse.ArgumentParser:
     choices = parser.add_subparsers(title="commands", dest="name", metavar="COMMAND", required=True)
 
     def add(name: str, command: Command, text: str, **settings: Any) -> argparse.ArgumentParser:
-        own = choices.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.", **settings)
-        own.set_defaults(command=command)
-        return own
+        command_parser = choices.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.", **settings)
+        command_parser.set_defaults(command=command)
+        return command_parser
 
-    own = add("demo", demo, "estimate the effect of grants on job training, and in which firms it is largest")
-    own.add_argument("--out", metavar="FOLDER", default="didml-demo", help="where the plots go (default: didml-demo)")
-    own.add_argument("--report", **options.OUTPUTS["report"])
+    command_parser = add(
+        "demo", demo, "estimate the effect of grants on job training, and in which firms it is largest"
+    )
+    command_parser.add_argument(
+        "--out", metavar="FOLDER", default="didml-demo", help="where the plots go (default: didml-demo)"
+    )
+    command_parser.add_argument("--report", **options.OUTPUTS["report"])
 
     usage = "%(prog)s FILE FORMULA --time COLUMN (--cohort COLUMN | --treatment COLUMN) [--unit COLUMN] [options]"
-    own = add("fit", commands.fit, "fit an estimator to a data file", usage=usage, epilog=_EXAMPLES)
-    _add_fitting(own)
-    _add_group(own, "what to show", options.ANALYSES | options.WINDOW | options.DETAILS)
-    _add_group(own, "who gained (mldid, forest, or ddd with --method ml)", options.HETEROGENEITY)
-    _add_group(own, "output", options.OUTPUTS)
+    command_parser = add("fit", commands.fit, "fit an estimator to a data file", usage=usage, epilog=_EXAMPLES)
+    _add_fitting(command_parser)
+    _add_group(command_parser, "what to show", options.ANALYSES | options.WINDOW | options.DETAILS)
+    _add_group(command_parser, "who gained (mldid, forest, or ddd with --method ml)", options.HETEROGENEITY)
+    _add_group(command_parser, "output", options.OUTPUTS)
 
-    own = add("compare", commands.compare, "show several estimators' event studies side by side", usage=usage)
-    _add_data(own)
-    _add_group(own, "what to show", options.COMPARED)
-    _add_group(own, "design and inference", options.taken_by(didml.compare, options.DESIGN))
-    _add_group(own, _READING, options.READER)
-    _add_group(own, "output", options.OUTPUTS)
+    command_parser = add(
+        "compare", commands.compare, "show several estimators' event studies side by side", usage=usage
+    )
+    _add_data(command_parser)
+    _add_group(command_parser, "what to show", options.COMPARED)
+    _add_group(command_parser, "design and inference", options.taken_by(didml.compare, options.DESIGN))
+    _add_group(command_parser, _READING, options.READER)
+    _add_group(command_parser, "output", options.OUTPUTS)
 
-    own = add("do", commands.do, "run the csdid, drdid and estat commands of a Stata do-file")
-    own.add_argument("file", metavar="FILE", help="the do-file; it saves a plot with 'graph export'")
+    command_parser = add("do", commands.do, "run the csdid, drdid and estat commands of a Stata do-file")
+    command_parser.add_argument("file", metavar="FILE", help="the do-file; it saves a plot with 'graph export'")
 
-    own = add("check", commands.check, "fit, refit in R, and compare every number", usage=usage, epilog=_STATUS)
-    _add_fitting(own)
-    _add_group(own, "output", {"csv": options.OUTPUTS["csv"]})
+    command_parser = add(
+        "check", commands.check, "fit, refit in R, and compare every number", usage=usage, epilog=_STATUS
+    )
+    _add_fitting(command_parser)
+    _add_group(command_parser, "output", {"csv": options.OUTPUTS["csv"]})
     return parser
 
 
@@ -116,8 +125,8 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
 
 def _add_fitting(parser: argparse.ArgumentParser) -> None:
     _add_data(parser)
-    names = f"one of {', '.join(options.ESTIMATORS)} (default: att_gt)"
-    estimator = {"choices": options.ESTIMATORS, "default": "att_gt", "metavar": "NAME", "help": names}
+    names = f"one of {', '.join(ESTIMATORS)} (default: att_gt)"
+    estimator = {"choices": ESTIMATORS, "default": "att_gt", "metavar": "NAME", "help": names}
     _add_group(parser, "estimator", {"estimator": estimator} | options.SETTINGS)
     scheduler = {"metavar": "ADDRESS", "help": "run on this dask cluster, such as tcp://127.0.0.1:8786"}
     _add_group(parser, "design, inference and computing", options.DESIGN | {"scheduler": scheduler})

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +13,6 @@ from didml.cells import Cell
 from didml.data.dataset import Dataset
 from didml.data.prepare import Prepared
 from didml.errors import Notes
-from didml.estimators.cellwise.overlap import Overlap
 from didml.inference.aggregate import CellEffects
 from didml.inference.calibration.response import ShockResponse
 from didml.inference.calibration.shocks import Shocks, find_shocks
@@ -21,6 +20,9 @@ from didml.inference.deferred import DeferredInfluence
 from didml.inference.estimates import Estimates, Sampling
 from didml.options import Spec
 from didml.traits import Traits
+
+if TYPE_CHECKING:
+    from didml.estimators.cellwise.overlap import Overlap
 
 
 class ContractError(TypeError):
@@ -101,7 +103,7 @@ class CellRows:
     columns: Mapping[str, Any]
     members: sparse.csr_array
     member_row: Ints
-    overlap: tuple[tuple[Overlap, ...], ...] = ()
+    overlap: tuple[tuple["Overlap", ...], ...] = ()
     universal: Estimates | None = None
 
     @classmethod

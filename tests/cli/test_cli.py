@@ -13,7 +13,9 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import didml
+from didml.api.public import arguments_of
 from didml.cli import cluster, main, options, output
+from didml.estimators.registry import ESTIMATORS
 
 pytestmark = pytest.mark.filterwarnings("ignore::didml.DidmlWarning")
 ROLES = {"unit": "unit", "time": "time", "cohort": "cohort"}
@@ -72,7 +74,7 @@ def test_fit_gives_the_functions_table(data, run, estimator, words, settings):
 
 
 def test_every_argument_has_an_option():
-    arguments = {name for function in options.ESTIMATORS.values() for name in inspect.signature(function).parameters}
+    arguments = {name for estimator in ESTIMATORS for name in arguments_of(estimator)}
     assert arguments - {"formula", "data"} == set(options.COLUMNS | options.SETTINGS | options.DESIGN) - {"no_pool"}
     assert set(inspect.signature(didml.read).parameters) - {"path", "columns"} == set(options.READER)
 

@@ -9,14 +9,16 @@ from didml.compat.crosscheck import forest, group_time, regression
 from didml.compat.crosscheck.bridge import Answer, MissingR, Question, ask, why_unavailable
 from didml.compat.crosscheck.report import CrossCheck, asymptotic_errors
 from didml.errors import DataError
+from didml.estimators.registry import names_with
 from didml.results import parts
 from didml.results.fit import Fit
-from didml.results.forest import ForestFit
 from didml.results.guard import guarded
 from didml.results.regression import RegressionFit
 from didml.results.result import Result
 
 __all__ = ["Answer", "CrossCheck", "MissingR", "Question", "ask", "check_with", "crosscheck", "why_unavailable"]
+# By the name that an estimator's `Traits.crosscheck` gives.
+_METHODS = {"forest": forest, "group_time": group_time, "regression": regression}
 
 
 @guarded
@@ -72,13 +74,10 @@ def check_with(fit: Result, source: Callable[[Question], Answer]) -> CrossCheck:
 
 
 def _method_for(fit: Result) -> ModuleType:
-    if isinstance(fit, RegressionFit):
-        return regression
-    if isinstance(fit, ForestFit):
-        return forest
-    if isinstance(fit, Fit) and parts.spec(fit).estimator in ("att_gt", "ddd", "mldid"):
-        return group_time
+    if isinstance(fit, Fit | RegressionFit) and (method := parts.spec(fit).traits.crosscheck):
+        return _METHODS[method]
+    *others, last = names_with(lambda traits: traits.crosscheck)
     raise DataError(
-        "crosscheck() takes the fit itself, from att_gt, ddd, mldid, forest, twfe or three_way_fe, and checks its "
+        f"crosscheck() takes the fit itself, from {', '.join(others)} or {last}, and checks its "
         f"aggregates too. It cannot check this {getattr(fit, 'call', type(fit).__name__)}."
     )

@@ -16,7 +16,6 @@ from didml.errors import DataError
 from didml.inference.aggregate import KINDS, aggregate
 from didml.results import parts
 from didml.results.fit import Fit, aggregate_keys
-from didml.results.learned import LearnedFit
 
 _LEARNED = Limits(
     2,
@@ -76,10 +75,10 @@ def compare(fit: Fit, asked: Question, answer: Answer) -> CrossCheck:
     for name in NUMBERS:
         adjusted[f"adjust_{name}"] = [any(name in item.numbers for item in items) for items in applying]
 
-    limits = _LEARNED if isinstance(fit, LearnedFit) else Limits.exact(1e-5)
+    limits = _LEARNED if parts.spec(fit).traits.learned else Limits.exact(1e-5)
     table = judge(ours, theirs, limits, parts.data(fit).outcome, adjusted)
     notes = [limits.text]
-    if statistic is not None and not isinstance(fit, LearnedFit):
+    if statistic is not None and not parts.spec(fit).traits.learned:
         notes.append(_pretest_note(fit, statistic))
     if not from_package:
         notes.append(
@@ -103,7 +102,7 @@ def _package(fit: Fit) -> str:
 
 
 def _method(fit: Fit) -> str:
-    return "dr" if isinstance(fit, LearnedFit) else parts.spec(fit).settings["method"]
+    return "dr" if parts.spec(fit).traits.learned else parts.spec(fit).settings["method"]
 
 
 def _obstacle(fit: Fit) -> str | None:

@@ -1,9 +1,9 @@
 """The help text of the arguments that several of R's functions share, written once."""
 
-import inspect
-import re
 from collections.abc import Callable
 from typing import Any, TypeVar
+
+from didml._docstrings import add_shared_arguments
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -76,21 +76,8 @@ biasDirection : None
 parallel : bool
     Has no effect.
 """
-_PARAMETERS, _RETURNS = "Parameters\n----------\n", "\n\nReturns\n"
 
 
 def with_shared_arguments(function: _Function) -> _Function:
     """Add the shared entries that a docstring's Parameters lack, and put all entries in the signature's order."""
-    if function.__doc__:  # python -OO strips docstrings.
-        head, _, tail = inspect.cleandoc(function.__doc__).partition(_RETURNS)
-        summary, _, written = head.partition(_PARAMETERS)
-        entries = _entries(_SHARED) | _entries(written)
-        listed = dict.fromkeys(entries[name] for name in inspect.signature(function).parameters)
-        function.__doc__ = f"{summary.rstrip()}\n\n{_PARAMETERS}" + "\n".join(listed) + _RETURNS + tail
-    return function
-
-
-def _entries(text: str) -> dict[str, str]:
-    """Each argument's numpydoc entry. One entry may describe several arguments, as in ``a, b : int``."""
-    entries = re.findall(r"^\S.*(?:\n {4}.*)+", text, re.MULTILINE)
-    return {name: entry for entry in entries for name in entry.partition(" : ")[0].split(", ")}
+    return add_shared_arguments(function, _SHARED)

@@ -13,7 +13,7 @@ from didml.heterogeneity.responses import difference_response
 from didml.heterogeneity.sorted_effects import gates, ranking_test
 from didml.inference.calibration.response import ShockResponse
 from didml.inference.estimates import Estimates
-from didml.linalg import indicators
+from didml.linalg import group_sums, indicators
 
 
 def characteristics(scores: CellScores, columns: Sequence[str], notes: Notes) -> tuple[Floats, list[str]]:
@@ -63,7 +63,7 @@ def clan(scores: CellScores, notes: Notes, matrix: Floats, names: list[str], gro
     if on == "catt" and not scores.ranked:
         low = high = _means(matrix[:, rows], weight)[0]
     data = scores.data
-    influence = np.array([np.bincount(data.unit[rows], values, data.n_units) for values in on_high - on_low])
+    influence = group_sums(data.unit[rows], data.n_units, on_high - on_low)
     response = _response(scores, matrix, groups, on) if scores.sampling.inference == "calibrated" else None
     estimates = Estimates(high - low, influence * ~np.isnan(high - low)[:, None], scores.sampling, response)
     difference = gates(scores, Notes(), groups).estimates.take([-1])

@@ -40,6 +40,8 @@ _PRIOR_UNITS = 10
 # The shares of the treated, at each end, that are left out of the fit and of the reported range. Outliers would
 # otherwise steer the outer pieces, and a spline is least reliable at the edge of its data.
 _TRIMMED, _UNREPORTED = 0.01, 0.025
+# The report draws curves for the columns whose fifths explain most. Five groups can show a hump, and are not too noisy.
+_QUINTILES = (0.2, 0.4, 0.6, 0.8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -247,7 +249,7 @@ def leading_columns(scores: CellScores, names: Sequence[str]) -> list[str]:
     for name in names:
         column = scores.numbers(name, "curve()", Notes())
         if column is not None and len(np.unique(known := _known(column, rows))) >= _FEWEST_VALUES:
-            fifth = np.searchsorted(np.quantile(known, [0.2, 0.4, 0.6, 0.8]), column[rows])
+            fifth = np.searchsorted(np.quantile(known, _QUINTILES), column[rows])
             explained[name] = np.sum(
                 np.bincount(fifth, weighted_deviations) ** 2 / np.maximum(np.bincount(fifth, weight), 1e-300)
             )

@@ -63,7 +63,7 @@ def extrapolate(scores: CellScores, notes: Notes, new: Floats, weight: Floats, p
     )
     notes.add(
         f"The effect is the mean over {count(new.shape[1], 'row')} of newdata, taken as independent units. "
-        f"Reweighted to resemble them, the {count(units, 'treated unit')} count as "
+        f"Reweighted to resemble them, the {count(units, 'treated unit')} have an effective sample size of "
         f"{_effective(scores.treated_weights() * tilt[treated]):,.0f}."
     )
     return AnalysisRows(

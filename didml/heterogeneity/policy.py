@@ -19,6 +19,7 @@ from didml.heterogeneity.support import check_overlap
 from didml.inference.estimates import Estimates
 from didml.inference.wald import WaldTest, wald_test
 from didml.learners.crossfit import assign_folds
+from didml.linalg import group_sums
 
 # A split must add this many standard errors of the mean score. That prunes splits which gain next to nothing.
 _SPLIT_PENALTY = 0.5
@@ -154,7 +155,7 @@ def _shares(scores: CellScores, members: Floats) -> tuple[Floats, Floats]:
     rows, weight, data = scores.treated_rows(), scores.treated_weights(), scores.data
     shares = np.average(members[:, rows], axis=1, weights=weight)
     row_influence = (members[:, rows] - shares[:, None]) * weight / weight.sum()
-    return shares, np.array([np.bincount(data.unit[rows], values, data.n_units) for values in row_influence])
+    return shares, group_sums(data.unit[rows], data.n_units, row_influence)
 
 
 def _targeting_test(*gains: Estimates) -> WaldTest:

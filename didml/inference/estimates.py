@@ -15,7 +15,7 @@ from didml.inference.bands import bootstrap_draws, critical_value, simulated_cri
 from didml.inference.calibration.response import ShockResponse
 from didml.inference.calibration.simulation import Calibration, SimulatedDistribution
 from didml.inference.deferred import DeferredInfluence, StoredInfluence
-from didml.linalg import indicators
+from didml.linalg import group_sums, indicators
 
 # Beyond this many entries (32 MB), influence is held by cluster. It affects no result.
 _MOST_HELD = 2**22
@@ -63,10 +63,7 @@ class Sampling:
 
     def cluster_sums(self, influence: Floats) -> Floats:
         """From a column for each unit to a column for each cluster."""
-        if self.cluster is None:
-            return influence
-        sums = [np.bincount(self.cluster, row, self.n_clusters) for row in influence]
-        return np.array(sums).reshape(len(influence), self.n_clusters)
+        return influence if self.cluster is None else group_sums(self.cluster, self.n_clusters, influence)
 
     def sparse_sums(self, matrix: sparse.csr_array) -> sparse.csr_array:
         """The same for a sparse matrix."""

@@ -11,7 +11,7 @@ from didml.inference.calibration.response import ShockResponse
 from didml.inference.combined import approximate_test, simulated_test
 from didml.inference.estimates import Estimates
 
-_OVER_REJECTS = "this test rejects too often when so few units or clusters stand behind its estimates"
+_OVER_REJECTS = "this test rejects too often with so few units or clusters for its number of estimates"
 _NOTHING = "there are no estimates to test"
 _NO_VARIATION = "the data do not show how much the outcome varies by chance"
 # An eigenvalue of the correlation matrix under this share of the largest is rounding error.
@@ -33,7 +33,7 @@ class WaldTest:
     statistic
         Wald's, with a chi-squared p-value; or in a combined test, the sum of squares.
     caution
-        Set when too few clusters stand behind a chi-squared p-value.
+        Set when the clusters are too few for a chi-squared p-value.
     calibrated
         Whether the p-value was simulated under the working model of calibrated inference.
     largest
@@ -51,7 +51,13 @@ class WaldTest:
     largest: float | None = None
 
     def summary(self) -> str:
-        """The test in one line: its name, its statistic and its p-value, or why there is none."""
+        """The test in one line: its name, its statistic and its p-value, or why there is none.
+
+        Examples
+        --------
+        >>> WaldTest("Test that all slopes are zero", statistic=5.99, df=2, p_value=0.05).summary()
+        'Test that all slopes are zero: chi2(2) = 5.99, p = 0.0500'
+        """
         if self.reason:
             return f"{self.name}: not available, as {self.reason}."
         p_value = "p < 0.0001" if self.p_value < 1e-4 else f"p = {self.p_value:.4f}"

@@ -5,7 +5,7 @@ import numpy as np
 from didml._types import Floats, Ints
 from didml.data.dataset import Dataset
 from didml.events import shifted
-from didml.linalg import Gram, orthonormal_design
+from didml.linalg import Gram, group_sums, orthonormal_design
 
 # With fewer untreated subclusters than this in a period, a variance would be too rough. So the treated cohorts'
 # deviations from their means count too, although those include any variation in the effect.
@@ -80,7 +80,7 @@ def untreated_residuals(
         inverse = Gram(design, fitting).inverse
         codes = subcluster[unit] if data.cluster is not None else np.arange(len(rows))
         masses = np.bincount(codes, fitting)
-        sums = np.array([np.bincount(codes, column * fitting) for column in design])
+        sums = group_sums(codes, len(masses), design, fitting)
         leverage = np.einsum("ij,ij->j", inverse @ sums, sums) / np.where(masses > 0, masses, 1)
         if leverage.sum() > _MOST_LEVERAGE * np.count_nonzero(masses):
             return 0

@@ -92,7 +92,7 @@ def read_anticipation(value: Any) -> float:
 
 
 def check_anticipation(anticipation: float, periods: Floats) -> str | None:
-    """Refuse a fraction that is no distance between periods. Returns a warning if it may be meant to count them."""
+    """Refuse a fraction that is not a distance between periods. Returns a warning if it seems to count them."""
     if not anticipation:
         return None
     if not (periods % 1).any():
@@ -102,7 +102,7 @@ def check_anticipation(anticipation: float, periods: Floats) -> str | None:
     one = f"1/{round(1 / step)}" if step < 1 and step == 1 / round(1 / step) else plain(step)
     if anticipation % 1 and not np.isin(shifted(periods, anticipation), periods).any():
         raise DataError(
-            f"anticipation={anticipation!r} is no distance between two periods. It is in the units of the time "
+            f"anticipation={anticipation!r} is not a distance between periods. It is in the units of the time "
             f"column: for one period, write anticipation={one}."
         )
     if anticipation % 1 or step >= 1:

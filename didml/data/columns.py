@@ -110,7 +110,7 @@ def identify(column: pd.Series, notes: Notes | None = None, as_written: bool = F
         if twins and notes is not None:
             first = written[merged == merged[(merged >= 0) & pd.Index(merged).duplicated()][0]]
             notes.add(
-                f"Merged {count(twins, 'value')} of {column.name!r} with a twin that looks the same and differs in "
+                f"Merged {count(twins, 'value')} of {column.name!r} with a value that looks the same but differs in "
                 f"spaces, Unicode form or type, such as {' and '.join(map(ascii, dict.fromkeys(first[:2])))}."
             )
         codes = spread(merged.astype(codes.dtype), codes, -1)

@@ -195,7 +195,7 @@ def _weights(selection: Selection, order: Order, spec: Spec, notes: Notes) -> tu
         return None, True
     fixed = layout.units.collapse(layout.weight, if_any(~selection.keep)) is not None
     if not fixed:
-        use = "each cell uses those of its earlier period" if spec.paired else "each row has its own"
+        use = "each cell uses those of its earlier period" if spec.paired else "each row keeps its own weight"
         notes.add(f"The weights in {spec.weights!r} vary over time; {use}.")
     weight = order.rows(layout.weight)
     weight /= weight.max()

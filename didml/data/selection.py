@@ -234,7 +234,7 @@ class Selection:
             )
         dropped = self._drop(gather(self.layout.clock.positions >= end, self.layout.period), None)
         self.notes.warn(
-            f"Nobody is never treated, so the last cohort ({text(cohorts[-1])}) serves only as comparison, and "
+            f"There are no never-treated units, so the last cohort ({text(cohorts[-1])}) serves only as comparison, and "
             f"periods from {text(end)} on ({count(dropped, 'row')}) are not estimated."
         )
         return cohorts[:-1]
@@ -249,7 +249,11 @@ class Selection:
             return
         number = count(np.count_nonzero(partial), "unit")
         if self.spec.sample != "balanced":
-            use = "each enters the cells whose two periods it has" if self.spec.paired else "all their rows are used"
+            use = (
+                "each is used in the cells for which both periods are observed"
+                if self.spec.paired
+                else "all their rows are used"
+            )
             self.notes.add(f"The panel is unbalanced: {number} lack some periods, and {use}.")
         elif self.rows_per_unit.max() < len(self.periods):
             raise DataError(
@@ -282,7 +286,11 @@ class Selection:
         if layout.units.single and len(whole):
             self._warn_of_loss(f"No row of cohort {named} lies {before}, so it has nothing to be compared with.")
         elif not layout.units.single and late.any():
-            use = "They enter no cell" if self.spec.paired else "Their own rows show no effect of adoption"
+            use = (
+                "They are not used in any estimate"
+                if self.spec.paired
+                else "Their rows alone cannot identify an effect"
+            )
             text = f"There is no period {before} for {layout.units.named(late)}{causes}. {use}."
             if len(whole):
                 self._warn_of_loss(f"{text} They include all of cohort {named}.")

@@ -67,7 +67,7 @@ def first_change(doses: Floats, units: Units, period: Ints, n_periods: int, name
     change = first_period(units, period, known & (doses != gather(start, units.code)), n_periods)
     if change.min() == n_periods:
         raise DataError(
-            f"treatment={name!r} never changes within a unit, so there is no switch to learn from. It must give the "
+            f"treatment={name!r} never changes within a unit, so no effect can be estimated. It must give the "
             "treatment that the unit has in each period."
         )
     return change

@@ -66,7 +66,7 @@ def standardise(cells: pa.Array, name: str, marks: set[str], request: Request) -
     mark = request.options.decimal or max(counts, key=counts.__getitem__)
     if len(odd := cells.filter(pc.and_not(numeric, fits[mark]))):
         raise request.error(
-            f"column {name!r} holds {odd[0].as_py()!r}, which is no number with {mark!r} as the decimal mark. "
+            f"column {name!r} holds {odd[0].as_py()!r}, which is not a number with {mark!r} as the decimal mark. "
             "Use one mark throughout, name it with decimal=, or leave the column out with columns=."
         )
     if request.options.decimal is None and counts["."] == counts[","]:

@@ -51,7 +51,7 @@ def test_so_are_units_within_the_anticipation_of_the_start(estimator):
 def test_without_never_treated_units_the_last_cohort_only_compares(estimator):
     data = estimator.data().query("cohort > 0")
     fit, warned = estimator.run(data)
-    assert mentions(warned, "Nobody is never treated", "2003")
+    assert mentions(warned, "There are no never-treated units", "2003")
     assert fit.tidy()[["cohort", "time"]].to_numpy().tolist() == [[2002, 2001], [2002, 2002]]
     assert_same(fit, estimator.fit(data.query("time < 2003")))
     estimator.refuses('Use control="notyet"', data, control="never")
@@ -172,7 +172,7 @@ def test_so_has_a_date_in_a_gap(times, cohorts, events):
 @each()
 def test_date_codes_are_not_a_scale(estimator):
     _, warned = estimator.run(periods([201003, 201004, 201101], never=0)(estimator.data()))
-    assert mentions(warned, "not a scale", "Convert")
+    assert mentions(warned, "date codes", "Convert")
 
 
 @pytest.mark.parametrize(
@@ -187,7 +187,7 @@ def test_date_codes_are_not_a_scale(estimator):
     ],
 )
 def test_other_date_codes(labels, flagged):
-    assert mentions(PLAIN.run(periods(labels, never=0)(PLAIN.data()))[1], "not a scale") == flagged
+    assert mentions(PLAIN.run(periods(labels, never=0)(PLAIN.data()))[1], "date codes") == flagged
 
 
 @pytest.mark.parametrize(

@@ -212,7 +212,7 @@ def honest_did(es: Aggregated, e: int = 0, type: str = "smoothness", gridPoints:
     check_choice("type", type, ("smoothness", "relative_magnitude"))
     events, values, covariance, n_before = _event_study(es)
     if not np.isscalar(e) or e not in events[n_before:]:
-        raise DataError(f"e={e!r} is no event time after the reference. Choose from {examples(events[n_before:], 30)}.")
+        raise DataError(f"e={e!r} is not an event time after the reference. Use {examples(events[n_before:], 30)}.")
     if "l_vec" in options:
         raise DataError("honest_did takes one event time as e=. For l_vec=, call createSensitivityResults.")
     study = values, covariance, n_before, len(events) - n_before

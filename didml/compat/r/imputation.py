@@ -205,7 +205,7 @@ def _target_weights(sample: fixest.FixestSample, name: str, event: Floats, notes
     if weights[event < 0].any():
         notes.warn(
             f"wtr={name!r} is not zero in untreated rows. Here it is scaled to sum to one over the treated rows. R "
-            "scales it over all rows, so its estimate is no average of the effects."
+            "scales it over all rows, so its estimate is not an average of the effects."
         )
     return weights
 

@@ -25,7 +25,7 @@ _F = TypeVar("_F", bound=Fit)
 TYPES = {"cohort": "group", "event": "dynamic", "calendar": "calendar", "simple": "simple"}
 QUARTILES = Note(
     "As in R, standard errors scale the bootstrap draws' interquartile range. The native call takes their root mean "
-    "square, which differs when few clusters carry an estimate.",
+    "square, which differs when an estimate depends on few clusters.",
     NoteCode.QUARTILE_BOOTSTRAP,
 )
 _ANTICIPATION = (

@@ -119,7 +119,7 @@ class _Aliases:
 
 def _across_rows(what: str) -> DataError:
     return DataError(
-        f"The formula cannot use {what}: it would run down the table's rows, across units. Make the column first, "
+        f"The formula cannot use {what}: it would mix values across units. Make the column first, "
         "as in data.sort_values(time).groupby(unit)[column].shift()."
     )
 

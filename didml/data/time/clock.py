@@ -175,7 +175,7 @@ def _warn_of_codes(numbers: Floats, name: str, notes: Notes) -> None:
     size, example = style
     if np.ptp((numbers * size).round(5) // min(size, 100) if (numbers % 1).any() else numbers // min(size, 100)) > 0:
         notes.warn(
-            f"The periods in {name!r} ({examples(numbers)}) look like date codes, which are not a scale: event "
+            f"The periods in {name!r} ({examples(numbers)}) look like date codes, which are unevenly spaced: event "
             f"time jumps at each new year or month. Convert time and cohort to dates or text such as '{example}'."
         )
 

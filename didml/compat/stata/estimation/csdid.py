@@ -92,7 +92,7 @@ def _estimate(model: CommandModel, options: Mapping[str, str], method: str, note
     data = prepared.data
     notyet = "notyet" in options or np.inf not in data.cohort_ranges
     if notyet and "notyet" not in options:
-        notes.warn("Nobody is never treated, so the not yet treated are the controls, as in Stata.")
+        notes.warn("There are no never-treated units, so the not yet treated are the controls, as in Stata.")
     gaps = next((name for name in ("long", "long2") if name in options), "short")
     design = cells.CsdidDesign(
         notyet, "asinr" in options, gaps, float(event_time(data.periods[1:], data.periods[:-1]).min())

@@ -58,6 +58,11 @@ def test_the_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target)
 
 
+def test_the_front_page_leads_to_every_page():
+    front = ROOT / "docs" / "index.md"
+    assert [page.name for page in PAGES[1:] if page != front and f"]({page.name})" not in prose(front)] == []
+
+
 def test_the_readme_lists_every_page_and_the_reference_every_name():
     readme, reference = (path.read_text(encoding="utf-8") for path in (PAGES[0], ROOT / "docs" / "reference.md"))
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []

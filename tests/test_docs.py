@@ -63,7 +63,8 @@ def test_the_front_page_leads_to_every_page():
     assert [page.name for page in PAGES[1:] if page != front and f"]({page.name})" not in prose(front)] == []
 
 
-def test_the_readme_lists_every_page_and_the_reference_every_name():
+def test_the_readme_leads_to_every_page_and_the_reference_lists_every_name():
     readme, reference = (path.read_text(encoding="utf-8") for path in (PAGES[0], ROOT / "docs" / "reference.md"))
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    unlisted = [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme]
+    assert "index.md" not in unlisted or unlisted == ["index.md"], "link the front page, or else every other page"
     assert [public for public in didml.__all__ if f"`{public}" not in reference] == []

@@ -234,8 +234,8 @@ class Selection:
             )
         dropped = self._drop(gather(self.layout.clock.positions >= end, self.layout.period), None)
         self.notes.warn(
-            f"There are no never-treated units, so the last cohort ({text(cohorts[-1])}) serves only as comparison, and "
-            f"periods from {text(end)} on ({count(dropped, 'row')}) are not estimated."
+            f"There are no never-treated units, so the last cohort ({text(cohorts[-1])}) serves only as comparison, "
+            f"and periods from {text(end)} on ({count(dropped, 'row')}) are not estimated."
         )
         return cohorts[:-1]
 

@@ -153,8 +153,8 @@ def _before_last_cohort(preview: Prepared, tname: str, notes: Notes) -> tuple[An
     data, table = preview.data, preview.table
     time = table.column(tname, "tname=")
     notes.warn(
-        f"There are no never-treated units. As in R, the last cohort ({data.clock.text(data.cohort.max())}) takes their place, "
-        f"and periods after {data.clock.text(data.periods[-1])} are left out."
+        f"There are no never-treated units. As in R, the last cohort ({data.clock.text(data.cohort.max())}) "
+        f"takes their place, and periods after {data.clock.text(data.periods[-1])} are left out."
     )
     values = time.iloc[data.source_row].drop_duplicates().tolist()
     rows = table.frame[time.isin(values)]

@@ -2,27 +2,30 @@
 
 It solves ``sum of w b (r - G b'beta) = 0`` over cells and rows, where r is the residual, G marks the treated and
 w is the signed weight. That is an instrumental-variables regression, whose errors include the comparison
-units' noise and their reuse across cells.
+units' noise and their reuse across cells. linearmodels estimates it, and pyfixest the regression of fitted CATTs.
+
+The regressors are first made orthonormal among the treated. The Jacobian of the equations is then the treated rows'
+total weight times the identity, so the standard errors need no second solve.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-import pandas as pd
 
 from didml._types import Floats, Ints
 from didml.errors import DataError, Notes
 from didml.estimators.cellwise.cell_result import Scores
 from didml.estimators.cellwise.loop import single_threaded
-from didml.estimators.regression.fixed_effects import import_pyfixest
+from didml.estimators.regression.engines import ENGINES, instrumental_variables
 from didml.heterogeneity.cell_scores import CellScores
 from didml.heterogeneity.responses import CellTerms, projection_response
 from didml.inference.estimates import Estimates
-from didml.linalg import Gram, independent_columns
+from didml.linalg import Gram, group_sums, independent_columns
 
+# A residual is divided by one less its leverage, which has no bound as that nears one. This cap limits the factor to
+# four, so that one unit that fits itself cannot make a test powerless.
 _MOST_LEVERAGE = 0.75
 
 
@@ -56,7 +59,7 @@ class Projection:
 
 
 def project(
-    evidence: CellScores, designs: Sequence[Floats], notes: Notes, on: str = "score", columns: Floats | None = None
+    scores: CellScores, designs: Sequence[Floats], notes: Notes, on: str = "score", columns: Floats | None = None
 ) -> Projection:
     """Coefficients of the regressors in `designs`, one matrix for each cell; NaN for those that are collinear.
 
@@ -64,55 +67,65 @@ def project(
     from `columns` at the dataset's rows, pass the same array for each event time: their calibrations then covary.
     """
     with single_threaded():
-        return _project(evidence, designs, notes, on, columns)
+        return _project(scores, designs, notes, on, columns)
 
 
-def _project(evidence: CellScores, raw: Sequence[Floats], notes: Notes, on: str, columns: Floats | None) -> Projection:
-    designs, unwhiten = _standardised(evidence, raw)
+def _project(scores: CellScores, raw: Sequence[Floats], notes: Notes, on: str, columns: Floats | None) -> Projection:
+    designs, unwhiten, treated_mass = _standardised(scores, raw)
     unwhiten, terms = unwhiten[: len(raw[0])], []
-    pairs = zip(evidence.cells, designs, strict=True)
+    pairs = zip(scores.cells, designs, strict=True)
     if on == "score":
-        parts, terms = map(list, zip(*(_score_equations(evidence, *pair, notes) for pair in pairs), strict=True))
+        equations, terms = map(list, zip(*(_score_equations(scores, *pair, notes) for pair in pairs), strict=True))
     else:
-        parts = [_catt_equations(*pair) for pair in pairs]
+        equations = [_catt_equations(*pair) for pair in pairs]
     stacked = MomentEquations(
-        *(np.hstack([getattr(part, name) for part in parts]) for name in MomentEquations.__dataclass_fields__)
+        *(np.hstack([getattr(each, name) for each in equations]) for name in MomentEquations.__dataclass_fields__)
     )
-    coefficients = _instrumental_variables(stacked) if on == "score" else _least_squares(stacked)
-    inverse, units = np.linalg.inv(stacked.instruments @ stacked.regressors.T), evidence.data.unit[stacked.rows]
+    if on == "score":
+        coefficients = instrumental_variables(stacked.response, stacked.regressors, stacked.instruments)
+    else:
+        coefficients = _least_squares(stacked)
+    inverse, units = np.eye(len(coefficients)) / treated_mass, scores.data.unit[stacked.rows]
     values = np.where(unwhiten.any(axis=1), unwhiten @ coefficients, np.nan)
 
     def estimates(residual: Floats) -> Estimates:
-        sums = np.array([np.bincount(units, row * residual, evidence.data.n_units) for row in stacked.instruments])
-        return Estimates(values, unwhiten @ inverse @ sums, evidence.sampling)
+        sums = group_sums(units, scores.data.n_units, stacked.instruments, residual)
+        return Estimates(values, unwhiten @ inverse @ sums, scores.sampling)
 
     plain = estimates(residual := stacked.response - coefficients @ stacked.regressors)
-    if terms and evidence.sampling.inference == "calibrated":
-        plain = replace(plain, response=projection_response(evidence, raw, columns, terms, inverse, unwhiten))
+    if terms and scores.sampling.inference == "calibrated":
+        plain = replace(plain, response=projection_response(scores, raw, columns, terms, inverse, unwhiten))
         return Projection(plain, plain)
     treated, leverage = stacked.regressors.any(axis=0), stacked.leverage.copy()
-    own = np.einsum("ij,ij->j", stacked.regressors[:, treated], inverse @ stacked.instruments[:, treated])
-    leverage[treated] = _shared(evidence, own, units[treated], len(inverse))
+    row_leverage = np.einsum("ij,ij->j", stacked.regressors[:, treated], inverse @ stacked.instruments[:, treated])
+    leverage[treated] = _pooled_leverage(scores, row_leverage, units[treated], len(inverse))
     jackknifed = estimates(residual / (1 - np.minimum(leverage, _MOST_LEVERAGE)))
     return Projection(plain, jackknifed, lambda: estimates(np.ones(len(residual))))
 
 
-def _shared(evidence: CellScores, leverage: Floats, units: Ints, size: int) -> Floats:
-    """From rows' leverages on `size` coefficients, their unit's; or their cluster's on one coefficient, if greater."""
-    own, cluster = np.bincount(units, leverage)[units], evidence.data.cluster
-    return own if cluster is None else np.maximum(own, np.bincount(cluster[units], leverage)[cluster[units]] / size)
+def _pooled_leverage(scores: CellScores, leverage: Floats, units: Ints, size: int) -> Floats:
+    """Each row's unit's leverage, or if it is greater, its cluster's leverage for each of the `size` coefficients."""
+    of_unit, cluster = np.bincount(units, leverage)[units], scores.data.cluster
+    return (
+        of_unit
+        if cluster is None
+        else np.maximum(of_unit, np.bincount(cluster[units], leverage)[cluster[units]] / size)
+    )
 
 
-def _standardised(evidence: CellScores, designs: Sequence[Floats]) -> tuple[list[Floats], Floats]:
-    """The designs with event-time effects, orthonormal among the treated, and the map back from their coefficients."""
+def _standardised(scores: CellScores, designs: Sequence[Floats]) -> tuple[list[Floats], Floats, float]:
+    """The designs with event-time effects, made orthonormal among the treated.
+
+    Also returns the matrix that turns their coefficients into the original ones, and the treated rows' total weight.
+    """
     weights = [
         cell.signed_weight[cell.treated] * ~np.isnan(design[:, cell.treated]).any(axis=0)
-        for cell, design in zip(evidence.cells, designs, strict=True)
+        for cell, design in zip(scores.cells, designs, strict=True)
     ]
     masses = np.array([weight.sum() for weight in weights])
     if not masses.any():
         raise DataError("No treated unit has values for all these columns. Fill them in, or leave some out.")
-    dummies = evidence.events == np.unique(evidence.events[masses > 0])[1:, None]
+    dummies = scores.events == np.unique(scores.events[masses > 0])[1:, None]
     dummies = dummies - (dummies @ masses / masses.sum())[:, None]
     full = [
         np.vstack([design, np.repeat(dummies[:, [at]], design.shape[1], axis=1)]) for at, design in enumerate(designs)
@@ -123,36 +136,40 @@ def _standardised(evidence: CellScores, designs: Sequence[Floats]) -> tuple[list
     kept, whitening = independent_columns(sum(part @ part.T for part in treated) / masses.sum())
     transform = np.zeros((len(kept), len(full[0])))
     transform[:, kept] = whitening
-    return [transform @ design for design in full], transform.T
+    return [transform @ design for design in full], transform.T, masses.sum()
 
 
 def _score_equations(
-    evidence: CellScores, cell: Scores, design: Floats, notes: Notes
+    scores: CellScores, cell: Scores, design: Floats, notes: Notes
 ) -> tuple[MomentEquations, CellTerms]:
-    """Rebalance every other group on the regressors, which the fit may never have seen, and take out their trend."""
+    """One cell's equations for the doubly robust scores.
+
+    The regressors may be new to the fit. So each comparison group's weights are rebalanced on them, and its residuals'
+    regression on them is removed.
+    """
     complete = ~np.isnan(design).any(axis=0)
     design = np.where(complete, design, 0)
-    treated, weight = cell.treated, evidence.data.weights_of(cell.rows)
+    treated, weight = cell.treated, scores.data.weights_of(cell.rows)
     instruments, response = design * cell.signed_weight, cell.residual.copy()
     target = instruments[:, treated] @ design[:, treated].T
     projectors, leverage = [], np.zeros(len(weight))
     for sign, edges in zip(cell.signs[1:], pairwise(cell.edges[1:]), strict=True):
         rows = slice(*edges)
-        own = design[:, rows]
-        gram = Gram(own, weight[rows])
-        if not evidence.overlap_noted and gram.undetermined(design[:, treated].T).any():
+        group_design = design[:, rows]
+        gram = Gram(group_design, weight[rows])
+        if not scores.overlap_noted and gram.undetermined(design[:, treated].T).any():
             notes.warn(
                 "In some cells, treated units have values of these regressors that no comparison unit has. "
                 "Their effects rest on the outcome model alone, and those standard errors are too small."
             )
-        projector = gram.inverse @ (own * weight[rows])
+        projector = gram.inverse @ (group_design * weight[rows])
         projectors.append(projector)
-        each = np.einsum("ij,ij->j", own, projector)
-        leverage[rows] = _shared(evidence, each, evidence.data.unit[cell.rows[rows]], max(round(each.sum()), 1))
+        each = np.einsum("ij,ij->j", group_design, projector)
+        leverage[rows] = _pooled_leverage(scores, each, scores.data.unit[cell.rows[rows]], max(round(each.sum()), 1))
         trend = projector @ response[rows]
-        response[rows] -= trend @ own
+        response[rows] -= trend @ group_design
         response[treated] += sign * (trend @ design[:, treated])
-        instruments[:, rows] += (sign * target - instruments[:, rows] @ own.T) @ projector
+        instruments[:, rows] += (sign * target - instruments[:, rows] @ group_design.T) @ projector
     regressors = (design * (np.arange(len(weight)) < treated.stop))[:, complete]
     equations = MomentEquations(
         response[complete], regressors, instruments[:, complete], cell.rows[complete], leverage[complete]
@@ -171,23 +188,10 @@ def _catt_equations(cell: Scores, design: Floats) -> MomentEquations:
     )
 
 
-def _instrumental_variables(equations: MomentEquations) -> Floats:
-    from linearmodels.iv import IV2SLS
-
-    regressors, instruments = equations.regressors.T, equations.instruments.T
-    # A whole model is not needed, takes ten times as long, and fails when the residuals are all zero.
-    return np.ravel(IV2SLS.estimate_parameters(regressors, equations.response[:, None], instruments, 1))
-
-
 def _least_squares(equations: MomentEquations) -> Floats:
-    pyfixest = import_pyfixest()
-    columns = pd.DataFrame(equations.regressors.T).add_prefix("b")
-    weight = (equations.instruments * equations.regressors).sum(axis=0) / np.square(equations.regressors).sum(axis=0)
-    if len(columns) <= columns.shape[1]:
+    """Weighted least squares, for equations whose instruments are the regressors times a weight."""
+    regressors = equations.regressors
+    if regressors.shape[1] <= len(regressors):
         raise DataError("There are no more treated units than regressors. Use fewer columns, or pool the event times.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        frame = columns.assign(catt=equations.response, weight=weight)
-        return (
-            pyfixest.feols(f"catt ~ {' + '.join(columns)} - 1", frame, weights="weight", vcov="iid").coef().to_numpy()
-        )
+    weight = (equations.instruments * regressors).sum(axis=0) / np.square(regressors).sum(axis=0)
+    return ENGINES["pyfixest"].least_squares(equations.response, regressors, weight)

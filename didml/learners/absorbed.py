@@ -17,6 +17,7 @@ from didml._types import Floats, Ints, Mask
 from didml.learners.design import Design, Products
 from didml.linalg import (
     COLLINEAR,
+    OUTSIDE_SPAN,
     Grouping,
     cross_products,
     independent_columns,
@@ -25,8 +26,9 @@ from didml.linalg import (
     pivoted_cholesky,
 )
 
-# The log odds at which a level that lacks one of the two groups starts.
-_EXTREME = 22.0
+# The starting log odds of a level that lacks one of the two groups. The estimate is infinite, and odds of exp(-22)
+# are 3e-10, so Newton's method has little left to do.
+_EXTREME_LOG_ODDS = 22.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +57,8 @@ class SparseDesign(Design):
         yield slice(0, len(self.levels)), self
 
     def fitted(self, coefficients: Floats) -> Floats:
-        dense, other, own = np.split(coefficients, [len(self.columns), len(self) - len(self.heights)], axis=-1)
-        values = np.concatenate([own * self.heights, 0 * dense[..., :1]], axis=-1).take(self.levels, axis=-1)
+        dense, other, on_levels = np.split(coefficients, [len(self.columns), len(self) - len(self.heights)], axis=-1)
+        values = np.concatenate([on_levels * self.heights, 0 * dense[..., :1]], axis=-1).take(self.levels, axis=-1)
         values += dense @ self.columns
         return values + (self.others @ other.T).T if other.size else values
 
@@ -68,7 +70,7 @@ class SparseDesign(Design):
         return np.bincount(self.levels, values, len(self.heights) + 1)[:-1] * self.heights
 
     def gram(self, weight: Floats, tolerance: float = COLLINEAR) -> Products:
-        return _Eliminated(self, weight, tolerance)
+        return _SchurComplement(self, weight, tolerance)
 
     def sums(self, grouping: Grouping, weight: Floats) -> Floats:
         members = indicators(grouping.codes, grouping.size, weight).T
@@ -80,16 +82,22 @@ class SparseDesign(Design):
         return indicators(self.levels, len(self.heights) + 1, np.append(self.heights, 0)[self.levels])[:, :-1]
 
     def rough_logit(self, weight: Floats, n_first: int) -> Floats:
-        """Each level's own log odds."""
+        """A starting value for the logit: the log odds within each level."""
         with np.errstate(divide="ignore"):
             first, rest = np.log(_masses(self.levels, len(self.heights) + 1, weight, n_first))
-        odds, start = np.clip(first - rest, -_EXTREME, _EXTREME), np.zeros(len(self) - len(self.heights))
+        odds, start = (
+            np.clip(first - rest, -_EXTREME_LOG_ODDS, _EXTREME_LOG_ODDS),
+            np.zeros(len(self) - len(self.heights)),
+        )
         start[0] = odds[-1]
         return np.append(start, (odds[:-1] - odds[-1]) / self.heights)
 
 
-class _Eliminated:
-    """The cross-products in blocks: those of the levels (`diagonal`), of the other columns, and `between` them."""
+class _SchurComplement:
+    """The cross-products in blocks, solved by eliminating the factor's levels.
+
+    The blocks are those of the levels (`diagonal`), of the other columns (`corner`), and `between` the two.
+    """
 
     def __init__(self, design: SparseDesign, weight: Floats, tolerance: float) -> None:
         self.diagonal, self._tolerance = design.by_level(weight) * design.heights, tolerance
@@ -114,24 +122,25 @@ class _Eliminated:
         return pivoted_cholesky(self.remainder, self.corner.diagonal(), self._tolerance)
 
     def times(self, vectors: Floats) -> Floats:
-        other, own = np.split(vectors, [len(self.corner)], axis=-1)
-        parts = other @ self.corner + own @ self.between, other @ self.between.T + own * self.diagonal
+        other, on_levels = np.split(vectors, [len(self.corner)], axis=-1)
+        parts = other @ self.corner + on_levels @ self.between, other @ self.between.T + on_levels * self.diagonal
         return np.concatenate(parts, axis=-1)
 
     def solve(self, vectors: Floats) -> Floats:
-        other, own = np.split(vectors, [len(self.corner)], axis=-1)
+        other, on_levels = np.split(vectors, [len(self.corner)], axis=-1)
         (kept, lower), slopes = self._factor, np.zeros(other.shape)
-        left = other - (own * self.reciprocal) @ self.between
+        left = other - (on_levels * self.reciprocal) @ self.between
         if len(kept):
             slopes[..., kept] = linalg.cho_solve((lower, True), left[..., kept].T, check_finite=False).T
-        return np.concatenate([slopes, (own - slopes @ self.between.T) * self.reciprocal], axis=-1)
+        return np.concatenate([slopes, (on_levels - slopes @ self.between.T) * self.reciprocal], axis=-1)
 
     def undetermined(self, points: Floats) -> Mask:
         missed = points - self.times(self.solve(points))
-        return np.linalg.norm(missed, axis=-1) > 1e-6 * np.linalg.norm(points, axis=-1)
+        return np.linalg.norm(missed, axis=-1) > OUTSIDE_SPAN * np.linalg.norm(points, axis=-1)
 
 
 def _masses(levels: Ints, size: int, weight: Floats, n_first: int) -> Floats:
+    """Each level's weight among the first `n_first` observations, and among the rest."""
     return np.array([np.bincount(levels[part], weight[part], size) for part in (slice(n_first), slice(n_first, None))])
 
 
@@ -144,13 +153,13 @@ def sparse_design(
     columns after the intercept are kept, and which of the sparse ones.
     """
     spans = sorted((range(*ends) for ends in pairwise(edges)), key=len, reverse=True)
-    span = next((own for own in spans if (wide[:, own.start : own.stop].data == 1).all()), range(0))
+    span = next((block for block in spans if (wide[:, block.start : block.stop].data == 1).all()), range(0))
     levels, heights, present = _levels(wide[:, span.start : span.stop], weight, n_first)
     squares = wide.power(2).T @ weight / weight.sum()
     rest = np.setdiff1d(np.flatnonzero(squares > 0), span)
     others = sparse.csr_array(wide[:, rest] @ sparse.diags_array(squares[rest] ** -0.5, shape=(len(rest),) * 2))
     head = np.vstack([dense[:1], given, dense[1:]])
-    products = _Eliminated(SparseDesign(head, others, levels, heights), weight, COLLINEAR)
+    products = _SchurComplement(SparseDesign(head, others, levels, heights), weight, COLLINEAR)
     remainder, squares, size = products.remainder, products.corner.diagonal(), len(head)
     leading, whitening = independent_columns(remainder[:size, :size], squares[:size])
     explained = whitening @ remainder[leading, size:]

@@ -9,6 +9,10 @@ import numpy as np
 from didml._types import Floats, Mask
 from didml.linalg import COLLINEAR, Gram, Grouping, passes, weighted_sums
 
+# The linear discriminant's slopes are divided by 1 - d p (1 - p), for a squared distance d between the groups' means
+# and a share p. Below this distance that is at least 5/8. It sets only where Newton's method starts.
+_MOST_DISTANCE = 1.5
+
 
 class Products(Protocol):
     """A design's weighted cross-products. Vectors are given as rows."""
@@ -37,6 +41,7 @@ class Design:
         return ((block, self[block]) for block in passes(self.columns.shape[1]))
 
     def fitted(self, coefficients: Floats) -> Floats:
+        """The fitted values of each row of `coefficients`."""
         return np.dot(coefficients, self.columns) if len(self.columns) == 1 else coefficients @ self.columns
 
     def add_fitted(self, values: Floats, terms: Sequence[tuple[Floats, Floats]]) -> None:
@@ -59,16 +64,18 @@ class Design:
         return np.dot(values, self.columns.T)
 
     def gram(self, weight: Floats, tolerance: float = COLLINEAR) -> Products:
+        """The weighted cross-products X'WX."""
         return Gram(self.columns, weight, tolerance)
 
     def sums(self, grouping: Grouping, weight: Floats) -> Floats:
+        """Each column's weighted sum in each group."""
         return grouping.sums(self.columns, weight)
 
     def rough_logit(self, weight: Floats, n_first: int) -> Floats:
-        """A start for the logit of being among the first points: the linear discriminant, unless that is extreme."""
+        """A starting value for the logit of being in the first `n_first`: the linear discriminant."""
         first, rest = weight[:n_first].sum(), weight[n_first:].sum()
         mean = weighted_sums(self.columns[1:, :n_first], weight[:n_first]) / first
         gap = mean * (1 + first / rest)
         distance = gap @ gap
-        slopes = gap / (1 - distance * first * rest / (first + rest) ** 2) if distance < 1.5 else 0 * gap
+        slopes = gap / (1 - distance * first * rest / (first + rest) ** 2) if distance < _MOST_DISTANCE else 0 * gap
         return np.append(np.log(first / rest) - slopes @ (mean - gap / 2), slopes)

@@ -38,7 +38,7 @@ def independent_columns(gram: Floats, squares: Floats | None = None) -> tuple[In
 def pivoted_cholesky(gram: Floats, squares: Floats, tolerance: float = COLLINEAR) -> tuple[Ints, Floats]:
     """Columns that span all but a `tolerance` of each one's `squares`, and the lower factor of their matrix."""
     scale = np.sqrt(np.where(squares > 0, squares, 1))
-    scaled = gram / scale / scale[:, None]
+    scaled = gram / np.outer(scale, scale)
     # LAPACK takes the first pivot whatever its size.
     if not (scaled.diagonal() > tolerance).any():
         return np.arange(0), np.empty((0, 0))

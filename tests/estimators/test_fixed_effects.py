@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import didml
+from didml.estimators.regression import engines, fixed_effects
 
 pytestmark = pytest.mark.filterwarnings("ignore::didml.DidmlWarning")
 ENGINES = ("pyfixest", "linearmodels")
@@ -62,6 +63,20 @@ def test_equals_the_regression_on_dummies(panel, engine, triple, event_study, an
     mean = post / post.sum()
     assert fit.overall.estimate == pytest.approx(mean @ coefficients[:size], abs=1e-9)
     assert fit.overall.std_error == pytest.approx(np.sqrt(mean @ covariance[:size, :size] @ mean), abs=1e-9)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_the_library_estimates_the_coefficients_and_large_designs_get_the_same(panel, engine, monkeypatch):
+    def fit():
+        options = {"eligible": "eligible", "event_study": True, "weights": "w", "inference": "asymptotic"}
+        return didml.three_way_fe("y ~ z", panel, engine=engine, **options, **ROLES).tidy()
+
+    library, expected = engines.ENGINES[engine], fit()
+    doubled = engines.Engine(library.absorb, lambda *arguments: 2 * library.least_squares(*arguments))
+    monkeypatch.setitem(engines.ENGINES, engine, doubled)
+    assert_allclose(fit().estimate, 2 * expected.estimate)
+    monkeypatch.setattr(fixed_effects, "_MOST_VALUES_FOR_LIBRARY", 0)
+    pd.testing.assert_frame_equal(fit(), expected, rtol=1e-10)
 
 
 def test_equals_the_full_fit_of_panel_ols(panel):

@@ -10,7 +10,7 @@ from scipy import sparse
 
 import didml
 from didml.estimators.regression import segments
-from didml.estimators.regression.fixed_effects import import_pyfixest
+from didml.estimators.regression.engines import import_pyfixest
 from didml.estimators.regression.imputation import Imputation, Leads
 from didml.estimators.regression.sun_abraham import SunAbraham
 from didml.inference import estimates

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import didml
 from didml.errors import Notes
-from didml.estimators.regression.fixed_effects import import_pyfixest
+from didml.estimators.regression.engines import import_pyfixest
 from didml.results.studies import study_of
 from didml.sensitivity.intervals import restrict
 

@@ -66,6 +66,7 @@ class CohortPeriodIndex:
         return self.at([cell.cohort for cell in cells], [cell.time for cell in cells])
 
     def untreated(self, anticipation: float) -> Mask:
+        """Which cohort-periods come before adoption and anticipation."""
         return self.event < -anticipation
 
     def spread(self, values: Any) -> Any:

@@ -65,7 +65,7 @@ class NullSpace:
 
     @staticmethod
     def unmoved(changes: Floats) -> Mask:
-        """The same for quantities whose changes along the `directions` are given, with a row for each direction."""
+        """Which quantities are estimable, given their changes along the `directions`, with a row for each direction."""
         return np.asarray((np.abs(changes) < TOLERANCE).all(axis=0))
 
     def confounders(self, contrasts: Any) -> Mask:

@@ -17,7 +17,7 @@ from didml.linalg import indicators
 class SunAbraham(TwoWayEstimator):
     """The coefficients of their equation 26, against the last cohort, which is the never treated if there are any.
 
-    That regression gives each cohort period effects of its own. Written so, it splits into a small system for each
+    That regression gives each cohort separate period effects. Written so, it splits into a small system for each
     cohort, and a cell's coefficient is a difference in differences of four effects.
     """
 

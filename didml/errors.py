@@ -16,7 +16,17 @@ _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class DataError(ValueError):
-    """The data or an argument cannot be used. The message names the cause and the remedy."""
+    """The data or an argument cannot be used. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> import didml
+    >>> try:
+    ...     didml.att_gt("y ~ 1", didml.simulate.staggered(200), unit="units", time="time", cohort="cohort")
+    ... except didml.DataError as error:
+    ...     print(error)  # doctest: +ELLIPSIS
+    unit... Did you mean 'unit'?...
+    """
 
 
 class MissingColumn(DataError):
@@ -42,7 +52,19 @@ def explaining_memory() -> Iterator[None]:
 
 
 class DidmlWarning(UserWarning):
-    """Something was dropped, assumed or is unreliable. The result's ``notes`` hold the same text."""
+    """Something was dropped, assumed or is unreliable. The result's ``notes`` hold the same text.
+
+    Examples
+    --------
+    >>> import didml, warnings
+    >>> data = didml.simulate.staggered(200)
+    >>> data.loc[0, "y"] = None
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", didml.DidmlWarning)
+    ...     fit = didml.att_gt("y ~ 1", data, unit="unit", time="time", cohort="cohort")
+    >>> len(fit.notes) > 0
+    True
+    """
 
 
 class NoteCode(enum.Enum):
@@ -143,6 +165,16 @@ def plain(value: object) -> str:
     if isinstance(value, float):
         return str(int(value)) if value.is_integer() and abs(value) < 1e18 else f"{value:.10g}"
     return value if isinstance(value, str) else str(value).removesuffix(" 00:00:00")
+
+
+def event_text(event: float) -> str:
+    """An event time in at most six decimals, 0.083333 for a month in years. An argument accepts it in this form."""
+    return plain(round(float(event), 6))
+
+
+def event_examples(events: Iterable[float], limit: int) -> str:
+    """The first few event times, each as `event_text` gives it."""
+    return examples((float(event_text(event)) for event in events), limit)
 
 
 def examples(values: Iterable[object], limit: int = 3) -> str:

@@ -140,7 +140,7 @@ def _legend_columns(labels: list[str], characters: float) -> int:
 
 def key_axis(ax: "Axes", keys: pd.Series) -> Floats:
     """Mark the x axis with periods or event times, and return each key's place. Numbers are their own places."""
-    from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+    from matplotlib.ticker import FuncFormatter, MaxNLocator
 
     if not pd.api.types.is_numeric_dtype(keys):
         codes, values = ordered(keys)
@@ -148,12 +148,18 @@ def key_axis(ax: "Axes", keys: pd.Series) -> Floats:
         return codes.astype(float)
     places = keys.to_numpy(dtype=float)
     ticks = np.unique(places)
-    fitting = max(2, room(ax) // (max(len(plain(tick)) for tick in ticks.tolist()) + 2))
+    # Three decimals tell even the days of a year apart. Closer ticks get as many more as they need.
+    decimals = max(3, math.ceil(-math.log10(step(ticks))))
+
+    def label(tick: float, position: object = None) -> str:
+        return plain(round(float(tick), decimals))
+
+    fitting = max(2, room(ax) // (max(len(label(tick)) for tick in ticks) + 2))
     if np.ptp(ticks) <= fitting * step(ticks):
         ax.set_xticks(ticks)
     else:
         ax.xaxis.set_major_locator(MaxNLocator(min(fitting, 10), integer=not (ticks % 1).any(), steps=[1, 2, 5, 10]))
-    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:.10g}"))
+    ax.xaxis.set_major_formatter(FuncFormatter(label))
     ax.set_xlim(ticks[0] - 0.6 * step(ticks), ticks[-1] + 0.6 * step(ticks))
     return places
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from didml._types import Floats
-from didml.errors import plain
+from didml.errors import event_text
 from didml.report import canvas, marks
 from didml.report.views import View
 
@@ -48,15 +48,17 @@ def curve(view: View, column: str, edges: Floats, shares: Floats, ax: "Axes | No
 def _lines(rows: pd.DataFrame, anticipation: float) -> list[tuple[str, pd.DataFrame, dict[str, Any]]]:
     """Each line's name, rows and style. Placebos are dashed and red."""
     if "event" in rows:
-        parts = [(f"Event time {plain(event)}", own, event < -anticipation) for event, own in rows.groupby("event")]
+        parts = [
+            (f"Event time {event_text(event)}", part, event < -anticipation) for event, part in rows.groupby("event")
+        ]
     elif "phase" in rows:
-        parts = [(str(name).capitalize(), own, name == "placebo") for name, own in rows.groupby("phase", sort=False)]
+        parts = [(str(name).capitalize(), part, name == "placebo") for name, part in rows.groupby("phase", sort=False)]
     else:
         parts = [("Estimate", rows, False)] if len(rows) else []
     effects = sum(not placebo for *_, placebo in parts)
     colours = iter(canvas.shades(effects) if effects > 1 else [canvas.BLUE])
     dashed = {"color": canvas.RED, "linestyle": "--", "linewidth": 1.1}
-    return [(name, own, dashed if placebo else {"color": next(colours)}) for name, own, placebo in parts]
+    return [(name, part, dashed if placebo else {"color": next(colours)}) for name, part, placebo in parts]
 
 
 def _distribution(ax: "Axes", edges: Floats, shares: Floats) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from didml._types import Floats
-from didml.errors import plain
+from didml.errors import event_text
 from didml.report import canvas, marks, text
 from didml.report.labels import period_label, row_labels
 from didml.report.views import View
@@ -74,7 +74,7 @@ def paths(view: View, table: pd.DataFrame, bases: pd.DataFrame, ax: "Axes | None
     ranked = table.groupby("unit")["catt"].mean().sort_values(kind="stable").index
     chosen = ranked[np.linspace(0, len(ranked) - 1, min(len(ranked), _MAX_PATHS)).round().astype(int)]
     shown = table[table["unit"].isin(chosen)].sort_values("event", kind="stable")
-    lines = [own[["event", "catt"]].to_numpy(dtype=float) for _, own in shown.groupby("unit")]
+    lines = [unit_rows[["event", "catt"]].to_numpy(dtype=float) for _, unit_rows in shown.groupby("unit")]
     alpha = float(np.clip(25 / len(lines), 0.18, 0.7))
     ax.add_collection(LineCollection(lines, colors=canvas.BLUE, linewidths=0.6, alpha=alpha, gid="paths"))
     if alone := [line[0] for line in lines if len(line) == 1]:
@@ -111,7 +111,7 @@ def distribution(view: View, table: pd.DataFrame, kind: str, ax: "Axes | None" =
         _boxes(table, "event", ax)
         canvas.name_axes(ax, title, canvas.EVENT_TIME, effect)
     elif kind == "distribution":
-        _histograms({f"Event time {plain(event)}": rows for event, rows in table.groupby("event")}, ax)
+        _histograms({f"Event time {event_text(event)}": rows for event, rows in table.groupby("event")}, ax)
         canvas.name_axes(ax, title, effect, "Share of treated units")
     else:
         mean, label = float(np.average(table["catt"], weights=table["weight"])), "All event times from 0"

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
+from didml.errors import event_text, plain
 from didml.report.views import View
 
 TIMES = " \N{MULTIPLICATION SIGN} "
@@ -27,6 +28,9 @@ def one_line(text: str) -> str:
 def row_labels(view: View) -> dict[str, str]:
     """The words for each term of a result. Only BLP and CLAN have terms that name columns."""
     terms = view.table["term"].unique()
+    if view.kind == "event":
+        rows = zip(view.table["term"], view.table["event"].tolist(), strict=True)
+        return {term: term.replace(plain(event), event_text(event)) for term, event in rows}
     if view.kind not in ("blp", "clan"):
         return {term: term for term in terms}
     return term_labels(terms, view.labels, view.spec.formula + view.call, interactions=view.kind == "blp")

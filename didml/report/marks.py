@@ -109,12 +109,12 @@ def series(
     scale = scale_for(int(1.3 * len(names) * (np.ptp(places) / canvas.step(places) + 1)))
     places = places + (groups - (len(names) - 1) / 2) * width
     for group, name in enumerate(names):
-        own = groups == group
+        chosen = groups == group
         colour, marker = colours[group % len(colours)], canvas.MARKERS[group % len(canvas.MARKERS)]
         if joined:
-            ax.plot(places[own], rows["estimate"][own], color=colour, linewidth=0.7, alpha=0.5)
-        points(ax, places[own & faint], rows[own & faint], colour, marker, scale=scale, alpha=FAINT)
-        points(ax, places[own & ~faint], rows[own & ~faint], colour, marker, name, scale)
+            ax.plot(places[chosen], rows["estimate"][chosen], color=colour, linewidth=0.7, alpha=0.5)
+        points(ax, places[chosen & faint], rows[chosen & faint], colour, marker, scale=scale, alpha=FAINT)
+        points(ax, places[chosen & ~faint], rows[chosen & ~faint], colour, marker, name, scale)
     return places
 
 
@@ -167,11 +167,11 @@ def flag_cells(ax: "Axes", across: np.ndarray, down: np.ndarray, rows: pd.DataFr
     """On a grid, mark the reference cells, those whose uniform band excludes zero, and the lone ones."""
     size = float(np.clip(130 / (max(across.max(), down.max()) + 1), 1.5, 5))
     clear = ((rows["band_low"] > 0) | (rows["band_high"] < 0)).to_numpy()
-    for gid, own, label, face, edge in (
+    for gid, chosen, label, face, edge in (
         ("band", clear, f"{level * 100:g}% uniform band excludes zero", "black", "white"),
         ("reference", is_reference(rows), "Reference", "white", "black"),
     ):
-        if own.any():
+        if chosen.any():
             style: dict[str, Any] = {
                 "ms": size,
                 "mfc": face,
@@ -179,7 +179,7 @@ def flag_cells(ax: "Axes", across: np.ndarray, down: np.ndarray, rows: pd.DataFr
                 "mew": size / 8,
                 "label": canvas.literal(label),
             }
-            ax.plot(across[own], down[own], "o", gid=gid, **style)
+            ax.plot(across[chosen], down[chosen], "o", gid=gid, **style)
     ring(ax, across, down, rows, 2.2 * size)
     if len(rows.dropna(subset="estimate")) < (across.max() + 1) * (down.max() + 1):
         ax.plot([], [], "s", color=_MISSING, label="No estimate")

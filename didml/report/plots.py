@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from didml.errors import plain
+from didml.errors import event_text
 from didml.report import canvas, marks, text
 from didml.report.labels import period_label, row_labels
 from didml.report.views import View
@@ -51,9 +51,9 @@ def effect_label(view: View) -> str:
     special = {
         "blp": f"Coefficient in the effect on {outcome}",
         "clan": "Difference in means",
-        "rate": f"Gain ({view.better} {outcome}), less the average gain"
+        "rate": f"Gain ({view.better} {outcome}), minus the average gain"
         if view.better
-        else f"Effect on {outcome}, less the average effect",
+        else f"Effect on {outcome}, minus the average effect",
     }
     return special.get(view.kind, f"Effect on {outcome}")
 
@@ -100,8 +100,8 @@ def _starts(view: View) -> list[tuple[float, str, str]]:
 def _event_study(view: View, rows: pd.DataFrame, ax: "Axes") -> None:
     events = canvas.key_axis(ax, rows["event"])
     placebo = events < -view.spec.anticipation
-    for own, colour in ((placebo, canvas.RED), (~placebo, canvas.BLUE)):
-        marks.points(ax, events[own], rows[own], colour, scale=marks.scale_for(len(rows)))
+    for chosen, colour in ((placebo, canvas.RED), (~placebo, canvas.BLUE)):
+        marks.points(ax, events[chosen], rows[chosen], colour, scale=marks.scale_for(len(rows)))
     canvas.mark_adoption(ax, events, view.spec.anticipation)
     _finish(view, rows, ax, "Periods since the first change" if view.spec.traits.counts_periods else canvas.EVENT_TIME)
 
@@ -211,7 +211,7 @@ def _curve(view: View, rows: pd.DataFrame, ax: "Axes") -> None:
     ribbons = [("conf", 0.22, "interval"), ("band", 0.12, "uniform band")][: 2 if len(curves) == 1 else 1]
     ribbons = ribbons if len(curves) <= _MAX_RIBBONS else []
     for at, ((event, curve), colour) in enumerate(zip(curves, colours, strict=False)):
-        label = _area(view) if event is None else f"Event time {plain(event)}"
+        label = _area(view) if event is None else f"Event time {event_text(event)}"
         named = at % math.ceil(len(curves) / _MAX_NAMED) == 0
         marker, label = canvas.MARKERS[at % len(canvas.MARKERS)], label if named else ""
         ax.plot(curve["quantile"], curve["estimate"], color=colour, marker=marker, ms=3.5, label=label, gid="estimate")

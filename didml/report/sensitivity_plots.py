@@ -57,8 +57,8 @@ def trend(view: View, reference: float, slope: float, ax: "Axes | None" = None) 
     rows = rows.assign(band_low=rows["conf_low"], band_high=rows["conf_high"])
     rows = pd.concat([rows, pd.DataFrame({"event": [reference], "estimate": 0.0})], ignore_index=True)
     events = canvas.key_axis(ax, rows["event"])
-    for own, colour in ((events <= reference, canvas.RED), (events > reference, canvas.BLUE)):
-        marks.points(ax, events[own], rows[own], colour, scale=marks.scale_for(len(rows)))
+    for chosen, colour in ((events <= reference, canvas.RED), (events > reference, canvas.BLUE)):
+        marks.points(ax, events[chosen], rows[chosen], colour, scale=marks.scale_for(len(rows)))
     ends = np.array([events.min(), events.max()])
     for sign, label in ((1, f"Detectable trend, {slope:.3g} either way"), (-1, None)):
         ax.plot(ends, sign * slope * (ends - reference), "--", color="black", linewidth=1, label=label, gid="trend")

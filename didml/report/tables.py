@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from didml.errors import plain
+from didml.errors import event_text, plain
 from didml.report.labels import LATEX, TIMES, factors, one_line, row_labels
 from didml.report.views import View
 
@@ -50,7 +50,7 @@ def coefficients(view: View) -> pd.DataFrame:
     table, names = view.table, _row_names(view)
     rows = [names[term] for term in table["term"]]
     if "event" in table and view.kind not in ("cells", "event"):
-        rows = [f"{row}:event {plain(event)}" for row, event in zip(rows, table["event"].tolist(), strict=True)]
+        rows = [f"{row}:event {event_text(event)}" for row, event in zip(rows, table["event"].tolist(), strict=True)]
     interval = f"ci{view.spec.level * 100:g}"
     columns = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
     columns |= {"conf_low": f"{interval}l", "conf_high": f"{interval}u", "band_low": "bandl", "band_high": "bandu"}
@@ -161,7 +161,7 @@ def _lone_rows(view: View) -> str:
         return ", ".join(["all"] * (not lone.empty) or overall)
     for key in ("cohort", "event", "time", "term"):
         if key in table and table[key].isin(lone[key]).sum() == len(lone):
-            values = [plain(value) for value in lone[key].drop_duplicates().tolist()]
+            values = list(map(event_text if key == "event" else plain, lone[key].drop_duplicates().tolist()))
             if key == "term":
                 values = [row_labels(view)[value] for value in values]
             if len(values) <= _MAX_LISTED * (1 if key == "term" else 2):

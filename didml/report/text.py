@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from didml.errors import plain
+from didml.errors import event_text, plain
 from didml.inference.estimates import Interval
 from didml.report.labels import one_line, row_labels
 from didml.report.views import View
@@ -29,10 +29,12 @@ _FORMATS = {
     "quantile": ".3f",
     "share": ".3f",
 }
+# Text wraps at `_WIDTH` characters. A header or a single line may run a little longer before it is broken.
 _WIDTH = 100
 _WIDE_HEADER = 110
 _WIDEST_LINE = 115
 _UNBROKEN = re.compile(r"\bp [=<] \d|\[\S+, \S+\]")
+# A summary of a longer table shows only `_END_ROWS` rows at each end.
 _MAX_ROWS = 120
 _END_ROWS = 15
 
@@ -56,7 +58,7 @@ def as_strings(table: pd.DataFrame) -> pd.DataFrame:
         if kind == "n" and column.dtype == np.int64:
             shown[name] = [f"{value:,}" for value in column]
         elif name == "event" and column.dtype.kind == "f":
-            shown[name] = [plain(round(value, 6)) for value in column.tolist()]
+            shown[name] = [event_text(value) for value in column.tolist()]
         elif column.dtype.kind != "f" or name in _KEYS:
             shown[name] = [one_line(plain(value)) for value in column.tolist()]
         elif kind == "p":

@@ -14,6 +14,7 @@ from didml.report.labels import term_labels
 from didml.report.page import Panel
 from didml.report.views import View
 from didml.results import storage
+from didml.results.docstrings import documented
 from didml.results.guard import Guarded
 from didml.results.panels import Sections, attempt
 
@@ -96,12 +97,34 @@ class Presentable(Guarded, ABC):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the result, on new axes unless `ax` is given."""
 
+    @documented
     def summary(self) -> str:
-        """The settings, sample counts, table, conclusions and notes as text."""
+        """The settings, sample counts, table, conclusions and notes as text.
+
+        {att_gt_example}
+        >>> print(fit.aggregate("event").summary())  # doctest: +ELLIPSIS
+        Event study: ...
+        """
         return text.summarise(self._view(), self._shown(), self._lines())
 
+    @documented
     def save(self, path: Any) -> None:
-        """Write the result to a file that `didml.load` reads. A fit holds your data, and a learned fit every column."""
+        """Write the result to a file that `didml.load` reads.
+
+        The file of a fit holds your data, and that of a `LearnedFit` holds every column of it.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. An existing one is replaced only when the new one is complete.
+
+        {att_gt_example}
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(f"{folder}/fit.didml")
+        ...     didml.load(f"{folder}/fit.didml").overall == fit.overall
+        True
+        """
         storage.save(self, path)
 
     def _view(self) -> View:
@@ -127,7 +150,7 @@ class Presentable(Guarded, ABC):
         return self.tidy()
 
     def _conclusions(self) -> list[str]:
-        """The findings that follow the table, one line each."""
+        """The estimates and tests that follow the table, one line each."""
         return []
 
     def _lines(self) -> list[str]:

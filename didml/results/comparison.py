@@ -8,6 +8,7 @@ import pandas as pd
 
 from didml.report import comparison, text
 from didml.results.base import Presentable
+from didml.results.docstrings import documented
 from didml.results.result import Result
 
 if TYPE_CHECKING:
@@ -41,22 +42,45 @@ class Comparison(Presentable):
 
     @property
     def fits(self) -> dict[str, Result]:
+        """Each estimator's result, by name."""
         return dict(self._fits)
 
     @property
     def skipped(self) -> dict[str, str]:
+        """For each estimator that could not run, the reason."""
         return dict(self._skipped)
 
+    @documented
     def tidy(self) -> pd.DataFrame:
-        """One row for each estimator and event time. A band covers one estimator's rows."""
+        """One row for each estimator and event time. A band covers one estimator's rows.
+
+        {compare_example}
+        >>> compared.tidy().query("event == 0")["estimator"].tolist()
+        ['att_gt', 'imputation']
+        """
         return self._table.drop(columns="lone").copy()
 
+    @documented
     def means(self) -> pd.DataFrame:
-        """Each estimator's plain mean over the event times from 0 on, with its standard error and interval."""
+        """Each estimator's plain mean over the event times from 0 on, with its standard error and interval.
+
+        {compare_example}
+        >>> compared.means()["estimator"].tolist()
+        ['att_gt', 'imputation']
+        """
         return self._means.drop(columns="lone").copy()
 
+    @documented
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the event studies side by side, on new axes unless `ax` is given."""
+        """Draw the event studies side by side, and return the axes.
+
+        Parameters
+        ----------
+        {ax}
+
+        {compare_example}
+        >>> ax = compared.plot()
+        """
         view = self._view()
         studies = [replace(view, table=rows) for _, rows in self._table.groupby("estimator", sort=False)]
         return comparison.event_studies(studies, list(self._fits), ax)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from didml._types import Floats
 from didml.report import curve_plots
+from didml.results.docstrings import documented
 from didml.results.result import Result
 
 if TYPE_CHECKING:
@@ -21,8 +22,17 @@ class Curve(Result):
     _edges: Floats
     _shares: Floats
 
+    @documented
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the curve and its band, above the column's distribution among the treated and the comparison units."""
+        """Draw the curve and its band, above the column's distribution among the treated and the comparison units.
+
+        Parameters
+        ----------
+        {ax}
+
+        {mldid_example}
+        >>> ax = fit.curve("x1").plot()
+        """
         return curve_plots.curve(self._view(), self.column, self._edges, self._shares, ax)
 
     def _shown(self, labelled: bool = False) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from didml.estimators.regression import bacon
 from didml.report import text
 from didml.report.decomposition_plots import plot_decomposition
 from didml.results.base import Presentable
+from didml.results.docstrings import documented
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,18 +37,40 @@ class Decomposition(Presentable):
 
     _table: pd.DataFrame
 
+    @documented
     def tidy(self) -> pd.DataFrame:
-        """One row for each comparison: `treated`, `comparison`, `kind`, `estimate` and `weight`."""
+        """One row for each comparison: `treated`, `comparison`, `kind`, `estimate` and `weight`.
+
+        {twfe_example}
+        >>> round(float(fit.decompose().tidy()["weight"].sum()), 6)
+        1.0
+        """
         return self._table.copy()
 
+    @documented
     def by_kind(self) -> pd.DataFrame:
-        """Each kind's total `weight`, and the weighted mean of its estimates."""
+        """Each kind's total `weight`, and the weighted mean of its estimates.
+
+        {twfe_example}
+        >>> fit.decompose().by_kind().columns.tolist()
+        ['kind', 'estimate', 'weight']
+        """
         table = self._table.assign(estimate=self._table["estimate"] * self._table["weight"])
         sums = table.groupby("kind")[["estimate", "weight"]].sum().reindex(_KINDS).dropna()
         return sums.assign(estimate=sums["estimate"] / sums["weight"]).reset_index()
 
+    @documented
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw each comparison's estimate against its weight, on new axes unless `ax` is given."""
+        """Draw each comparison's estimate against its weight, and return the axes.
+
+        Parameters
+        ----------
+        {ax}
+
+        {twfe_example}
+        >>> fit.decompose().plot().get_xlabel()
+        'Weight'
+        """
         return plot_decomposition(self._view(), _KINDS, self._coefficient, ax)
 
     @property

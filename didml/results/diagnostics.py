@@ -15,6 +15,7 @@ from didml.report.labels import period_label
 from didml.report.page import Panel
 from didml.report.views import Adoption, Comparability
 from didml.results.base import FitDescription
+from didml.results.docstrings import documented
 from didml.results.guard import Guarded
 from didml.results.panels import picture
 
@@ -37,12 +38,17 @@ class Diagnostics(Guarded):
     _data: Dataset
     _about: FitDescription
 
+    @documented
     def tidy(self) -> pd.DataFrame:
         """One row for each cell and comparison group.
 
         Effective sizes are Kish's, under the estimator's weights. `imbalance_before` and `imbalance_after` are
         the largest absolute standardised differences in means. Learned fits add their out-of-fold fit:
         `outcome_r2` and `propensity_auc`.
+
+        {att_gt_example}
+        >>> fit.diagnostics().tidy().columns[-2:].tolist()
+        ['imbalance_before', 'imbalance_after']
         """
         table = self._keys.copy()
         for name in _COLUMNS:
@@ -54,16 +60,28 @@ class Diagnostics(Guarded):
                 table[name] = values
         return table
 
+    @documented
     def balance(self) -> pd.DataFrame:
-        """Each covariate's standardised difference in means, `before` and `after` weighting, in each cell."""
+        """Each covariate's standardised difference in means, `before` and `after` weighting, in each cell.
+
+        {att_gt_example}
+        >>> fit.diagnostics().balance().columns[-3:].tolist()
+        ['covariate', 'before', 'after']
+        """
         names = self._data.covariate_names
         table = self._keys.assign(comparison=[item.comparison for item in self._overlap])
         table = table.loc[table.index.repeat(len(names))].reset_index(drop=True)
         before, after = np.hstack([np.empty((2, 0)), *(item.imbalance for item in self._overlap)])
         return table.assign(covariate=list(names) * len(self._overlap), before=before, after=after)
 
+    @documented
     def adoption(self) -> pd.DataFrame:
-        """The number of rows in use for each cohort (rows of the table) and period (columns)."""
+        """The number of rows in use for each cohort (rows of the table) and period (columns).
+
+        {att_gt_example}
+        >>> fit.diagnostics().adoption().sum().tolist()
+        [800, 800, 800, 800]
+        """
         data = self._data
         cohorts = np.array(list(data.cohort_ranges))
         counts = np.zeros((len(cohorts), len(data.periods)), dtype=np.int64)
@@ -71,11 +89,30 @@ class Diagnostics(Guarded):
         index = pd.Index([data.clock.text(cohort) for cohort in cohorts], name="cohort")
         return pd.DataFrame(counts, index=index, columns=data.clock.label(data.periods).rename("time"))
 
+    @documented
     def summary(self) -> str:
+        """The table of `tidy` as text.
+
+        {att_gt_example}
+        >>> print(fit.diagnostics().summary())  # doctest: +ELLIPSIS
+        Diagnostics: ...
+        """
         return f"Diagnostics: {self._about.name}\n\n{text.format_table(self.tidy())}"
 
+    @documented
     def plot(self, kind: str = "overlap", ax: "Axes | None" = None) -> "Axes":
-        """Draw the propensity scores ("overlap"), the covariates' "balance", or the "adoption" pattern."""
+        """Draw one of the diagnostics, and return the axes.
+
+        Parameters
+        ----------
+        kind : {"overlap", "balance", "adoption"}
+            The propensity scores of treated and comparison units; each covariate's standardised difference before
+            and after weighting; or which cohorts are treated when.
+        {ax}
+
+        {att_gt_example}
+        >>> ax = fit.diagnostics().plot("balance")
+        """
         check_choice("kind", kind, ("overlap", "balance", "adoption"))
         if kind == "adoption":
             return diagnostic_plots.adoption(self._adoption(), ax)

@@ -10,7 +10,7 @@ from didml._types import Floats
 from didml.cells import Cell
 from didml.data.dataset import Dataset
 from didml.data.time.clock import whole_if_possible
-from didml.errors import Notes, count, examples, plain
+from didml.errors import Notes, count, event_examples, plain
 from didml.estimators.cellwise.overlap import Overlap
 from didml.inference.aggregate import CellEffects, aggregate
 from didml.inference.estimates import Estimates
@@ -19,6 +19,7 @@ from didml.inference.wald import WaldTest
 from didml.report.page import Panel
 from didml.results.base import method_call as method_call
 from didml.results.diagnostics import Diagnostics
+from didml.results.docstrings import documented
 from didml.results.panels import Sections, panels_or_reason, pretest_panel
 from didml.results.result import Result
 
@@ -49,6 +50,7 @@ class EfficientEventStudy(Result):
         return self._universal
 
 
+@documented
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Result):
     """Group-time average treatment effects, keyed by `cohort`, `time` and `event`.
@@ -56,6 +58,10 @@ class Fit(Result):
     Rows also carry `n_treated`, `n_control` and `status`: "ok", "reference" for the base period's zero row,
     or the reason why the cell has no estimate. `overall` is the mean of the cells from adoption on, weighted by their
     treated units.
+
+    {att_gt_example}
+    >>> fit.tidy().columns[:3].tolist()
+    ['cohort', 'time', 'event']
     """
 
     _data: Dataset
@@ -73,6 +79,7 @@ class Fit(Result):
     def _summed_up(self) -> Estimates | None:
         return self._mean
 
+    @documented
     def aggregate(
         self, kind: str, min_event: float | None = None, max_event: float | None = None, balance: float | None = None
     ) -> Result:
@@ -82,17 +89,20 @@ class Fit(Result):
         ----------
         kind : {"event", "cohort", "calendar", "simple"}
             By time since adoption, by cohort, by period, or over all post-treatment cells.
-        min_event, max_event : number, optional
-            Use only cells in this window of event times.
+        {event_window}
         balance : int, optional
-            Use only cohorts seen for this many periods after adoption, and only those periods, so that the
-            same cohorts stand behind every post-treatment event time.
+            Use only cohorts seen for this many periods after adoption, and only those periods, so that every
+            post-treatment event time averages the same cohorts.
 
         Returns
         -------
         Result
             Its `overall` is the plain mean over event times from 0 on, the mean over cohorts weighted by their
             size, or the plain mean over periods.
+
+        {att_gt_example}
+        >>> fit.aggregate("event", min_event=0, max_event=1).tidy()["term"].tolist()
+        ['event 0', 'event 1']
         """
         status = () if self._extras is None else self._extras.get("status", ())
         averaged = aggregate(self._effects, kind, min_event, max_event, balance, list(status))
@@ -101,7 +111,7 @@ class Fit(Result):
             notes.warn(f"The aggregate goes on without {count(averaged.n_missing, 'cell')} with no estimate.")
         if kind == "event" and len(averaged.mixed):
             notes.warn(
-                f"At event time {examples(averaged.mixed.tolist(), 8)}, one cohort's base period, which is zero by "
+                f"At event time {event_examples(averaged.mixed, 8)}, one cohort's base period, which is zero by "
                 "construction, is averaged with other cohorts' estimates. That pulls the mean towards zero: read "
                 "those cohorts' cells instead."
             )
@@ -120,16 +130,27 @@ class Fit(Result):
         parts = {item.name: getattr(result, item.name) for item in fields(result)}
         return EfficientEventStudy(**parts, _universal=universal.estimates)
 
+    @documented
     def pretest(self) -> WaldTest:
         """The joint test that the cells before adoption are zero: `statistic`, `df` and `p_value`.
 
         It leaves out the window of anticipation. Under calibrated inference, more than eight cells are first averaged
         by event time, and the test's name says so.
+
+        {att_gt_example}
+        >>> fit.pretest().df
+        3
         """
         return pretest_cells(self._effects, self._about.spec.anticipation)
 
+    @documented
     def diagnostics(self) -> Diagnostics:
-        """Overlap, effective sample size and covariate balance, by cell."""
+        """Overlap, effective sample size and covariate balance, by cell.
+
+        {att_gt_example}
+        >>> bool((fit.diagnostics().tidy()["propensity_max"] < 1).all())
+        True
+        """
         cells = np.repeat(np.arange(len(self._cells)), [len(items) for items in self._overlap])
         keys = self._keys.drop(columns="term").iloc[cells].reset_index(drop=True)
         overlap = tuple(item for items in self._overlap for item in items)

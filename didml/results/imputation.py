@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from didml._types import Floats
-from didml.errors import DataError, Notes, check_whole, count, plain
+from didml.errors import DataError, Notes, check_whole, count, event_text
 from didml.estimators.regression.cohort_period_index import CohortPeriodIndex
 from didml.estimators.regression.estimability import collinear_with
 from didml.estimators.regression.imputation import Leads
@@ -15,10 +15,13 @@ from didml.inference.pretest import PRETEST, pretest_events
 from didml.inference.wald import WaldTest
 from didml.report.page import Panel
 from didml.results.base import method_call
+from didml.results.docstrings import documented
 from didml.results.fit import Fit, aggregate_keys
 from didml.results.panels import PRETEST_GUIDE, pretest_panel
 from didml.results.result import Result
 
+# Borusyak, Jaravel and Spiess (2024) advise against testing every lead, which costs power.
+# Five is a convention, and `leads` overrides it.
 _USUAL_LEADS = 5
 
 
@@ -29,6 +32,7 @@ class ImputationFit(Fit):
     There are no cells before that: those rows were fitted, so their mean residuals are shrunk towards zero.
     """
 
+    @documented
     def pretrends(self, leads: int | None = None) -> Result:
         """Add indicators of the last event times before adoption to the regression on untreated rows.
 
@@ -36,8 +40,11 @@ class ImputationFit(Fit):
 
         Parameters
         ----------
-        leads : int, optional
-            How many event times. By default half of those before adoption, and at most five.
+        {leads}
+
+        {imputation_example}
+        >>> fit.pretrends(leads=2).tidy()["event"].tolist()
+        [-2, -1]
         """
         events = self._leads(leads)
         spec = self._about.spec
@@ -46,7 +53,7 @@ class ImputationFit(Fit):
         estimates = estimator.estimates(solved, self._estimates.sampling)
         missing, confounders = np.isnan(estimates.values), solved.regression.confounders(np.eye(len(events)))
         status = [collinear_with(names) if lost else "ok" for lost, names in zip(missing, confounders, strict=True)]
-        notes.add(f"Leads are measured from the mean of the event times before {plain(float(events[0]))}.")
+        notes.add(f"Leads are measured from the mean of the event times before {event_text(events[0])}.")
         if missing.any():
             notes.warn(
                 f"No estimate for {count(missing.sum(), 'lead')} of {len(events)}: "
@@ -63,16 +70,26 @@ class ImputationFit(Fit):
             _extras=pd.DataFrame({"status": status}),
         )
 
+    @documented
     def pretest(self, leads: int | None = None) -> WaldTest:
-        """The joint test that the coefficients of `pretrends` are zero: `statistic`, `df` and `p_value`."""
+        """The joint test that the coefficients of `pretrends` are zero: `statistic`, `df` and `p_value`.
+
+        Parameters
+        ----------
+        {leads}
+
+        {imputation_example}
+        >>> fit.pretest(leads=2).df
+        2
+        """
         if leads is None and len(self._early_events()) < 2:
             return WaldTest(PRETEST, np.nan, 0, np.nan, "no cohort has two untreated periods")
         return self.pretrends(leads).tests[0]
 
     def _early_events(self) -> Floats:
-        slots = CohortPeriodIndex(self._data)
-        early = slots.untreated(self._about.spec.anticipation) & (slots.counts > 0) & np.isfinite(slots.event)
-        return np.unique(slots.event[early])
+        index = CohortPeriodIndex(self._data)
+        early = index.untreated(self._about.spec.anticipation) & (index.counts > 0) & np.isfinite(index.event)
+        return np.unique(index.event[early])
 
     def _leads(self, leads: int | None) -> Floats:
         events = self._early_events()

@@ -8,6 +8,7 @@ import pandas as pd
 
 from didml.report import canvas, page, plots
 from didml.report.page import Panel
+from didml.results.docstrings import documented
 from didml.results.panels import attempt
 from didml.results.result import Result
 from didml.results.studies import term_path
@@ -20,8 +21,20 @@ if TYPE_CHECKING:
 class EventPaths(Result):
     """The result of `blp`, `subgroups` or `gates` with ``by="event"``."""
 
+    @documented
     def plot(self, ax: "Axes | None" = None, term: Any = None) -> "Axes":
-        """Draw every term over event time, or one `term` as an event study. A pair means the first less the second."""
+        """Draw the estimates over event time, and return the axes.
+
+        Parameters
+        ----------
+        {ax}
+        term : str or pair, optional
+            The slope or group to draw as an event study. A pair means the first minus the second. By default, all.
+
+        {mldid_example}
+        >>> fit.blp(by="event", min_event=-2).plot(term="x1").get_title()
+        'Slope on x1'
+        """
         if self._withheld:
             return super().plot(ax)
         view = self._view()

@@ -14,6 +14,7 @@ from didml.heterogeneity.cell_scores import gain_sign
 from didml.heterogeneity.rules import Leaf
 from didml.inference.estimates import Estimates, Interval
 from didml.report import heterogeneity_plots, text
+from didml.results.docstrings import documented
 from didml.results.result import Result
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ class Policy(Result):
     better : {"higher", "lower"}
         Which direction of the outcome is a gain.
     cost : float
-        That of treating one unit, in units of the outcome.
+        The cost of treating one unit, in units of the outcome.
     tests : tuple
         The test that targeting pays: that the rule beats treating everybody and also treating nobody.
     """
@@ -51,6 +52,7 @@ class Policy(Result):
         """The rule's gain per unit over treating nobody, net of the cost."""
         return self._over_nobody.interval() if any(leaf.treat for leaf in self._leaves) else _NO_DIFFERENCE
 
+    @documented
     def assign(self, newdata: Any) -> Mask:
         """Whether the rule treats each row.
 
@@ -63,6 +65,12 @@ class Policy(Result):
         -------
         ndarray of bool
             False, with a warning, where a missing value or an unknown level keeps a row out of every leaf.
+
+        {mldid_example}
+        >>> import pandas as pd
+        >>> rule = fit.policy(better="higher", depth=1)
+        >>> rule.assign(pd.DataFrame({"x1": [-2, 2]})).tolist()
+        [False, True]
         """
         is_factor = {each.column: each.levels is not None for leaf in self._leaves for each in leaf.conditions}
         table = open_table(
@@ -80,8 +88,17 @@ class Policy(Result):
             )
         return np.asarray(inside[[leaf.treat for leaf in self._leaves]].any(axis=0))
 
+    @documented
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw each leaf's effect, coloured by the rule's choice, and the effect that would just repay the cost."""
+        """Draw each leaf's effect, coloured by the rule's choice, and the effect that would just repay the cost.
+
+        Parameters
+        ----------
+        {ax}
+
+        {mldid_example}
+        >>> ax = fit.policy(better="higher", depth=1).plot()
+        """
         return heterogeneity_plots.policy(self._view(), gain_sign(self.better) * self.cost, ax)
 
     def _conclusions(self) -> list[str]:

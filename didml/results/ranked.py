@@ -8,6 +8,7 @@ import pandas as pd
 from didml.errors import check_choice
 from didml.report import heterogeneity_plots
 from didml.report.views import View
+from didml.results.docstrings import documented
 from didml.results.result import Result
 
 if TYPE_CHECKING:
@@ -51,8 +52,19 @@ class Classification(Ranked):
 
     _profile: pd.DataFrame
 
+    @documented
     def plot(self, ax: "Axes | None" = None, kind: str = "differences") -> "Axes":
-        """Draw the "differences", or a "heatmap" of each column's standardised mean in each decile."""
+        """Draw how the groups differ, and return the axes.
+
+        Parameters
+        ----------
+        {ax}
+        kind : {"differences", "heatmap"}
+            The differences with their intervals, or each column's standardised mean in each decile of the effect.
+
+        {mldid_example}
+        >>> ax = fit.clan(["x1", "x2"]).plot(kind="heatmap")
+        """
         check_choice("kind", kind, ("differences", "heatmap"))
         if kind == "differences" or self._withheld:
             return super().plot(ax)

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from didml.data.dataset import Dataset
-from didml.errors import DataError, check_choice, examples
+from didml.errors import DataError, check_choice, event_examples
 from didml.events import event_window
 from didml.inference.aggregate import KINDS
 from didml.inference.pretest import PRETEST, pretest_events
 from didml.inference.wald import WaldTest
 from didml.results.base import method_call
 from didml.results.decomposition import Decomposition, decompose
+from didml.results.docstrings import documented
 from didml.results.panels import Sections, pretest_panel
 from didml.results.result import Result
 
@@ -26,10 +27,24 @@ class RegressionFit(Result):
 
     _data: Dataset
 
+    @documented
     def aggregate(
         self, kind: str, min_event: float | None = None, max_event: float | None = None, balance: int | None = None
     ) -> Result:
-        """The coefficients, if they are of this kind. `min_event` and `max_event` cut an event study's window."""
+        """The coefficients, with an event study cut to a window of event times. Nothing is estimated again.
+
+        Parameters
+        ----------
+        kind : {"event", "simple"}
+            "event" for a fit with ``event_study=True``, and "simple" for one without.
+        {event_window}
+        balance : None
+            Any other value is refused, as a regression pools the cohorts. Use `att_gt` for that.
+
+        {twfe_study_example}
+        >>> fit.aggregate("event", min_event=0).tidy()["event"].tolist()
+        [0, 1, 2]
+        """
         check_choice("kind", kind, KINDS)
         spec = self._about.spec
         by_cell = "att_gt" if spec.eligible is None else "ddd"
@@ -50,7 +65,7 @@ class RegressionFit(Result):
         estimates = self._estimates.take(chosen)
         if np.isnan(estimates.std_errors).all():
             raise DataError(
-                f"No estimate lies between min_event and max_event. The event times are {examples(event, 30)}."
+                f"No estimate lies between min_event and max_event. The event times are {event_examples(event, 30)}."
             )
         overall = estimates.mean(event[chosen] >= 0)
         return self._derive(
@@ -63,12 +78,24 @@ class RegressionFit(Result):
             _overall=None if np.isnan(overall.values[0]) else overall,
         )
 
+    @documented
     def decompose(self) -> Decomposition:
-        """Goodman-Bacon's (2021) comparisons behind the coefficient, with their weights. Needs a balanced panel."""
+        """Goodman-Bacon's (2021) comparisons behind the coefficient, with their weights. Needs a balanced panel.
+
+        {twfe_example}
+        >>> fit.decompose().tidy().columns.tolist()
+        ['treated', 'comparison', 'kind', 'estimate', 'weight']
+        """
         return decompose(self, self._data)
 
+    @documented
     def pretest(self) -> WaldTest:
-        """The joint test that the coefficients before any anticipation are zero: `statistic`, `df` and `p_value`."""
+        """The joint test that the coefficients before any anticipation are zero: `statistic`, `df` and `p_value`.
+
+        {twfe_study_example}
+        >>> fit.pretest().df
+        2
+        """
         if self.kind == "simple":
             return WaldTest(PRETEST, np.nan, 0, np.nan, "the regression has no leads (use event_study=True)")
         return pretest_events(self._estimates, self._keys["event"].to_numpy(), self._about.spec.anticipation)

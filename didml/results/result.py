@@ -13,6 +13,7 @@ from didml.report import canvas, plots, tables, text
 from didml.report.page import Panel
 from didml.report.views import View
 from didml.results.base import FitDescription as FitDescription
+from didml.results.docstrings import documented
 from didml.results.estimate_table import EstimateTable
 from didml.results.panels import Sections, attempt
 from didml.results.sensitivity import Power, Sensitivity, power_of, sensitivity_of
@@ -22,6 +23,7 @@ from didml.sensitivity.study import Target
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# How each kind of result's `overall` is defined, for the report.
 _OVERALL = {
     "event": "The overall effect is the plain mean over event times from 0 on.",
     "cohort": "The overall effect is the mean over cohorts, weighted by their size.",
@@ -35,6 +37,7 @@ def _tabulated(part: Callable[[View], Any]) -> property:
     return property(lambda result: part(result._view()))
 
 
+@documented
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(EstimateTable):
     """Estimates with their standard errors, intervals and uniform bands.
@@ -45,6 +48,11 @@ class Result(EstimateTable):
         What the rows are, the same in words, the code that makes them, and all that was dropped, recoded or assumed.
     tests : tuple
         Joint tests that belong to the result, each with ``statistic``, ``df`` and ``p_value``.
+
+    {att_gt_example}
+    >>> study = fit.aggregate("event")
+    >>> isinstance(study, didml.Result), study.kind
+    (True, 'event')
     """
 
     tests: tuple[WaldTest, ...] = ()
@@ -57,12 +65,23 @@ class Result(EstimateTable):
         """The one number that sums the result up, with its standard error, p-value and interval; or None."""
         return None if (overall := self._summed_up()) is None else overall.interval()
 
+    @documented
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the estimates with their intervals, on new axes unless `ax` is given."""
+        """Draw the estimates with their pointwise intervals and uniform band, and return the axes.
+
+        Parameters
+        ----------
+        {ax}
+
+        {att_gt_example}
+        >>> fit.aggregate("event").plot().get_ylabel()
+        'Effect on y'
+        """
         if self._withheld:
             return canvas.say(canvas.axes(ax, 2), self.title, self._withheld)
         return plots.plot_result(self._view(), ax)
 
+    @documented
     def sensitivity(
         self, restriction: str = "magnitude", bounds: Bounds = None, target: Target = None, term: Any = None
     ) -> Sensitivity:
@@ -73,27 +92,39 @@ class Result(EstimateTable):
         Parameters
         ----------
         restriction : {"magnitude", "smoothness"}
-            After the reference period, the gap in trends moves in each period by at most the bound times its largest
-            earlier move; or its slope changes by at most the bound from each period to the next.
+            With "magnitude", the difference in trends changes in each period after the reference by at most the bound
+            times its largest change before. With "smoothness", its slope changes by at most the bound in each period.
         bounds : numbers, optional
-            By default, five round numbers from 0 to the breakdown or beyond.
-        target : number or dict, optional
-            An event time, or weights by event time. By default, the mean over event times from 0.
-        term : str or pair, optional
-            The slope or the group. A pair, or ``"a - b"``, means the first less the second.
+            The bounds to try. By default, five round numbers from 0 to the breakdown or beyond.
+        {target}
 
         Returns
         -------
         Sensitivity
-            Its `breakdown` is the smallest bound whose interval holds zero.
+            Its `breakdown` is the smallest bound whose interval contains zero.
+
+        {att_gt_example}
+        >>> study = fit.aggregate("event")
+        >>> study.sensitivity(bounds=[0, 1], target=0).tidy().columns.tolist()
+        ['bound', 'conf_low', 'conf_high']
         """
         return sensitivity_of(self, restriction, bounds, target, term)
 
+    @documented
     def power(self, power: float = 0.8, target: Target = None, term: Any = None) -> Power:
         """The linear trend that the pre-test detects with this power, as `slope`, and its `bias` (Roth 2022).
 
-        The pre-test fails if any pointwise interval before the reference period excludes zero. `target` and `term`
-        are as in `sensitivity`.
+        The pre-test rejects if any pointwise interval before the reference period excludes zero.
+
+        Parameters
+        ----------
+        power : float
+            The probability with which the pre-test should reject.
+        {target}
+
+        {att_gt_example}
+        >>> fit.aggregate("event").power(0.8).slope > 0
+        True
         """
         return power_of(self, power, target, term)
 
@@ -124,7 +155,7 @@ class Result(EstimateTable):
             return [self._withheld]
         lines = [test.summary() for test in self.tests]
         if (overall := self.overall) is not None and self.kind != "simple":
-            name = {"gates": "Highest less lowest group", "rate": "Area"}.get(self.kind, "Overall")
+            name = {"gates": "Highest minus lowest group", "rate": "Area"}.get(self.kind, "Overall")
             lines.insert(0, f"{name}: {text.describe_overall(overall, self._about.spec.level)}")
         return lines
 

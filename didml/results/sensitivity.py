@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from didml._types import Floats
-from didml.errors import Notes, plain
+from didml.errors import Notes, event_text, plain
 from didml.inference.estimates import Interval
 from didml.report import sensitivity_plots, tables, text
 from didml.results.base import Presentable, method_call
+from didml.results.docstrings import documented
 from didml.results.estimate_table import EstimateTable
 from didml.results.studies import study_of
 from didml.sensitivity.intervals import Bounds, robust_intervals
@@ -66,7 +67,7 @@ class Sensitivity(TargetAnalysis):
     Attributes
     ----------
     breakdown : float
-        The smallest bound whose interval holds zero.
+        The smallest bound whose interval contains zero.
     restriction : {"magnitude", "smoothness"}
     observed : float
         The largest estimated change ("magnitude") or change in slope ("smoothness") per period before the reference.
@@ -81,12 +82,27 @@ class Sensitivity(TargetAnalysis):
     _bounds: Floats
     _ends: Floats
 
+    @documented
     def tidy(self) -> pd.DataFrame:
-        """One row for each `bound`, with `conf_low` and `conf_high`. An unbounded interval has infinite ends."""
+        """One row for each `bound`, with `conf_low` and `conf_high`. An unbounded interval has infinite ends.
+
+        {att_gt_example}
+        >>> fit.aggregate("event").sensitivity(bounds=[0, 1]).tidy()["bound"].tolist()
+        [0.0, 1.0]
+        """
         return pd.DataFrame({"bound": self._bounds, "conf_low": self._ends[:, 0], "conf_high": self._ends[:, 1]})
 
+    @documented
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the original interval beside the robust ones, and mark the breakdown."""
+        """Draw the original interval beside the robust ones, and mark the breakdown.
+
+        Parameters
+        ----------
+        {ax}
+
+        {att_gt_example}
+        >>> ax = fit.aggregate("event").sensitivity().plot()
+        """
         view = replace(self._view(), overall=self.original)
         return sensitivity_plots.intervals(view, self.target, self.restriction, self.breakdown, ax)
 
@@ -102,7 +118,7 @@ class Sensitivity(TargetAnalysis):
         subject += self.target
         if self.breakdown == 0:
             premise = "trends are exactly parallel" if magnitude else "the trends differ only by a straight line"
-            return f"{subject} cannot be told from zero, even if {premise} (breakdown 0)."
+            return f"{subject} is not significantly different from zero, even if {premise} (breakdown 0)."
         claim = f"{subject} is {'positive' if self._positive else 'negative'}"
         if np.isinf(self.breakdown):
             return f"{claim} under any bound."
@@ -135,11 +151,11 @@ class Power(TargetAnalysis):
     Attributes
     ----------
     slope : float
-        The linear trend, per unit of event time, that fails the test with probability `power`.
+        The linear trend, per unit of event time, that the test detects with probability `power`.
     bias : float
         What that trend would add to the target.
     size : float
-        How often the test fails when trends are parallel.
+        How often the test rejects when trends are parallel.
     target, original
         The target in words, and its estimate and interval under parallel trends.
     """
@@ -151,16 +167,31 @@ class Power(TargetAnalysis):
     _reference: float
     _study: pd.DataFrame
 
+    @documented
     def tidy(self) -> pd.DataFrame:
-        """One row with `power`, `slope`, `bias` and `size`."""
+        """One row with `power`, `slope`, `bias` and `size`.
+
+        {att_gt_example}
+        >>> fit.aggregate("event").power(0.5).tidy()["power"].tolist()
+        [0.5]
+        """
         return pd.DataFrame([{"power": self.power, "slope": self.slope, "bias": self.bias, "size": self.size}])
 
+    @documented
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the event study with that trend, upwards and downwards."""
+        """Draw the event study with the detectable trend, upwards and downwards.
+
+        Parameters
+        ----------
+        {ax}
+
+        {att_gt_example}
+        >>> ax = fit.aggregate("event").power().plot()
+        """
         return sensitivity_plots.trend(replace(self._view(), table=self._study), self._reference, self.slope, ax)
 
     def _conclusions(self) -> list[str]:
-        test = f"The pre-test fails if any {self._about.spec.level * 100:g}% interval before the reference excludes "
+        test = f"The pre-test rejects if any {self._about.spec.level * 100:g}% interval before the reference excludes "
         test += f"zero. With parallel trends, that happens {self.size:.0%} of the time."
         if self.slope == 0:
             return [self._original_line(), test, "So it reaches this power with no trend at all. Ask for more power."]
@@ -204,7 +235,7 @@ def power_of(result: EstimateTable, power: float, target: Target, term: Any) -> 
     study, weights, described = _read(result, target, term, notes)
     slope, size = detectable_slope(study, power)
     if slope == 0:
-        notes.warn(f"The pre-test fails {size:.0%} of the time with no trend at all, so the slope is 0. Raise power.")
+        notes.warn(f"The pre-test rejects {size:.0%} of the time with no trend at all, so the slope is 0. Raise power.")
     return Power(
         **_origin(result, method_call("power", float(power), target=_plainly(target), term=term), notes),
         **described,
@@ -234,7 +265,7 @@ def _read(result: EstimateTable, target: Target, term: Any, notes: Notes) -> tup
     study, subject = study_of(result, term, notes)
     weights = study.weights(target)
     used = np.flatnonzero(weights)
-    first, last = (plain(float(study.events[end])) for end in used[[0, -1]])
+    first, last = (event_text(study.events[end]) for end in used[[0, -1]])
     if np.ptp(used) >= len(used) or not np.allclose(weights[used], 1 / len(used)):
         words = f"weighted sum of the {subject} over event times {first} to {last}"
     elif len(used) > 1:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from didml._types import Floats
-from didml.errors import DataError, NoteCode, Notes, code_of, examples, plain, suggestion
+from didml.errors import DataError, NoteCode, Notes, code_of, event_examples, event_text, examples, plain, suggestion
 from didml.inference.estimates import Estimates
 from didml.results.estimate_table import EstimateTable
 from didml.sensitivity.study import Study, accumulate
@@ -35,12 +35,12 @@ def study_of(result: EstimateTable, term: Any, notes: Notes) -> tuple[Study, str
         step = about.period_steps[0] if about.period_steps else 1.0
         events, estimates = accumulate(events, estimates, reference, step)
         notes.add(
-            f"The varying base's changes were summed to levels relative to event time {plain(reference)}. These "
+            f"The varying base's changes were summed to levels relative to event time {event_text(reference)}. These "
             'differ from those of base="universal" where the cohorts or comparison units differ between event times.'
         )
     if about.spec.anticipation:
         notes.add(
-            f"With anticipation, the reference is event time {plain(reference)}: later ones may hold effects, and "
+            f"With anticipation, the reference is event time {event_text(reference)}: later ones may hold effects, and "
             "only earlier ones measure the trends."
         )
     return Study.of(events, estimates, reference, notes), subject
@@ -79,7 +79,7 @@ def term_path(result: EstimateTable, term: Any) -> tuple[Floats, Estimates, str]
         words = ["intercept" if name == "Intercept" else f"slope on {labels[name]}" for name in names]
     else:
         words = [f"effect in group {name}" for name in names]
-    return events, result._estimates.combine(weights), " less the ".join(words)
+    return events, result._estimates.combine(weights), " minus the ".join(words)
 
 
 def _chosen(known: list[str], term: Any, kind: str) -> list[str]:
@@ -93,7 +93,7 @@ def _chosen(known: list[str], term: Any, kind: str) -> list[str]:
         splits = [[one, other] for one in known for other in known if f"{one} - {other}" == names[0]]
         names = splits[0] if len(splits) == 1 else names
     if len(names) not in (1, 2) or len(set(names)) < len(names):
-        raise DataError(f"term={term!r} must be one term, or a pair of different terms for the first less the second.")
+        raise DataError(f"term={term!r} must be one term, or a pair of different terms for the first minus the second.")
     for name in names:
         if name not in known:
             raise DataError(f"term={name!r} is not in this result. {suggestion(name, known)}")
@@ -105,12 +105,12 @@ def _reference(result: EstimateTable, events: Floats, estimates: Estimates) -> f
     if len(about.base_events) > 1:
         raise DataError(
             f"Gaps between periods put the cohorts' base periods at different event times "
-            f"({examples(about.base_events, 8)}), so the event study has no common reference. {_RENUMBER}"
+            f"({event_examples(about.base_events, 8)}), so the event study has no common reference. {_RENUMBER}"
         )
     zeros = events[(estimates.values == 0) & pd.isna(estimates.std_errors)].tolist()
     if len(zeros) > 1 and about.spec.traits.pooled_regression:
         raise DataError(
-            f"Event times {examples(zeros, 8)} are all set to zero, which assumes away a linear trend. Add "
+            f"Event times {event_examples(zeros, 8)} are all set to zero, which assumes away a linear trend. Add "
             "never-treated units, or use att_gt."
         )
     if about.base_events:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from didml._types import Floats
-from didml.errors import DataError, check_choice, examples
+from didml.errors import DataError, check_choice, event_examples
 from didml.estimators.switching import total_effect
 from didml.events import event_window
 from didml.inference.aggregate import KINDS
@@ -13,6 +13,7 @@ from didml.inference.pretest import pretest_events
 from didml.inference.wald import WaldTest
 from didml.report import text
 from didml.results.base import method_call
+from didml.results.docstrings import documented
 from didml.results.panels import Sections, pretest_panel
 from didml.results.result import Result
 
@@ -28,8 +29,20 @@ class SwitchingFit(Result):
     _masses: Floats
     _doses: Floats
 
+    @documented
     def aggregate(self, kind: str, min_event: float | None = None, max_event: float | None = None) -> "SwitchingFit":
-        """This event study, cut to a window of event times. Its `overall` rests on the effects in the window."""
+        """This event study, cut to a window of event times. Its `overall` rests on the effects in the window.
+
+        Parameters
+        ----------
+        kind : {"event"}
+            The only kind, as the estimator pools cohorts and periods.
+        {event_window}
+
+        {switching_example}
+        >>> fit.aggregate("event", min_event=0, max_event=1).tidy()["event"].tolist()
+        [0, 1]
+        """
         check_choice("kind", kind, KINDS)
         if kind != "event":
             raise DataError(
@@ -43,7 +56,7 @@ class SwitchingFit(Result):
         estimates, masses, doses = self._estimates.take(chosen), self._masses[chosen], self._doses[chosen]
         if np.isnan(estimates.values[event[chosen] != -1]).all():
             raise DataError(
-                f"No estimate lies between min_event and max_event. The event times are {examples(event, 30)}."
+                f"No estimate lies between min_event and max_event. The event times are {event_examples(event, 30)}."
             )
         return replace(
             self,
@@ -56,8 +69,14 @@ class SwitchingFit(Result):
             _doses=doses,
         )
 
+    @documented
     def pretest(self) -> WaldTest:
-        """The joint test that every placebo is zero: `statistic`, `df` and `p_value`."""
+        """The joint test that every placebo is zero: `statistic`, `df` and `p_value`.
+
+        {switching_example}
+        >>> 0 <= fit.pretest().p_value <= 1
+        True
+        """
         return pretest_events(self._estimates, self._keys["event"].to_numpy(), 0)
 
     def _conclusions(self) -> list[str]:

@@ -16,14 +16,20 @@ from didml.sensitivity.study import Study, half_widths, is_number
 Restriction = Magnitude | Smoothness
 Bounds = float | Iterable[float] | None
 RESTRICTIONS: dict[str, type[Restriction]] = {"magnitude": Magnitude, "smoothness": Smoothness}
+# The default table has five bounds, from zero in equal steps: enough to show the widening, and few enough to plot.
 _DEFAULT_STEPS = 4
-_SCAN = 12
+# The search for the breakdown multiplies its upper limit by this until the interval contains zero. It then tries
+# `_SCAN` equal steps below that limit, as intervals need not be nested. Both trade speed against missing a first
+# crossing that lies within one step.
+_GROWTH, _SCAN = 4, 12
+# The breakdown's relative precision, far beyond the three digits that are printed.
+_PRECISION = 1e-8
 # Beyond this many times its natural scale, a bound swamps the data in floating point.
 _HUGE = 1e12
 
 
 @dataclass(frozen=True, eq=False)
-class Robust:
+class RobustIntervals:
     """An interval for each bound, as rows of `ends`.
 
     Attributes
@@ -41,20 +47,20 @@ class Robust:
     observed: float
 
 
-def robust_intervals(study: Study, target: Floats, restriction: str, bounds: Bounds, notes: Notes) -> Robust:
+def robust_intervals(study: Study, target: Floats, restriction: str, bounds: Bounds, notes: Notes) -> RobustIntervals:
     method = restrict(study, target, restriction, notes)
     given = None if bounds is None else _checked(bounds)
     found = breakdown(method)
     chosen = _default_bounds(method, found) if given is None else given
     ends = [method.interval(bound) if bound < _HUGE * method.scale else (-np.inf, np.inf) for bound in chosen]
-    return Robust(chosen, np.array(ends), found, method.interval(0)[0] > 0, method.observed)
+    return RobustIntervals(chosen, np.array(ends), found, method.interval(0)[0] > 0, method.observed)
 
 
 def restrict(study: Study, target: Floats, restriction: str, notes: Notes) -> Restriction:
     """The restriction's intervals. Under calibrated inference, standard errors are widened by one factor.
 
-    It makes the interval at a bound of zero as wide as the calibrated interval of the target, and of the estimator
-    that stands behind it.
+    It makes the interval at a bound of zero as wide as the calibrated interval of the target, and as that of the
+    estimator on which it is centred.
     """
     check_choice("restriction", restriction, RESTRICTIONS)
     slopes = study.slopes(target)
@@ -71,7 +77,7 @@ def restrict(study: Study, target: Floats, restriction: str, notes: Notes) -> Re
 
 
 def breakdown(method: Restriction) -> float:
-    """The smallest bound whose interval holds zero; infinite if none does."""
+    """The smallest bound whose interval contains zero; infinite if none does."""
     from scipy.optimize import brentq
 
     def distance(bound: float) -> float:
@@ -82,12 +88,13 @@ def breakdown(method: Restriction) -> float:
         return 0.0
     top = method.scale
     while distance(top) > 0:
-        top *= 4
+        top *= _GROWTH
         if top > _HUGE * method.scale:
             return np.inf
     # Intervals need not be nested, so look for the first crossing.
     low, high = next(pair for pair in pairwise(np.linspace(0, top, _SCAN + 1)) if distance(pair[1]) <= 0)
-    tolerance = 1e-8 * high
+    tolerance = _PRECISION * high
+    # Ending just past the root makes sure that the interval at the breakdown contains zero.
     return min(float(brentq(distance, low, high, xtol=tolerance) + 2 * tolerance), float(high))
 
 

@@ -19,10 +19,20 @@ from scipy import special
 from didml._types import Floats, Mask
 from didml.sensitivity.study import Slopes
 
+# The share of the test's size that its least favourable first stage takes, as in Andrews, Roth and Pakes (2023).
 _FIRST_STAGE = 0.1
+# The midpoint rule for the integral over one angle, in steps of one degree.
 _ANGLES = (np.arange(360) + 0.5) * np.pi / 180
+# The search for an interval's end cuts its bracket into 16 parts, staying just inside the ends, where vertices tie.
+# Seven rounds narrow it by 16^7, or more than eight digits.
 _SHARES = np.linspace(1e-9, 1 - 1e-9, 17)
 _REFINEMENTS = 7
+# A slack below this is rounding error: the two vertices move together, and neither limits the other.
+_NO_SLACK = 1e-12
+# Newton's method for the critical value starts from a bound on it, and converges quadratically.
+_NEWTON_STEPS = 5
+# A floor on a direction's relative loading, to avoid dividing by zero. Its tail probability is zero either way.
+_SMALLEST_LOADING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +40,7 @@ class Magnitude:
     """Robust intervals for one target."""
 
     slopes: Slopes
-    # Bounds are ratios, and those up to 2 are the custom.
+    # The smallest step between default bounds. It gives 0 to 2, the range that Rambachan and Roth (2023) plot.
     least_step = 0.5
 
     @property
@@ -40,7 +50,7 @@ class Magnitude:
 
     @property
     def scale(self) -> float:
-        """A bound that starts to matter."""
+        """The order of magnitude of a relevant bound, from which the search for the breakdown starts."""
         return 1.0
 
     @property
@@ -50,12 +60,12 @@ class Magnitude:
 
     def interval(self, bound: float) -> tuple[float, float]:
         """From the least to the greatest accepted value. The estimate is always accepted, so it is never empty."""
-        tests = _Tests.of(self.slopes, bound)
-        return self.slopes.estimate - tests.reach(1), self.slopes.estimate + tests.reach(-1)
+        tests = _HybridTests.of(self.slopes, bound)
+        return self.slopes.estimate - tests.furthest_accepted(1), self.slopes.estimate + tests.furthest_accepted(-1)
 
 
 @dataclass(frozen=True, eq=False)
-class _Tests:
+class _HybridTests:
     """The hybrid test in each polyhedron. Arrays have an axis of polyhedra, and then one of the four vertices.
 
     Attributes
@@ -77,7 +87,7 @@ class _Tests:
     size: float
 
     @classmethod
-    def of(cls, slopes: Slopes, bound: float) -> "_Tests":
+    def of(cls, slopes: Slopes, bound: float) -> "_HybridTests":
         before, covariance, weights = slopes.n_before, slopes.covariance, slopes.weights
         earlier, signed = np.tile(np.arange(before), 2), bound * np.repeat([1.0, -1.0], before)
         variance, cross = signed**2 * np.diag(covariance)[earlier], signed[:, None] * covariance[earlier]
@@ -108,19 +118,19 @@ class _Tests:
         """Whether each polyhedron accepts each value of a in its row of `errors`."""
         values = self.start[:, None] + self.rate[:, None] * errors[..., None]
         statistic, vertex = values.max(axis=2), values.argmax(axis=2)
-        own = np.arange(len(values))[:, None]
-        variance, cap = self.covariance[own, vertex, vertex], self.cap[:, None]
+        polyhedra = np.arange(len(values))[:, None]
+        variance, cap = self.covariance[polyhedra, vertex, vertex], self.cap[:, None]
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             # The vertex stays the largest while its value lies between these limits.
-            slack = 1 - self.covariance[own, vertex] / variance[..., None]
+            slack = 1 - self.covariance[polyhedra, vertex] / variance[..., None]
             limits = statistic[..., None] + (values - statistic[..., None]) / slack
-            low = np.where(slack > 1e-12, limits, -np.inf).max(axis=2)
-            high = np.minimum(np.where(slack < -1e-12, limits, np.inf).min(axis=2), cap)
+            low = np.where(slack > _NO_SLACK, limits, -np.inf).max(axis=2)
+            high = np.minimum(np.where(slack < -_NO_SLACK, limits, np.inf).min(axis=2), cap)
             at_low, at, at_high = special.log_ndtr(-np.array([low, statistic, high]) / np.sqrt(variance))
             p_value = np.exp(at - at_low) * np.expm1(at_high - at) / np.expm1(at_high - at_low)
         return (statistic <= 0) | ((statistic <= cap) & (p_value >= self.size))
 
-    def reach(self, side: int) -> float:
+    def furthest_accepted(self, side: int) -> float:
         """The greatest accepted value of ``side * a``.
 
         The first stage brackets it. The accepted set can have pieces, which start where the largest vertex changes,
@@ -131,11 +141,11 @@ class _Tests:
         floor = np.minimum(np.maximum(np.maximum(meeting, self.start[:, 2:].max(axis=1)), 0), self.cap)
         knots = np.sort(side * np.hstack([(height[:, None] - start) / rate for height in (floor, self.cap)]), axis=1)
         points = (knots[:, :-1, None] + np.diff(knots)[..., None] * _SHARES).reshape(len(knots), -1)
-        own, best = np.arange(len(knots)), np.full(len(knots), -np.inf)
+        polyhedra, best = np.arange(len(knots)), np.full(len(knots), -np.inf)
         for _ in range(_REFINEMENTS):
             accepted = self.accepts(side * points)
             last = points.shape[1] - 1 - accepted[:, ::-1].argmax(axis=1)
-            low, high = points[own, last], points[own, np.minimum(last + 1, points.shape[1] - 1)]
+            low, high = points[polyhedra, last], points[polyhedra, np.minimum(last + 1, points.shape[1] - 1)]
             best = np.where(accepted.any(axis=1), low, best)
             points = low[:, None] + (high - low)[:, None] * _SHARES
         return float(best.max())
@@ -148,10 +158,10 @@ def _least_favourable(loadings: Floats, size: float) -> Floats:
     """
     largest = (loadings @ np.array([np.cos(_ANGLES), np.sin(_ANGLES)])).max(axis=1)
     widest = largest.max(axis=1, keepdims=True)
-    decay = 0.5 / np.maximum(largest / widest, 1e-6) ** 2
+    decay = 0.5 / np.maximum(largest / widest, _SMALLEST_LOADING) ** 2
     # The probability's logarithm is convex in c^2, so Newton's method cannot stray.
     square = np.full((len(loadings), 1), -2 * np.log(size))
-    for _ in range(5):
+    for _ in range(_NEWTON_STEPS):
         tails = np.exp(-decay * square)
         tail = tails.mean(axis=1, keepdims=True)
         square = np.maximum(square + np.log(tail / size) * tail / (decay * tails).mean(axis=1, keepdims=True), 0)

@@ -14,6 +14,17 @@ from scipy import special
 from didml._types import Floats
 from didml.sensitivity.study import Slopes
 
+# The precision of the place on the path, where neighbouring corners are 1 apart. The width is flat at its minimum.
+_PATH_PRECISION = 1e-7
+# Newton's method converges quadratically, so it meets this precision well within these steps.
+_QUANTILE_PRECISION, _MAX_NEWTON_STEPS = 1e-10, 20
+# The normal density underflows to zero before 40, so larger arguments need not be squared.
+_DENSITY_VANISHES = 40
+# On the lasso's path, a penalty below this share of the first, or a slower approach to a corner, is rounding error.
+_NO_PENALTY, _NO_SPEED = 1e-12, 1e-10
+# A path seldom has more than a few corners for each weight. This limit only ends a cycle among ties.
+_MAX_CORNERS_PER_WEIGHT = 50
+
 
 @dataclass(frozen=True, eq=False)
 class Smoothness:
@@ -28,16 +39,16 @@ class Smoothness:
         return (self.slopes.lengths[1:] + self.slopes.lengths[:-1]) / 2
 
     @cached_property
-    def _bends(self) -> tuple[Floats, Floats, Floats]:
-        """The estimated changes in slope per period, their covariance, and the one that guides their weights."""
+    def _second_differences(self) -> tuple[Floats, Floats, Floats]:
+        """The estimated changes in slope per period, their covariance, and that under which weights are chosen."""
         slopes = self.slopes
         matrix = np.diff(np.eye(len(slopes.values)), axis=0) / self._spans[:, None]
         return matrix @ slopes.values, matrix @ slopes.covariance @ matrix.T, matrix @ slopes.guide @ matrix.T
 
     @cached_property
     def _path(self) -> Floats:
-        """Weights on the bends at each corner of the path, from the least bias to the least variance."""
-        free, covariance = self.slopes.n_before - 1, self._bends[2]
+        """Weights on the second differences at each corner of the path, from the least bias to the least variance."""
+        free, covariance = self.slopes.n_before - 1, self._second_differences[2]
         fixed = (np.cumsum(self.slopes.weights[::-1])[::-1][1:] * self._spans)[free:]
         corners = _lasso_path(covariance[:free, :free], -covariance[:free, free:] @ fixed)
         return np.hstack([corners, np.tile(fixed, (len(corners), 1))])
@@ -45,14 +56,14 @@ class Smoothness:
     @property
     def observed(self) -> float:
         """The largest estimated change in slope before the reference; NaN if there is only one slope."""
-        earlier = np.abs(self._bends[0][: self.slopes.n_before - 1])
+        earlier = np.abs(self._second_differences[0][: self.slopes.n_before - 1])
         return float(earlier.max()) if len(earlier) else np.nan
 
     @property
     def scale(self) -> float:
-        """A bound that starts to matter: its least bias is two standard errors."""
+        """The order of magnitude of a relevant bound: that at which the smallest bias is two standard errors."""
         weights = self._path[0]
-        return float(2 * np.sqrt(weights @ self._bends[1] @ weights) / np.abs(weights).sum())
+        return float(2 * np.sqrt(weights @ self._second_differences[1] @ weights) / np.abs(weights).sum())
 
     @property
     def estimator(self) -> Floats:
@@ -62,7 +73,7 @@ class Smoothness:
     def interval(self, bound: float) -> tuple[float, float]:
         from scipy.optimize import minimize_scalar
 
-        (bends, covariance, guide), path = self._bends, self._path
+        (changes, covariance, guide), path = self._second_differences, self._path
         last = len(path) - 1
 
         def weights_at(place: float) -> Floats:
@@ -75,20 +86,20 @@ class Smoothness:
             return float(error * _folded_quantile(bound * np.abs(weights).sum() / error, self.slopes.level))
 
         # The width is convex in the weights, so it has one minimum along the path.
-        inside = minimize_scalar(half_width, bounds=(0, last), method="bounded", options={"xatol": 1e-7}).x
+        inside = minimize_scalar(half_width, bounds=(0, last), method="bounded", options={"xatol": _PATH_PRECISION}).x
         place = min((last, 0, inside), key=half_width)
-        centre, half = float(weights_at(place) @ bends), half_width(place, covariance)
+        centre, half = float(weights_at(place) @ changes), half_width(place, covariance)
         return centre - half, centre + half
 
 
 def _folded_quantile(mean: float, level: float) -> float:
     """The quantile of |N(mean, 1)|, by Newton's method from below."""
     excess = max(special.ndtri(level), special.ndtri(0.5 + level / 2) - mean)
-    for _ in range(20):
+    for _ in range(_MAX_NEWTON_STEPS):
         far = excess + 2 * mean
-        density = (np.exp(-(excess**2) / 2) + np.exp(-(min(far, 40) ** 2) / 2)) / np.sqrt(2 * np.pi)
+        density = (np.exp(-(excess**2) / 2) + np.exp(-(min(far, _DENSITY_VANISHES) ** 2) / 2)) / np.sqrt(2 * np.pi)
         excess += (step := (level - special.ndtr(excess) + special.ndtr(-far)) / density)
-        if abs(step) < 1e-10:
+        if abs(step) < _QUANTILE_PRECISION:
             break
     return float(mean + excess)
 
@@ -96,8 +107,8 @@ def _folded_quantile(mean: float, level: float) -> float:
 def _lasso_path(gram: Floats, pull: Floats) -> Floats:
     """The corners of the minimiser of ``x @ gram @ x / 2 - pull @ x + penalty * |x|`` as the penalty falls to 0."""
     point, signs, penalty = np.zeros(len(pull)), np.zeros(len(pull)), np.abs(pull).max(initial=0)
-    corners, tiny = [point], 1e-12 * penalty
-    for _ in range(50 * len(pull)):
+    corners, tiny = [point], _NO_PENALTY * penalty
+    for _ in range(_MAX_CORNERS_PER_WEIGHT * len(pull)):
         if penalty <= tiny:
             break
         active, direction = signs != 0, np.zeros(len(pull))
@@ -107,7 +118,7 @@ def _lasso_path(gram: Floats, pull: Floats) -> Floats:
         room = np.array([signs * point, penalty - gradient, penalty + gradient])
         speed = np.array([-signs * direction * np.diag(gram), (1 - turn) * ~active, (1 + turn) * ~active])
         room[0] *= np.diag(gram)
-        falls = np.divide(np.maximum(room, 0), speed, out=np.full(room.shape, np.inf), where=speed > 1e-10)
+        falls = np.divide(np.maximum(room, 0), speed, out=np.full(room.shape, np.inf), where=speed > _NO_SPEED)
         change, entry = np.unravel_index(falls.argmin(), falls.shape)
         fall = min(falls[change, entry], penalty)
         point, penalty = point + fall * direction, penalty - fall

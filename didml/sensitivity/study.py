@@ -8,17 +8,20 @@ import numpy as np
 from scipy import special
 
 from didml._types import Floats
-from didml.errors import DataError, Notes, examples, plain
+from didml.errors import DataError, Notes, event_examples, event_text
 from didml.events import event_time, match_event
 from didml.inference.estimates import Estimates
 
 Target = float | Mapping[float, float] | None
 # Older saved files hold event times to six digits.
 _CLOSE = 1e-5
-# The smooth covariance may be singular, and this much of the estimated one mends that.
+# The error model's covariance may be singular. Adding a small share of the estimated one, which is not, mends that.
+# It affects only the choice of weights, and so an interval's length: the standard error uses the estimated one alone.
 _RIDGE = 0.01
 # A standard error below this share of the largest estimate is rounding error.
 _ROUNDING = 1e-11
+# A correlation matrix with a smaller eigenvalue is singular but for rounding error.
+_SINGULAR = 1e-9
 _NARROW = "Narrow the window with min_event and max_event"
 
 
@@ -35,8 +38,8 @@ class Slopes:
     weights
         The target's estimate is ``weights @ values``. They are zero before the reference.
     guide
-        The covariance under which to choose an estimator. With few clusters `covariance` will not do: the choice
-        would go where it is too small by chance.
+        The covariance under which to choose an estimator. With few clusters this is the error model's, as weights
+        optimised on the noisy `covariance` would understate the variance.
     """
 
     values: Floats
@@ -70,17 +73,17 @@ class Study:
         study = cls(events[used], estimates.take(used), reference)
         if not study.n_before:
             raise DataError(
-                f"There is no estimate before the reference period (event time {plain(reference)}), so nothing shows "
-                "how the trends differed. Lower min_event (blp and subgroups start at 0), or add earlier periods."
+                f"There is no estimate before the reference period (event time {event_text(reference)}), so nothing "
+                "shows how the trends differed. Lower min_event (blp and subgroups start at 0), or add earlier periods."
             )
         if study.n_before == len(study.events):
-            raise DataError(f"There is no estimate after event time {plain(reference)}. Raise max_event.")
+            raise DataError(f"There is no estimate after event time {event_text(reference)}. Raise max_event.")
         study._check_covariance()
         if np.ptp(gaps := np.diff(study.times)) > _CLOSE:
             widest = int(gaps.argmax())
             notes.warn(
-                f"Event times are unevenly spaced (from {plain(float(study.times[widest]))} to "
-                f"{plain(float(study.times[widest + 1]))}, for one), so each change is divided by the periods it spans."
+                f"Event times are unevenly spaced (from {event_text(study.times[widest])} to "
+                f"{event_text(study.times[widest + 1])}, for one), so each change is divided by the periods it spans."
             )
         if abs(study.period - 1) > _CLOSE:
             notes.add(f"One period is {study.period:.4g} units of event time.")
@@ -90,10 +93,10 @@ class Study:
         errors = np.sqrt(np.diag(covariance := self.estimates.covariance()))
         if (exact := ~(errors > _ROUNDING * np.abs(self.estimates.values).max())).any():
             raise DataError(
-                f"There is no standard error at event time {examples(self.events[exact].tolist(), 8)}, so the "
+                f"There is no standard error at event time {event_examples(self.events[exact], 8)}, so the "
                 f"covariance matrix is singular. {_NARROW}, or check that the outcome has noise in those periods."
             )
-        if np.linalg.eigvalsh(covariance / np.outer(errors, errors))[0] < 1e-9:
+        if np.linalg.eigvalsh(covariance / np.outer(errors, errors))[0] < _SINGULAR:
             raise DataError(
                 f"The covariance matrix of these {len(errors)} estimates is singular: some combination of them would "
                 f"seem to have no error, as happens with more event times than clusters. {_NARROW}."
@@ -114,7 +117,7 @@ class Study:
 
     @property
     def normal_multiple(self) -> float:
-        """How many standard errors an interval reaches on each side in large samples."""
+        """The normal critical value of a two-sided interval."""
         return float(special.ndtri(0.5 + self.estimates.sampling.level / 2))
 
     def differences(self) -> Floats:
@@ -144,12 +147,12 @@ class Study:
             raise DataError(f"target={target!r} must be an event time, or weights by event time: {{0: 0.5, 1: 0.5}}.")
         weights = np.zeros(len(self.events))
         for event, weight in pairs:
-            if not (own := later & (self.events == match_event("target", event, self.events))).any() and weight:
+            if not (matching := later & (self.events == match_event("target", event, self.events))).any() and weight:
                 raise DataError(
-                    f"target= names event time {plain(event)}, which is not an estimate after the reference period. "
-                    f"Choose from {examples(self.events[later].tolist(), 30)}."
+                    f"target= names event time {event_text(event)}, which is not an estimate after the reference "
+                    f"period. Choose from {event_examples(self.events[later], 30)}."
                 )
-            weights[own] += weight
+            weights[matching] += weight
         if not weights.any():
             raise DataError("target= gives no event time any weight. Leave it out for the mean from event time 0 on.")
         return weights
@@ -160,7 +163,7 @@ def is_number(value: object) -> bool:
 
 
 def half_widths(estimates: Estimates) -> Floats:
-    """How far each estimate's own interval reaches, calibrated or not."""
+    """Half the length of each estimate's pointwise interval, calibrated or not."""
     return estimates.multiples * estimates.std_errors
 
 

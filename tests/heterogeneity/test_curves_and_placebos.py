@@ -107,7 +107,7 @@ def test_a_difference_between_groups_is_the_slope_on_their_indicator(fit):
     assert slope.breakdown > 2
     for term in ((True, False), "True - False"):
         assert groups.sensitivity(term=term).breakdown == pytest.approx(slope.breakdown, rel=1e-5)
-    assert "group True less the effect in group False" in groups.sensitivity(term=(True, False)).target
+    assert "group True minus the effect in group False" in groups.sensitivity(term=(True, False)).target
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from didml.errors import Notes
 from didml.inference.estimates import Estimates, Sampling
 from didml.sensitivity.intervals import breakdown
-from didml.sensitivity.magnitude import Magnitude, _Tests
+from didml.sensitivity.magnitude import Magnitude, _HybridTests
 from didml.sensitivity.power import detectable_slope
 from didml.sensitivity.smoothness import Smoothness
 from didml.sensitivity.study import Study
@@ -58,8 +58,8 @@ def hybrid_test(study, target, bound, slope, sign, value):
 def test_each_end_is_where_the_linear_programmes_test_starts_to_reject(seed, bound, side):
     study, target = random_study(seed)
     slopes = study.slopes(target)
-    tests = _Tests.of(slopes, bound)
-    error = side * tests.reach(side)
+    tests = _HybridTests.of(slopes, bound)
+    error = side * tests.furthest_accepted(side)
     which = tests.accepts(np.full((2 * study.n_before, 1), error)).argmax()
     sign = 1 if which < study.n_before else -1
     statistic, spread, limit = hybrid_test(study, target, bound, which % study.n_before, sign, slopes.estimate - error)
@@ -73,7 +73,7 @@ def test_each_end_is_where_the_linear_programmes_test_starts_to_reject(seed, bou
 
 def test_the_first_stage_rejects_at_a_tenth_of_alpha():
     study, target = random_study(1)
-    tests = _Tests.of(study.slopes(target), 1.0)
+    tests = _HybridTests.of(study.slopes(target), 1.0)
     draws = np.random.default_rng(0).multivariate_normal(np.zeros(4), tests.covariance[0], 400_000)
     assert (draws.max(axis=1) > tests.cap[0]).mean() == pytest.approx(0.005, abs=4e-4)
 

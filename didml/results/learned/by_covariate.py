@@ -16,6 +16,7 @@ from didml.heterogeneity.groups import Bins, groupings
 from didml.heterogeneity.support import check_overlap
 from didml.report.page import Panel
 from didml.results.curve import Curve
+from didml.results.docstrings import documented
 from didml.results.fit import method_call
 from didml.results.learned.catts import CattFit, window_arguments
 from didml.results.panels import attempt, panels_or_reason
@@ -41,6 +42,7 @@ _PLACEBO_GUIDE = (
 class CovariateAnalyses(CattFit):
     """The analyses of a `LearnedFit` that regress its scores on columns of the data."""
 
+    @documented
     def blp(
         self,
         formula: str | None = None,
@@ -49,18 +51,20 @@ class CovariateAnalyses(CattFit):
         min_event: float | None = 0,
         max_event: float | None = None,
     ) -> Result:
-        """The best linear predictor of the effect on the treated.
+        """The best linear predictor (BLP) of the effect on the treated, with a test that all slopes are zero.
 
         Parameters
         ----------
         formula : str, optional
-            Such as ``"~ x1 + C(region)"``. By default, the fit's covariates.
+            The regressors, such as ``"~ x1 + C(region)"``. By default, the fit's covariates.
         on : {"score", "catt"}
-            The scores give valid tests. Regressing the fitted CATTs is descriptive.
-        by : {None, "event"}
-        min_event, max_event : number, optional
-            The window of event times. Those before adoption give placebo slopes, and first in `tests` a joint test
-            that they are zero. They are never pooled with effects: without `by`, they get rows of their own.
+            What is regressed on them. The doubly robust scores give valid tests. The fitted CATTs are descriptive.
+        {by}
+        {placebo_window}
+
+        {mldid_example}
+        >>> fit.blp("~ x1").tidy()["term"].tolist()
+        ['Intercept', 'x1']
         """
         check_choice("on", on, ("score", "catt"))
         scores, notes = self._evidence(window=(min_event, max_event)), Notes([_DESCRIPTIVE] if on == "catt" else [])
@@ -74,6 +78,7 @@ class CovariateAnalyses(CattFit):
         call = method_call("blp", formula, on=on, by=by, **window_arguments(scores, min_event, max_event))
         return self._result_from(EventPaths if by else Result, "blp", title, call, rows, notes)
 
+    @documented
     def subgroups(
         self,
         column: str | Sequence[str],
@@ -88,15 +93,20 @@ class CovariateAnalyses(CattFit):
         Parameters
         ----------
         column : str or list of str
-            Each column of a list divides the units anew, and has its own test. The rows then have the key `column`.
+            What defines the groups. Each column of a list divides the units anew and gets a separate test, and the
+            rows then have the key `column`.
         adjust : {"holm", "bonferroni", "sidak", "fdr_bh", "fdr_by", "none"}
             How `p_adjusted` corrects the p-values, for all rows as one family.
-        by : {None, "event"}
-        min_event, max_event : number, optional
-            As in `blp`. They give placebo groups.
+        {by}
+        {placebo_window}
         bins : int, list of numbers, or a dict of those by column, optional
             Cuts numeric columns: into so many quantile groups of the treated, or at these edges. A range includes
             its upper edge, and the outer ranges are open, so that no unit is left out.
+
+        {mldid_example}
+        >>> low, high = fit.subgroups("x1", bins=[0]).tidy()["estimate"]
+        >>> low < high
+        True
         """
         check_choice("adjust", adjust, regressions.ADJUSTMENTS)
         single = isinstance(column, str)
@@ -111,20 +121,33 @@ class CovariateAnalyses(CattFit):
         if single:
             analysis = partial(regressions.subgroup_effects, matrix=groups[0].matrix, labels=groups[0].labels)
         else:
-            analysis = partial(regressions.subgroup_family, groupings=groups)
+            analysis = partial(regressions.subgroups_by_column, groupings=groups)
         rows = regressions.with_adjustment(analyse(scores, by, partial(analysis, notes=notes)), adjust)
         window = window_arguments(scores, min_event, max_event)
         call = method_call("subgroups", column if single else columns, adjust=adjust, by=by, **window, bins=bins)
         title = f"Effects by {self._table.labels.get(columns[0], columns[0]) if len(columns) == 1 else 'subgroup'}"
         return self._result_from(EventPaths if by else Result, "subgroups", title, call, rows, notes)
 
+    @documented
     def curve(
         self, column: str, by: str | None = None, min_event: float | None = 0, max_event: float | None = None
     ) -> Curve:
         """The effect as a smooth function of one numeric column, keyed by `value`, with a uniform band.
 
-        It is a cubic spline in the scores, over the middle 95% of the treated units' values. `tests` asks whether it
-        is flat. `min_event` and `max_event` are as in `blp`, and give placebo curves.
+        It is a cubic spline fitted to the scores, over the middle 95% of the treated units' values. `tests` has the
+        test that it is flat.
+
+        Parameters
+        ----------
+        column : str
+            Any numeric column of the data.
+        {by}
+        {placebo_window}
+
+        {mldid_example}
+        >>> curve = fit.curve("x1").tidy()
+        >>> bool(curve["estimate"].iloc[0] < curve["estimate"].iloc[-1])
+        True
         """
         if not isinstance(column, str):
             raise DataError(f"curve() takes the name of one column, not {column!r}.")

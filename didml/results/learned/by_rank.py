@@ -9,6 +9,7 @@ from didml.heterogeneity import clan, sorted_effects
 from didml.heterogeneity.by_event import analyse
 from didml.heterogeneity.ranks import with_later_ranks
 from didml.report.page import Panel
+from didml.results.docstrings import documented
 from didml.results.fit import method_call
 from didml.results.learned.catts import CattFit, window_arguments
 from didml.results.panels import picture
@@ -27,21 +28,26 @@ _NOISY = "These are noisy estimates, and vary even if the true effect does not. 
 class RankAnalyses(CattFit):
     """The analyses of a `LearnedFit` that rest on the order of its CATTs."""
 
+    @documented
     def gates(
         self, groups: int = 5, by: str | None = None, min_event: float | None = 0, max_event: float | None = None
     ) -> Result:
-        """Effects by quantile of the CATT within each cell, from `G1` (lowest) up, and the highest less the lowest.
+        """Sorted group average treatment effects (GATES): the effects by quantile of the CATT within each cell.
 
-        `tests` asks whether they are all equal, against effects that rise from `G1` up.
+        The rows run from `G1` (lowest) up, and end with the highest minus the lowest. `tests` has the test that they
+        are all equal, against effects that rise from `G1` up. Before adoption, units are grouped by their mean rank
+        from adoption on, so that each group has placebo estimates. By event, the plot has an event study for each.
 
         Parameters
         ----------
         groups : int
-        by : {None, "event"}
-            By event time, the plot is an event study for each group.
-        min_event, max_event : number, optional
-            As in `blp`. Before adoption, units are grouped by their mean rank from adoption on, so that each group
-            has its own placebos.
+            The number of quantile groups.
+        {by}
+        {placebo_window}
+
+        {mldid_example}
+        >>> fit.gates(groups=3).tidy()["term"].tolist()
+        ['G1', 'G2', 'G3', 'G3 - G1']
         """
         check_whole("groups", groups, 2)
         scores, notes = self._evidence(groups, (min_event, max_event)), Notes()
@@ -55,6 +61,7 @@ class RankAnalyses(CattFit):
         title = "Effects by quantile of the CATT (GATES)"
         return self._result_from(EventPaths if by else Result, "gates", title, call, rows, notes, ranked=True)
 
+    @documented
     def clan(
         self,
         columns: Sequence[str],
@@ -63,20 +70,25 @@ class RankAnalyses(CattFit):
         by: str | None = None,
         better: str | None = None,
     ) -> Classification:
-        """Each column's mean among the treated units with the highest effects, less that among those with the lowest.
+        """Classification analysis (CLAN): how the treated units with the highest and the lowest effects differ.
+
+        Each row is a column's mean in the highest group (`mean_high`) minus that in the lowest (`mean_low`). With
+        `better`, the highest group is the one that gains most.
 
         Parameters
         ----------
         columns : list of str
-            A factor gives a row for each level.
+            The characteristics to compare. A factor gives a row for each level.
         groups : int
-            The number of quantile groups, whose ends are compared.
+            The number of quantile groups, of which the highest and lowest are compared.
         on : {"catt", "score"}
             What ranks the units, within each cell.
-        by : {None, "event"}
-        better : {None, "higher", "lower"}
-            Which direction of the outcome is a gain. With it, the difference is those who gain most (`mean_high`)
-            less those who gain least (`mean_low`).
+        {by}
+        {better}
+
+        {mldid_example}
+        >>> bool(fit.clan(["x1"]).tidy()["estimate"][0] > 0)
+        True
         """
         check_whole("groups", groups, 2)
         check_choice("on", on, ("catt", "score"))
@@ -86,21 +98,27 @@ class RankAnalyses(CattFit):
         rows = analyse(scores, by, partial(clan.clan, notes=notes, matrix=matrix, names=names, groups=groups, on=on))
         call = method_call("clan", columns, groups=groups, on=on, by=by, better=better)
         ranking = "predicted effect" if on == "catt" else "score"
-        title = "Those who gain most less those who gain least" if better else f"Highest less lowest {ranking}"
+        title = "Those who gain most minus those who gain least" if better else f"Highest minus lowest {ranking}"
         fields = {"better": better, "_profile": clan.decile_profile(scores, matrix, names, on)}
         return self._result_from(Classification, "clan", f"{title} (CLAN)", call, rows, notes, on == "catt", **fields)
 
+    @documented
     def rate(self, weighting: str = "autoc", by: str | None = None, better: str | None = None) -> Ranked:
-        """The TOC curve: how far the effect on the units with the highest CATTs is above the average.
+        """The targeting operator characteristic (TOC), and its area: the rank-weighted average treatment effect (RATE).
+
+        The curve shows how far the effect on the units with the highest CATTs is above the average. With `better`, it
+        starts with those predicted to gain most, and is above zero if they do.
 
         Parameters
         ----------
         weighting : {"autoc", "qini"}
             `overall` is the area under the curve, plain or weighted by the share treated.
-        by : {None, "event"}
-        better : {None, "higher", "lower"}
-            Which direction of the outcome is a gain. With it, the curve starts with those predicted to gain most,
-            and is above zero if they do.
+        {by}
+        {better}
+
+        {mldid_example}
+        >>> fit.rate(better="higher").overall.estimate > 0
+        True
         """
         check_choice("weighting", weighting, ("autoc", "qini"))
         scores, notes, name = self._evidence().oriented(better), Notes(), "AUTOC" if weighting == "autoc" else "Qini"

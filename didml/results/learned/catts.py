@@ -10,12 +10,13 @@ from didml.data.columns import sort_order
 from didml.data.formula.stored import covariate_terms
 from didml.data.formula.terms import Encoder, Terms
 from didml.data.table import Table
-from didml.errors import DataError, Notes, check_choice, examples
+from didml.errors import DataError, Notes, check_choice, event_examples
 from didml.estimators.cellwise.cell_result import Scores
 from didml.events import event_window
 from didml.heterogeneity.cell_scores import MAX_LEVELS, AnalysisRows, CellScores
 from didml.learners.trainers import Model
 from didml.report import heterogeneity_plots
+from didml.results.docstrings import documented
 from didml.results.fit import Fit
 from didml.results.result import Result
 
@@ -44,22 +45,31 @@ class CattFit(Fit):
     _scores: dict[int, Scores]
     _models: dict[int, Model] | None
 
+    @documented
     def catt(self) -> pd.DataFrame:
         """One row for each treated unit and estimated period, with its out-of-fold `catt` and its robust `score`.
 
         A cell's scores average to its effect. Rows before adoption (``event < 0``) are placebo estimates.
+
+        {mldid_example}
+        >>> fit.catt().columns.tolist()
+        ['unit', 'cohort', 'time', 'event', 'catt', 'score']
         """
         return self._weighted_catt().drop(columns="weight")
 
+    @documented
     def plot(self, ax: "Axes | None" = None, kind: str = "cells") -> "Axes":
         """Draw the group-time effects, or the CATTs.
 
         Parameters
         ----------
-        ax : matplotlib Axes, optional
+        {ax}
         kind : {"cells", "histogram", "distribution", "calendar", "paths"}
-            The CATTs from adoption on as one "histogram" with their mean, their "distribution" at each event time,
-            or that in each "calendar" period; or each unit's "paths" over event time.
+            The group-time effects ("cells"); the CATTs from adoption on as one "histogram" with their mean, their
+            "distribution" at each event time or in each "calendar" period; or each unit's "paths" over event time.
+
+        {mldid_example}
+        >>> ax = fit.plot(kind="histogram")
         """
         check_choice("kind", kind, ("cells", "histogram", "distribution", "calendar", "paths"))
         if kind == "cells":
@@ -121,7 +131,7 @@ class CattFit(Fit):
             where = "from adoption on" if window == (0, None) else "between min_event and max_event"
             raise DataError(
                 f"No cell {where} has an estimate, so there is nothing to analyse. See the status column."
-                + (f" There are estimates at event times {examples(known, 30)}." if known else "")
+                + (f" There are estimates at event times {event_examples(known, 30)}." if known else "")
             )
         if groups > MAX_LEVELS:
             raise DataError(f"groups={groups} is more than the limit of {MAX_LEVELS}. Use fewer groups.")

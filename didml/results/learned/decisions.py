@@ -9,13 +9,14 @@ import numpy as np
 
 from didml._types import Floats
 from didml.data.formula.stored import rebuilt_encoder
-from didml.errors import DataError, Notes, count, examples, plain
+from didml.errors import DataError, Notes, count, event_examples, event_text, examples
 from didml.events import match_event
 from didml.heterogeneity.cell_scores import CellScores
 from didml.heterogeneity.extrapolation import extrapolate
 from didml.heterogeneity.policy import check_settings, learn_policy
 from didml.heterogeneity.support import check_range
 from didml.report.page import Panel
+from didml.results.docstrings import documented
 from didml.results.extrapolation import Extrapolation
 from didml.results.fit import method_call
 from didml.results.learned.catts import CattFit
@@ -33,11 +34,21 @@ _NO_DIRECTION = (
 class DecisionAnalyses(CattFit):
     """The methods of a `LearnedFit` that apply to units outside the data."""
 
+    @documented
     def predict(self, newdata: Any, event: float = 0) -> Floats:
         """The dynamic CATT: the effect `event` periods after adoption, at the covariates in each row of `newdata`.
 
         It averages the cohorts' CATT functions, weighted by their treated units. Rows with missing values get NaN.
-        A warning names the columns in which `newdata` leaves the treated units' range.
+
+        Parameters
+        ----------
+        {new_units}
+
+        {mldid_example}
+        >>> import pandas as pd
+        >>> low, high = fit.predict(pd.DataFrame({"x1": [-1, 1], "x2": [0, 0]}))
+        >>> bool(low < high)
+        True
         """
         notes = Notes()
         scores, new = self._new_units(newdata, event, None, notes)
@@ -51,32 +62,26 @@ class DecisionAnalyses(CattFit):
         notes.publish()
         return predictions
 
+    @documented
     def extrapolate(self, newdata: Any, event: float = 0, weights: Any = None) -> Extrapolation:
         """The mean effect that treatment would have on other units, with a doubly robust interval.
 
         It assumes that the CATT carries over: that they would respond as treated units with their covariates did.
-        A warning names the columns in which they leave the treated units' range. Like the treated, they count as a
-        sample, so the interval allows for the spread of their effects.
+        Like the treated, they count as a sample, so the interval allows for the spread of their effects.
 
         Parameters
         ----------
-        newdata : table or path
-            One row for each new unit, with the fit's covariates as they are before treatment.
-        event : number
-            The time since adoption.
+        {new_units}
         weights : str or array, optional
-            A column of `newdata`, or a number for each of its rows. The fit's own weights are not assumed.
+            A column of `newdata`, or a number for each of its rows. By default they count equally, even in a
+            weighted fit.
 
         Returns
         -------
         Extrapolation
             `overall` is the effect on the new units. The rows also have that on the treated, and the difference.
 
-        Examples
-        --------
-        >>> import didml
-        >>> data = didml.simulate.staggered(800)
-        >>> fit = didml.mldid("y ~ x1 + x2", data, unit="unit", time="time", cohort="cohort")
+        {mldid_example}
         >>> others = data.query("cohort == 0 and time == 1 and 0.5 < x1 < 2")
         >>> round(fit.extrapolate(others).overall.estimate)
         1
@@ -94,10 +99,11 @@ class DecisionAnalyses(CattFit):
         predicted = np.array([self._model(cell).predict(new.covariates) for cell in scores.cells])
         rows = extrapolate(scores, notes, new.covariates, new.weight, predicted)
         weighted = "" if weights is None else f", weights={repr(weights) if isinstance(weights, str) else 'weights'}"
-        title = f"Effect on new units at event time {plain(float(scores.events[0]))}"
+        title = f"Effect on new units at event time {event_text(scores.events[0])}"
         call = f"extrapolate(newdata, event={event!r}{weighted})"
         return self._result_from(Extrapolation, "extrapolation", title, call, rows, notes)
 
+    @documented
     def policy(self, formula: str | None = None, *, better: str, cost: float = 0.0, depth: int = 2) -> Policy:
         """A shallow rule for whom to treat, and what it gains.
 
@@ -111,7 +117,7 @@ class DecisionAnalyses(CattFit):
         better : {"higher", "lower"}
             Which direction of the outcome is a gain.
         cost : float
-            That of treating one unit for one period, in units of the outcome.
+            The cost of treating one unit for one period, in units of the outcome.
         depth : int
             The most splits on the way to a leaf, up to 4. Up to 2, the search is exhaustive.
 
@@ -122,12 +128,9 @@ class DecisionAnalyses(CattFit):
             everybody, and `over_nobody` that over treating nobody. `tests` asks whether both are positive, which
             takes heterogeneity. `assign` applies the rule.
 
-        Examples
-        --------
-        >>> import didml, pandas as pd
-        >>> data = didml.simulate.staggered(800)
-        >>> fit = didml.mldid("y ~ x1 + x2", data, unit="unit", time="time", cohort="cohort")
-        >>> fit.policy(better="higher", depth=1).assign(pd.DataFrame({"x1": [-2, 2]})).tolist()
+        {mldid_example}
+        >>> rule = fit.policy(better="higher", depth=1)
+        >>> rule.tidy()["treat"].tolist()
         [False, True]
         """
         check_settings(better, cost, depth)
@@ -146,14 +149,14 @@ class DecisionAnalyses(CattFit):
             "_leaves": rule.leaves,
             "_over_nobody": rule.over_nobody,
         }
-        return self._result_from(Policy, "policy", "Whom to treat", call, rule.finding, notes, **fields)
+        return self._result_from(Policy, "policy", "Whom to treat", call, rule.rows, notes, **fields)
 
     def _new_units(self, newdata: Any, event: float, weights: Any, notes: Notes) -> tuple[CellScores, NewUnits]:
         """The cells at one event time, and `newdata` checked against their treated units."""
         known = self._effects.event[list(self._scores)]
         if (at := match_event("event", event, known)) not in known:
             raise DataError(
-                f"event={event!r} has no estimate. The event times are {examples(np.unique(known).tolist(), 30)}."
+                f"event={event!r} has no estimate. The event times are {event_examples(np.unique(known), 30)}."
             )
         scores = self._evidence(window=(at, at))
         self._model(scores.cells[0])

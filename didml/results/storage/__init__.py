@@ -61,6 +61,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     Parameters
     ----------
     path : str or path
+        A file that a result's ``save`` wrote.
 
     Returns
     -------

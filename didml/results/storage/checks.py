@@ -85,12 +85,12 @@ def _about(place: str) -> Iterator[None]:
         raise Inconsistent(f"{place} cannot be used") from error
 
 
-def _check_sizes(part: Any, words: list[str], own: dict[str, int], shared: dict[str, int]) -> None:
+def _check_sizes(part: Any, words: list[str], local: dict[str, int], shared: dict[str, int]) -> None:
     axes = [word for word in words if word not in _FLAGS and not word.startswith("<")]
     shape = (len(part),) if isinstance(part, tuple | Mapping | pd.DataFrame) else getattr(part, "shape", ())
     require(len(shape) == len(axes), f"there are {len(axes)} axes")
     for axis, size in zip(axes, shape, strict=True):
-        expected = int(axis) if axis.isdigit() else (shared if axis[0].isupper() else own).setdefault(axis, size)
+        expected = int(axis) if axis.isdigit() else (shared if axis[0].isupper() else local).setdefault(axis, size)
         require(size == expected, f"the size {size} is {expected}")
 
 

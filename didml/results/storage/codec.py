@@ -17,6 +17,7 @@ from didml.results.storage.scalars import UnknownRecord, Unstorable, decode_scal
 from didml.results.storage.schema import require
 
 _ARRAY_KINDS = "biufcmM"
+# A file may describe this many values for each of its bytes. The limit keeps a small file from filling memory.
 _VALUES_PER_BYTE = 16
 
 

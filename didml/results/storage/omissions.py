@@ -16,8 +16,8 @@ from didml.results.storage.records import is_a
 def as_data(result: Any) -> Any:
     """The result as it will be loaded."""
     spec = result._about.spec
-    own = {name: value if is_storable(value) else repr(value) for name, value in spec.settings.items()}
-    result = replace(result, _about=replace(result._about, spec=replace(spec, settings=own)))
+    settings = {name: value if is_storable(value) else repr(value) for name, value in spec.settings.items()}
+    result = replace(result, _about=replace(result._about, spec=replace(spec, settings=settings)))
     if is_a(result, "comparison"):
         return replace(result, _fits={name: as_data(fit) for name, fit in result._fits.items()})
     if is_a(result, "learned_fit"):

@@ -27,7 +27,8 @@ def _comparison(result: Any) -> None:
     _has(result._table, "estimator", f"event {interval} band_low band_high")
     _has(result._means, "estimator", f"{interval} p_value")
     require(
-        all("lone" in own and own["lone"].dtype == bool for own in (result._table, result._means)), "rows are marked"
+        all("lone" in table and table["lone"].dtype == bool for table in (result._table, result._means)),
+        "rows are marked",
     )
     require(list(result._table["estimator"].unique()) == list(result._fits), "each fit has its rows")
     require(not result._table.duplicated(["estimator", "event"]).any(), "each row has its own event time")

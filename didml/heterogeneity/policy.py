@@ -40,10 +40,6 @@ class MeasuredRule:
     rows: AnalysisRows
     over_nobody: Estimates
 
-    @property
-    def finding(self) -> AnalysisRows:  # FORMER NAME
-        return self.rows
-
 
 def check_settings(better: object, cost: object, depth: int) -> None:
     check_choice("better", better, ("higher", "lower"))

@@ -83,6 +83,3 @@ def with_adjustment(result: AnalysisRows, adjust: str) -> AnalysisRows:
     if adjust != "none" and known.any():
         adjusted[known] = multipletests(adjusted[known], method=adjust)[1]
     return replace(result, extras=pd.concat([pd.DataFrame({"p_adjusted": adjusted}), result.extras], axis=1))
-
-
-subgroup_family = subgroups_by_column  # FORMER NAME

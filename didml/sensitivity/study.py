@@ -131,7 +131,7 @@ class Study:
         weights = np.cumsum(target[::-1])[::-1] * lengths * (self.events > self.reference)
         covariance = guide = matrix @ self.estimates.covariance() @ matrix.T
         if (calibration := self.estimates.calibration) is not None:
-            guide = matrix @ calibration.smooth_covariance() @ matrix.T + _RIDGE * covariance
+            guide = matrix @ calibration.stationary_covariance() @ matrix.T + _RIDGE * covariance
         level = self.estimates.sampling.level
         return Slopes(matrix @ self.estimates.values, covariance, lengths, self.n_before, weights, level, guide)
 

@@ -135,4 +135,4 @@ def test_the_model_counts_a_units_noise_once_however_many_slopes():
         design = np.column_stack([np.ones(len(rows)), rows[columns]])
         truth += 2 * np.diag(np.linalg.inv(design.T * rows["w"].to_numpy() @ design))[1:]
     # Sixty states give the ratio a standard deviation of a quarter. Slopes on the raw columns would double it.
-    assert 0.7 < np.mean(np.diag(slopes.calibration.smooth_covariance()) / truth) < 1.5
+    assert 0.7 < np.mean(np.diag(slopes.calibration.stationary_covariance()) / truth) < 1.5

@@ -74,7 +74,8 @@ progress : "auto" or bool
 event_study : bool
     Replace D_it by an indicator for each event time but the last one before treatment and anticipation.
 engine : {"pyfixest", "linearmodels"}
-    The library that absorbs the fixed effects. Both give the same result.
+    The library that absorbs the fixed effects and, up to 100,000 rows times regressors, estimates the coefficients.
+    Both give the same result.
 """
 # The same arguments in the estimators that fit one fixed-effects regression.
 REGRESSION_ARGUMENTS = """

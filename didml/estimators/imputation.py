@@ -26,7 +26,7 @@ class ImputationEstimator(Estimator):
         estimator = Imputation(data, spec.unit_effects, spec.anticipation, cells)
         solved = estimator.solve()
         _note_unimputed(estimator, solved, problem.prepared.losses, notes)
-        counts = solved.regression.slots.counts[solved.regression.slots.of(cells)]
+        counts = solved.regression.index.counts[solved.regression.index.of(cells)]
         status = np.select([counts == 0, np.isnan(solved.values)], ["no treated rows", "no row can be imputed"], "ok")
         words = "Imputation (Borusyak, Jaravel and Spiess; Gardner)", "fitted to untreated rows"
         members = solved.rows, solved.cell
@@ -35,7 +35,7 @@ class ImputationEstimator(Estimator):
 
 def _note_unimputed(estimator: Imputation, solved: MeanResiduals, losses: str, notes: Notes) -> None:
     data, regression = estimator.data, solved.regression
-    rows = regression.slots.rows(regression.slots.of(estimator.cells))[0]
+    rows = regression.index.rows(regression.index.of(estimator.cells))[0]
     rows = rows[~regression.predicted[rows]]
     unseen = regression.mass[data.unit[rows] * estimator.by_unit] == 0
     if unseen.any():

@@ -21,25 +21,25 @@ class SunAbrahamEstimator(Estimator):
         cells = tuple(cell for cell in plan_cells(data, replace(spec, control="never")) if cell.comparison)
         estimator = SunAbraham(data, spec.unit_effects, spec.anticipation, cells)
         solved = estimator.solve()
-        slots, owner = solved.regression.slots, data.unit
-        rows, cell = slots.rows(slots.of(cells))
+        index, owner = solved.regression.index, data.unit
+        rows, cell = index.rows(index.of(cells))
         if spec.unit_effects and not data.balanced:
             # A unit's only row is taken up by its effect.
             informative = np.bincount(owner)[owner[rows]] > 1
             rows, cell = rows[informative], cell[informative]
-        counts, last = slots.counts, slots.cohorts[-1]
+        counts, last = index.counts, index.cohorts[-1]
         group, period, base = estimator.places()
         conditions = {
             "reference": period == base,
             "ok": ~np.isnan(solved.values),
-            "no treated rows": counts[slots.at(group, period)] == 0,
-            "no treated rows in the base period": counts[slots.at(group, base)] == 0,
-            "no comparison rows": counts[slots.at(last, period)] * counts[slots.at(last, base)] == 0,
+            "no treated rows": counts[index.at(group, period)] == 0,
+            "no treated rows in the base period": counts[index.at(group, base)] == 0,
+            "no comparison rows": counts[index.at(last, period)] * counts[index.at(last, base)] == 0,
         }
         status = np.select(list(conditions.values()), list(conditions), "").tolist()
         absorbed = [at for at, text in enumerate(status) if not text]
         for at, names in zip(
-            absorbed, solved.regression.confounders(estimator.contrasts(slots)[absorbed]), strict=True
+            absorbed, solved.regression.confounders(estimator.contrasts(index)[absorbed]), strict=True
         ):
             status[at] = collinear_with(names)
         comparison = "the never treated" if np.isinf(last) else f"cohort {data.clock.text(last)}"

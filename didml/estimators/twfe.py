@@ -11,9 +11,9 @@ from didml.data.dataset import Dataset
 from didml.data.limits import check_memory
 from didml.errors import DataError, Notes, check_choice, count, examples
 from didml.estimators.base import Estimator, EventRows, Linearization, Problem, Solution
+from didml.estimators.regression.engines import ENGINES
 from didml.estimators.regression.estimability import collinear_with
 from didml.estimators.regression.fixed_effects import (
-    ENGINES,
     Regression,
     adjusted_outcome,
     effect_groups,

@@ -108,7 +108,7 @@ def test_the_response_to_shocks_is_that_of_fitting_them(kind, by_unit):
     fit = (didml.sun_abraham if kind is SunAbraham else didml.imputation)("y ~ x + z", panel(40), **ROLES)
     data, rows = parts.data(fit), np.array([-2.0, -1.0]) if kind is Leads else parts.cells(fit)
     place, size = data.unit * 6 + data.period, data.n_units
-    own, loadings, moments = kind(data, by_unit, 0, rows).solve().linear_parts(place, size)
+    own, loadings, moments = kind(data, by_unit, 0, rows).solve().response_matrices(place, size)
     shocks = np.random.default_rng(1).normal(size=size * 6)
     shaken = kind(replace(data, outcome=shocks[place]), by_unit, 0, rows).solve()
     np.testing.assert_allclose(own @ shocks, shaken.values, atol=1e-12)

@@ -1,4 +1,4 @@
-"""Estimates that are linear in the outcome through a `TwoWay` regression, with their influence and response."""
+"""Estimates that are linear in the outcome through a `TwoWay` regression, with their influence functions."""
 
 from dataclasses import dataclass
 
@@ -15,12 +15,12 @@ from didml.inference.deferred import DeferredInfluence, InfluenceSource
 from didml.inference.estimates import Estimates, Sampling
 
 # The arguments of `Shocks.response`.
-LinearParts = tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]
+ResponseMatrices = tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]
 
 
 @dataclass(frozen=True, eq=False)
 class Contrasts:
-    """Estimates whose errors are `slopes` times the regression's estimating equations."""
+    """Estimates whose errors are `slopes` times the regression's score X'We."""
 
     regression: TwoWay
     values: Floats
@@ -42,29 +42,32 @@ class Contrasts:
 
     def linearization(self) -> Linearization:
         """What calibrated inference needs."""
-        data, slots = self.regression.data, self.regression.slots
+        data, index = self.regression.data, self.regression.index
 
         def response(shocks: Shocks) -> ShockResponse:
-            place = shocks.part[data.unit] * len(data.periods) + slots.spread(slots.period.astype(np.int32))
-            return shocks.response(*self.linear_parts(place, shocks.n_parts))
+            place = shocks.subcluster[data.unit] * len(data.periods) + index.spread(index.period.astype(np.int32))
+            return shocks.response(*self.response_matrices(place, shocks.n_subclusters))
 
         return Linearization(response, self.regression.adjusted_outcome)
 
-    def linear_parts(self, place: Ints, n_parts: int) -> LinearParts:
-        """The response to a shock in each `place`, a part in a period. Fitted values are taken at its mean row."""
+    def response_matrices(self, place: Ints, n_subclusters: int) -> ResponseMatrices:
+        """The error map, loadings and moments of `ShockResponse`, for one error in each subcluster and period.
+
+        `place` numbers each row's subcluster and period. Fitted values are taken at the mean regressors of each.
+        """
         fit, periods = self.regression, len(self.regression.data.periods)
-        size = n_parts * periods
+        size = n_subclusters * periods
         equations = sparse.csr_array(fit.totals(fit.weight, place, size))
-        own = self._own(equations, place)
+        error_map = self._error_map(equations, place)
         weight = fit.predicted * (1.0 if fit.data.weight is None else fit.data.weight)
         sums = sparse.coo_array(fit.totals(weight, place, size))
         means = sums.data / np.bincount(place, weight, size)[sums.col]
-        columns = sums.row.astype(np.int64) * n_parts + sums.col // periods
-        design = sparse.csr_array((means, (sums.col, columns)), shape=(size, fit.size * n_parts))
-        return own, own @ design, sparse.csr_array(fit.inverse @ equations)
+        columns = sums.row.astype(np.int64) * n_subclusters + sums.col // periods
+        design = sparse.csr_array((means, (sums.col, columns)), shape=(size, fit.size * n_subclusters))
+        return error_map, error_map @ design, sparse.csr_array(fit.inverse @ equations)
 
-    def _own(self, equations: sparse.csr_array, place: Ints) -> sparse.csr_array:
-        """Each estimate's total weight on the outcomes in each place."""
+    def _error_map(self, equations: sparse.csr_array, place: Ints) -> sparse.csr_array:
+        """Each estimate's total weight on the outcomes of each subcluster in each period."""
         return sparse.csr_array(self.slopes @ equations)
 
 

@@ -8,7 +8,7 @@ from scipy import sparse
 from didml._types import Floats, Ints
 from didml.cells import Cell
 from didml.estimators.regression.cohort_period_index import CohortPeriodIndex
-from didml.estimators.regression.contrasts import Contrasts, LinearParts, TwoWayEstimator
+from didml.estimators.regression.contrasts import Contrasts, ResponseMatrices, TwoWayEstimator
 from didml.estimators.regression.two_way import TwoWay
 from didml.linalg import indicators
 
@@ -28,10 +28,10 @@ class MeanResiduals(Contrasts):
     share: Floats
 
     @classmethod
-    def over(cls, regression: TwoWay, slots: Ints) -> "MeanResiduals":
-        """The mean in each of the slots, of the rows that can be imputed."""
-        data, size = regression.data, len(slots)
-        rows, cell = regression.slots.rows(slots)
+    def over(cls, regression: TwoWay, chosen: Ints) -> "MeanResiduals":
+        """The mean in each of the `chosen` cohort-periods, of the rows that can be imputed."""
+        data, size = regression.data, len(chosen)
+        rows, cell = regression.index.rows(chosen)
         if not (predicted := regression.predicted[rows]).all():
             rows, cell = rows[predicted], cell[predicted]
         weight = data.weights_of(rows)
@@ -45,26 +45,32 @@ class MeanResiduals(Contrasts):
     def influence(self, weights: sparse.csr_array, group: Ints | None, size: int) -> Floats:
         unit = self.regression.data.unit[self.rows]
         centred = self.share * (self.regression.residual[self.rows] - self.values[self.cell])
-        own = sparse.coo_array(weights @ self._by_cell(centred, unit if group is None else group[unit], size))
+        direct = sparse.coo_array(weights @ self._by_cell(centred, unit if group is None else group[unit], size))
         influence = super().influence(weights, group, size)
-        influence[own.row, own.col] += own.data
+        influence[direct.row, direct.col] += direct.data
         return influence
 
-    def linear_parts(self, place: Ints, n_parts: int) -> LinearParts:
-        """Each cell's rows also lose their mean."""
-        own, loadings, moments = super().linear_parts(place, n_parts)
-        part = place[self.rows] // len(self.regression.data.periods)
-        centring = self._by_cell(self.share, self.cell * np.int64(n_parts) + part, len(self.values) * n_parts)
-        return own, sparse.hstack([loadings, centring], format="csr"), sparse.vstack([moments, own], format="csr")
+    def response_matrices(self, place: Ints, n_subclusters: int) -> ResponseMatrices:
+        """The residuals of each cell's treated rows are also centred on their mean."""
+        error_map, loadings, moments = super().response_matrices(place, n_subclusters)
+        subcluster = place[self.rows] // len(self.regression.data.periods)
+        centring = self._by_cell(
+            self.share, self.cell * np.int64(n_subclusters) + subcluster, len(self.values) * n_subclusters
+        )
+        return (
+            error_map,
+            sparse.hstack([loadings, centring], format="csr"),
+            sparse.vstack([moments, error_map], format="csr"),
+        )
 
-    def _own(self, equations: sparse.csr_array, place: Ints) -> sparse.csr_array:
+    def _error_map(self, equations: sparse.csr_array, place: Ints) -> sparse.csr_array:
         fit, size = self.regression, equations.shape[1]
-        own = super()._own(equations, place) + self._by_cell(self.share, place[self.rows], size)
+        error_map = super()._error_map(equations, place) + self._by_cell(self.share, place[self.rows], size)
         if not fit.by_unit:
-            return own
+            return error_map
         unit = fit.data.unit[self.rows]
         levels = self._by_cell(self.share / fit.mass[unit], unit, fit.data.n_units)
-        return own - levels @ fit.by_units(fit.weight, place, size)
+        return error_map - levels @ fit.by_units(fit.weight, place, size)
 
     def _by_cell(self, values: Floats, columns: Ints, size: int) -> sparse.csr_array:
         """The sum of the averaged rows' values, for each estimate and column."""
@@ -84,9 +90,9 @@ class Imputation(TwoWayEstimator):
         return len(self.cells)
 
     def solve(self) -> MeanResiduals:
-        slots = CohortPeriodIndex(self.data)
-        regression = TwoWay(slots, slots.effects(self.by_unit), slots.untreated(self.anticipation), self.by_unit)
-        return MeanResiduals.over(regression, slots.of(self.cells))
+        index = CohortPeriodIndex(self.data)
+        regression = TwoWay(index, index.effects(self.by_unit), index.untreated(self.anticipation), self.by_unit)
+        return MeanResiduals.over(regression, index.of(self.cells))
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,10 +105,10 @@ class Leads(TwoWayEstimator):
         return len(self.events)
 
     def solve(self) -> Contrasts:
-        slots = CohortPeriodIndex(self.data)
-        leads = sparse.csr_array(slots.event[:, None] == self.events, dtype=float)
-        terms = sparse.hstack([leads, slots.effects(self.by_unit)], format="csr")
-        regression = TwoWay(slots, terms, slots.untreated(self.anticipation), self.by_unit)
+        index = CohortPeriodIndex(self.data)
+        leads = sparse.csr_array(index.event[:, None] == self.events, dtype=float)
+        terms = sparse.hstack([leads, index.effects(self.by_unit)], format="csr")
+        regression = TwoWay(index, terms, index.untreated(self.anticipation), self.by_unit)
         contrasts = indicators(np.arange(len(self)), regression.n_terms)
         regression.credit_covariates(contrasts)
         return Contrasts.of(regression, contrasts)

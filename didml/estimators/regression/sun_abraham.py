@@ -30,19 +30,19 @@ class SunAbraham(TwoWayEstimator):
         """The cells' cohorts, periods and base periods."""
         return [np.array([getattr(cell, name) for cell in self.cells]) for name in ("cohort", "time", "base")]
 
-    def contrasts(self, slots: CohortPeriodIndex) -> sparse.csr_array:
+    def contrasts(self, index: CohortPeriodIndex) -> sparse.csr_array:
         """Each cell's weights on the effects of the cohorts in the periods."""
         cohort, time, base = self.places()
         treated, comparison = (
-            indicators(slots.at(group, time), slots.size) - indicators(slots.at(group, base), slots.size)
-            for group in (cohort, slots.cohorts[-1])
+            indicators(index.at(group, time), index.size) - indicators(index.at(group, base), index.size)
+            for group in (cohort, index.cohorts[-1])
         )
         return treated - comparison
 
     def solve(self) -> Contrasts:
-        slots = CohortPeriodIndex(self.data)
-        terms = sparse.eye_array(slots.size, format="csr")
-        regression = TwoWay(slots, terms, np.ones(slots.size, dtype=bool), self.by_unit)
-        contrasts = self.contrasts(slots)
+        index = CohortPeriodIndex(self.data)
+        terms = sparse.eye_array(index.size, format="csr")
+        regression = TwoWay(index, terms, np.ones(index.size, dtype=bool), self.by_unit)
+        contrasts = self.contrasts(index)
         regression.credit_covariates(contrasts)
         return Contrasts.of(regression, contrasts)

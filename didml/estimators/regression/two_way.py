@@ -17,7 +17,7 @@ class TwoWay(FixedEffectsRegression):
 
     Parameters
     ----------
-    slots
+    index
         The dataset's cohort-periods.
     terms
         A row for each cohort-period. Without unit effects, the columns must span a constant.
@@ -34,22 +34,22 @@ class TwoWay(FixedEffectsRegression):
 
     def __init__(
         self,
-        slots: CohortPeriodIndex,
+        index: CohortPeriodIndex,
         terms: sparse.csr_array,
         fitted: Mask,
         by_unit: bool,
         outcome: Floats | None = None,
     ) -> None:
-        data = self.data = slots.data
-        self.slots, self.by_unit = slots, by_unit
-        weight = slots.spread(fitted.astype(float))
+        data = self.data = index.data
+        self.index, self.by_unit = index, by_unit
+        weight = index.spread(fitted.astype(float))
         if data.weight is not None:
             weight *= data.weight
         super().__init__(
             RegressionProblem(
                 outcome=data.outcome if outcome is None else outcome,
                 weight=weight,
-                segments=slots.segments,
+                segments=index.segments,
                 terms=terms,
                 wide=data.wide_of(slice(None)),
                 narrow=data.narrow_of,

@@ -31,12 +31,8 @@ def overlap(view: Comparability, ax: "Axes | None" = None) -> "Axes":
         return _differences(view, ax, "Covariate overlap (no propensity score)", weighted=False)
     ax, shares = canvas.axes(ax), np.mean(scored, axis=0)
     edges = np.linspace(0, 1, shares.shape[1] + 1)
-    for share, sign, colour, label in zip(
-        shares, (1, -1), canvas.COLOURS, ("Treated", "Comparison"), strict=False
-    ):
-        ax.bar(
-            edges[:-1], sign * share, np.diff(edges), align="edge", color=colour, ec="white", lw=0.5, label=label
-        )
+    for share, sign, colour, label in zip(shares, (1, -1), canvas.COLOURS, ("Treated", "Comparison"), strict=False):
+        ax.bar(edges[:-1], sign * share, np.diff(edges), align="edge", color=colour, ec="white", lw=0.5, label=label)
     highest = view.highest_score
     ax.axvline(highest, color="black", linewidth=0.9, linestyle="--", label=f"Highest score: {highest:.3f}")
     canvas.rule(ax)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,7 @@ from didml.results import storage
 from didml.results.docstrings import documented
 from didml.results.guard import Guarded
 from didml.results.panels import Sections, attempt
+from didml.results.storage.omissions import storable_spec
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -126,6 +127,10 @@ class Presentable(Guarded, ABC):
         True
         """
         storage.save(self, path)
+
+    def _for_saving(self) -> Any:
+        """The result as it will be loaded, without what a file should not or cannot hold."""
+        return replace(self, _about=replace(self._about, spec=storable_spec(self._about.spec)))
 
     def _view(self) -> View:
         """The result as plain values."""

@@ -85,6 +85,9 @@ class Comparison(Presentable):
         studies = [replace(view, table=rows) for _, rows in self._table.groupby("estimator", sort=False)]
         return comparison.event_studies(studies, list(self._fits), ax)
 
+    def _for_saving(self) -> Any:
+        return replace(super()._for_saving(), _fits={name: fit._for_saving() for name, fit in self._fits.items()})
+
     def _shown(self, labelled: bool = False) -> pd.DataFrame:
         """A column for each estimator, with standard errors in parentheses."""
 

@@ -112,7 +112,7 @@ def decompose(fit: Presentable, data: Dataset) -> Decomposition:
 
 def _check(fit: Presentable, data: Dataset) -> None:
     spec = fit._about.spec
-    if spec.eligible is not None or fit.kind != "simple" or spec.anticipation:
+    if not spec.traits.decomposable or fit.kind != "simple" or spec.anticipation:
         raise DataError(
             "decompose() splits the coefficient of a regression with one treatment indicator. Fit twfe without "
             "event_study and anticipation."

@@ -64,6 +64,7 @@ class Fit(Result):
     ['cohort', 'time', 'event']
     """
 
+    _holds_data = True
     _data: Dataset
     _cells: tuple[Cell, ...]
     _effects: CellEffects

@@ -25,6 +25,7 @@ class RegressionFit(Result):
     why there is no estimate. Its `overall` is the plain mean over event times from 0 on.
     """
 
+    _holds_data = True
     _data: Dataset
 
     @documented
@@ -104,7 +105,7 @@ class RegressionFit(Result):
         if self.kind == "event":
             return self._event_study_sections(lambda: self, lambda: pretest_panel(self.pretest()))
         sections = {"Estimate": [self._panel("", lambda: self)]}
-        if self._about.spec.eligible is None:  # A triple difference has no such decomposition.
+        if self._about.spec.traits.decomposable:
             sections["Decomposition"] = [self._panel("", self.decompose)]
         # This panel has no estimates. It tells the reader how to get them.
         return sections | {"Event study": [self._panel("", lambda: self.aggregate("event"))]}

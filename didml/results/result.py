@@ -1,9 +1,9 @@
 """Estimates, as users get them back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
@@ -17,6 +17,7 @@ from didml.results.docstrings import documented
 from didml.results.estimate_table import EstimateTable
 from didml.results.panels import Sections, attempt
 from didml.results.sensitivity import Power, Sensitivity, power_of, sensitivity_of
+from didml.results.storage.omissions import without_data
 from didml.sensitivity.intervals import Bounds
 from didml.sensitivity.study import Target
 
@@ -59,6 +60,8 @@ class Result(EstimateTable):
     _overall: Estimates | None = None
     # Why the rows mean nothing. Summaries and plots then show this in their place.
     _withheld: str = ""
+    # Fits keep the user's rows. The file of any other result must not hold them.
+    _holds_data: ClassVar[bool] = False
 
     @property
     def overall(self) -> Interval | None:
@@ -131,6 +134,16 @@ class Result(EstimateTable):
     def _derive(self, method: str, notes: tuple[str, ...] = (), **fields: Any) -> "Result":
         """A result that one of this result's methods made."""
         return Result(**self._origin(method, notes), **fields)
+
+    def _for_saving(self) -> Any:
+        result = super()._for_saving()
+        if self._holds_data:
+            return result
+        parts = {item.name: getattr(self, item.name) for item in fields(self)}
+        detached: dict[str, Any] = {
+            name: without_data(part) for name, part in parts.items() if isinstance(part, Estimates)
+        }
+        return replace(result, **detached)
 
     def _view(self) -> View:
         view = super()._view()

@@ -256,7 +256,7 @@ def _origin(result: EstimateTable, call: str, notes: Notes) -> dict[str, Any]:
     if about.spec.base != "efficient":
         return origin
     facts = {heading: fact for heading, fact in about.facts if heading != "Assumes"}
-    facts["Design"] = facts["Design"].replace("efficient base", "universal base")
+    facts["Design"] = facts["Design"].replace(about.spec.base, "universal")
     return origin | {"_about": replace(about, facts=tuple(facts.items()))}
 
 

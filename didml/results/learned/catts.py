@@ -1,6 +1,6 @@
 """The conditional effects and scores of a fit, which every analysis of heterogeneity starts from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -19,6 +19,8 @@ from didml.report import heterogeneity_plots
 from didml.results.docstrings import documented
 from didml.results.fit import Fit
 from didml.results.result import Result
+from didml.results.storage.codec import is_storable
+from didml.results.storage.omissions import storable_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -97,6 +99,11 @@ class CattFit(Fit):
             )
         rank = np.argsort(sort_order(data.unit_ids))
         return table.iloc[np.argsort(rank[units], kind="stable")].reset_index(drop=True)
+
+    def _for_saving(self) -> Any:
+        notes = Notes(self.notes)
+        table, models = storable_table(self._table, notes), self._models if is_storable(self._models) else None
+        return replace(super()._for_saving(), notes=notes.publish(), _table=table, _models=models)
 
     def _conclusions(self) -> list[str]:
         unlearned = self._data.covariate_names and self._nothing_learned()

@@ -13,7 +13,6 @@ from didml.errors import DataError, explaining_memory
 from didml.report.output import atomic_path
 from didml.results.storage.checks import check
 from didml.results.storage.codec import ArchiveReader, ArchiveWriter
-from didml.results.storage.omissions import as_data
 from didml.results.storage.records import is_result
 from didml.results.storage.scalars import UnknownRecord, Unstorable
 from didml.results.storage.schema import Inconsistent, require
@@ -31,7 +30,7 @@ _BYTES_PER_CHARACTER = 32
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
     """Write a result whole, or leave `path` as it was."""
-    result = as_data(result)
+    result = result._for_saving()
     with (
         atomic_path(path) as temporary,
         zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,

@@ -25,12 +25,6 @@ def lineage(name: str) -> tuple[Record, ...]:
     return tuple(record for base in reversed(RECORDS[name].type.__mro__) if (record := record_of(base)))
 
 
-def is_a(value: Any, name: str) -> bool:
-    """Whether the value is stored as this record, or as one of a subclass."""
-    record = record_of(type(value))
-    return record is not None and any(base.name == name for base in lineage(record.name))
-
-
 def is_result(value: Any) -> bool:
     record = record_of(type(value))
     return record is not None and record.is_result

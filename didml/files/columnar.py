@@ -32,7 +32,7 @@ def names(content: Content) -> list[str]:
     """The column names, from the file's footer and the folders' names."""
     with content.on_disk() as path:
         file, keys = next(iter(_parts(path, content.request).items()))
-        return [name for name in _tidied(_Part(file, keys, content.suffix).names) if name is not None]
+        return [name for name in _tidied(_PartitionFile(file, keys, content.suffix).names) if name is not None]
 
 
 def read(content: Content) -> pd.DataFrame:
@@ -42,7 +42,7 @@ def read(content: Content) -> pd.DataFrame:
     request = content.request
     columns: dict[str, Any] = {}
     with content.on_disk() as path:
-        parts = [_Part(file, keys, content.suffix) for file, keys in _parts(path, request).items()]
+        parts = [_PartitionFile(file, keys, content.suffix) for file, keys in _parts(path, request).items()]
         first = parts[0]
         for part in parts:
             if odd := set(part.names) ^ set(first.names):
@@ -59,7 +59,7 @@ def read(content: Content) -> pd.DataFrame:
     return pd.DataFrame(columns, copy=step >= len(chosen))
 
 
-class _Part:
+class _PartitionFile:
     """One file, with the values that its folders give its rows."""
 
     def __init__(self, path: Path, keys: dict[str, str | None], suffix: str) -> None:
@@ -101,7 +101,7 @@ class _Part:
         return stored[name] if span is None else np.arange(span.start, span.stop, span.step)
 
 
-def _columns(parts: list[_Part], stored: dict[str, str], request: Request) -> dict[str, pd.Series]:
+def _columns(parts: list[_PartitionFile], stored: dict[str, str], request: Request) -> dict[str, pd.Series]:
     """`stored` has each column's name in the files."""
     table = pa.concat_tables([part.read(list(stored.values())) for part in parts], promote_options="permissive")
     return {
@@ -173,7 +173,7 @@ def _tidied(names: list[str]) -> list[str | None]:
     return [None if name.startswith("__index_level_") else name.strip() for name in names]
 
 
-def _key(column: pa.ChunkedArray, name: str, part: _Part, request: Request) -> pd.Series:
+def _key(column: pa.ChunkedArray, name: str, part: _PartitionFile, request: Request) -> pd.Series:
     """Folders' names are text: typed as in a CSV, unless pandas noted that they were text. NA is a value there."""
     noted: dict[str, Any] = next((item for item in part.pandas.get("columns", ()) if item["name"] == name), {})
     coded = column.combine_chunks().dictionary_encode(null_encoding="encode")

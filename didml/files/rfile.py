@@ -26,22 +26,22 @@ _NUMERIC = {RObjectType.LGL, RObjectType.INT, RObjectType.REAL}
 
 
 @dataclass(frozen=True)
-class _Node:
+class _EncodedObject:
     """An R object, with the encoding of those strings that do not name their own."""
 
     raw: RObject
     encoding: str
 
-    def child(self, raw: RObject) -> "_Node":
-        return _Node(raw.referenced_object or raw, self.encoding)
+    def child(self, raw: RObject) -> "_EncodedObject":
+        return _EncodedObject(raw.referenced_object or raw, self.encoding)
 
-    def pairs(self) -> Iterator[tuple[str, "_Node"]]:
+    def pairs(self) -> Iterator[tuple[str, "_EncodedObject"]]:
         link = self.raw
         while link.info.type == RObjectType.LIST and link.tag is not None:
             yield self._text(self.child(link.tag).raw.value) or "", self.child(link.value[0])
             link = link.value[1]
 
-    def attribute(self, name: str) -> "_Node | None":
+    def attribute(self, name: str) -> "_EncodedObject | None":
         return None if self.raw.attributes is None else dict(self.child(self.raw.attributes).pairs()).get(name)
 
     def listed(self, name: str) -> list[Any]:
@@ -53,7 +53,7 @@ class _Node:
             return [self._text(item) for item in self.raw.value]
         return self.raw.value.tolist() if self.raw.info.type in _NUMERIC else []
 
-    def members(self) -> list[tuple[str, "_Node"]]:
+    def members(self) -> list[tuple[str, "_EncodedObject"]]:
         if self.raw.info.type != RObjectType.VEC:
             return []
         named = zip(self.listed("names"), self.raw.value, strict=False)
@@ -87,13 +87,13 @@ def read(content: Content) -> pd.DataFrame:
             raise content.request.undecodable() from error
 
 
-def _table(content: Content) -> _Node:
+def _table(content: Content) -> _EncodedObject:
     request = content.request
     with warnings.catch_warnings():
         # The content says whether the file holds one object or a workspace, whatever its suffix.
         warnings.simplefilter("ignore")
         parsed = parse(content.read())
-    root = _Node(parsed.object, request.options.encoding or parsed.extra.encoding or "utf-8")
+    root = _EncodedObject(parsed.object, request.options.encoding or parsed.extra.encoding or "utf-8")
     objects = [(request.path.stem, root)] if root.is_table() else list(root.pairs()) or root.members()
     tables = {name: node for name, node in objects if node.is_table()}
     if not tables:
@@ -101,7 +101,7 @@ def _table(content: Content) -> _Node:
     return tables[request.choose("object_name", list(tables))]
 
 
-def _frame(table: _Node, request: Request) -> pd.DataFrame:
+def _frame(table: _EncodedObject, request: Request) -> pd.DataFrame:
     members = table.members()
     for name, node in members:
         if not node.is_vector():
@@ -123,7 +123,7 @@ def _frame(table: _Node, request: Request) -> pd.DataFrame:
     return frame
 
 
-def _column(node: _Node) -> pd.Series:
+def _column(node: _EncodedObject) -> pd.Series:
     classes = node.listed("class")
     if node.raw.info.type == RObjectType.STR:
         return pd.Series(node.values())
@@ -158,7 +158,7 @@ def _factor(codes: pd.Series, levels: list[str | None], ordered: bool) -> pd.Ser
     return pd.Series(pd.Categorical.from_codes(recoded[codes.fillna(0).to_numpy(int)], list(categories), ordered))
 
 
-def _from_fields(fields: dict[str, _Node]) -> pd.Series:
+def _from_fields(fields: dict[str, _EncodedObject]) -> pd.Series:
     """strptime() gives a list of the clock's own fields, with years from 1900 and months from 0."""
     names = ("year", "mon", "mday", "hour", "min", "sec")
     year, month, day, hour, minute, second = (pd.Series(fields[name].values(), dtype=float) for name in names)
@@ -170,7 +170,7 @@ def _clock_time(moments: pd.Series, zone: list[str]) -> pd.Series:
     return moments.dt.tz_localize("UTC").dt.tz_convert(zone[0]).dt.tz_localize(None) if zone and zone[0] else moments
 
 
-def _without_declared_missing(values: pd.Series, node: _Node) -> pd.Series:
+def _without_declared_missing(values: pd.Series, node: _EncodedObject) -> pd.Series:
     """haven keeps SPSS's user-defined missing codes in the data, and lists them in attributes."""
     if codes := node.listed("na_values"):
         values = values.mask(values.isin(codes))
@@ -179,7 +179,7 @@ def _without_declared_missing(values: pd.Series, node: _Node) -> pd.Series:
     return values
 
 
-def _value_labels(node: _Node) -> dict[Any, str]:
+def _value_labels(node: _EncodedObject) -> dict[Any, str]:
     labels = node.attribute("labels")
     if labels is None:
         return {}

@@ -45,7 +45,7 @@ _EQUAL_WEIGHTS = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class _Sample:
+class _ImputationSample:
     """The estimation sample. `event` counts periods since treatment, and is minus infinity for the never treated."""
 
     data: StataDataset
@@ -96,7 +96,7 @@ def did_imputation(command: Command, data: StataDataset, settings: CommandSettin
 
 def _read(
     command: Command, options: Mapping[str, str], names: list[str], cluster: str, data: StataDataset, notes: Notes
-) -> _Sample:
+) -> _ImputationSample:
     outcome, unit, time, cohort = names
     listed = options.get("fe", f"{unit} {time}").split()
     effects = [data.varlist(word.replace("#", " ")) for word in listed if word != "."]
@@ -127,10 +127,10 @@ def _read(
     ) / step
     if np.nan_to_num(event % 1).any():
         raise CapturableError(f"some rows lie a fraction of a period from {cohort}. Check {time}, or set delta().", 198)
-    return _Sample(data, rows, design, np.nan_to_num(event, nan=-np.inf))
+    return _ImputationSample(data, rows, design, np.nan_to_num(event, nan=-np.inf))
 
 
-def _targets(sample: _Sample, options: Mapping[str, str], unit: str) -> dict[str, Floats]:
+def _targets(sample: _ImputationSample, options: Mapping[str, str], unit: str) -> dict[str, Floats]:
     """Each coefficient's weights on the rows, before they are scaled."""
     data, event = sample.data, sample.event
     base, names = sample.design.weight * (event >= 0), data.varlist(options.get("wtr", ""))
@@ -178,7 +178,7 @@ def _balanced(weights: Floats, inside: Mask, unit: np.ndarray, n_horizons: int) 
 def _imputable(
     targets: Mapping[str, Floats],
     fit: TwoStageRegression,
-    sample: _Sample,
+    sample: _ImputationSample,
     options: Mapping[str, str],
     cohort: str,
     notes: Notes,
@@ -215,7 +215,7 @@ def _large_enough(targets: Mapping[str, Floats], options: Mapping[str, str], not
     return {name: weights * (name not in small) for name, weights in targets.items()}
 
 
-def _leads(sample: _Sample, size: int) -> tuple[dict[str, Coefficient | None], int]:
+def _leads(sample: _ImputationSample, size: int) -> tuple[dict[str, Coefficient | None], int]:
     """The coefficients of ``pretrends()``, and how many clusters their regression has."""
     if not size:
         return {}, 0
@@ -241,7 +241,7 @@ def _pretest(leads: Estimates, clusters: int) -> tuple[dict[str, Value], tuple[s
 
 
 def _native(
-    command: Command, options: Mapping[str, str], sample: _Sample, names: list[str], cluster: str
+    command: Command, options: Mapping[str, str], sample: _ImputationSample, names: list[str], cluster: str
 ) -> tuple[str, str]:
     (outcome, unit, time, cohort), design = names, sample.design
     weights = read_weights(command, sample.data)[0]

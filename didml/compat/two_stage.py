@@ -143,6 +143,7 @@ def _problem(design: TwoStageDesign, fitted: Mask) -> RegressionProblem:
         unit=absorbed if design.spans_constant else None,
         n_units=int(absorbed.max()) + 1,
         has_constant=design.spans_constant,
+        holds_centred=True,
     )
 
 

@@ -30,9 +30,9 @@ from didml.linalg import (
     passes,
 )
 
-# The largest design matrix, in rows times regressors, whose coefficients the library estimates. Beyond it the library's
-# copies and statistics would take as long as all the rest of the fit, and with orthonormal regressors the coefficients
-# are just their mean products with the outcome. The tests hold the two ways equal.
+# The largest design matrix, in rows times regressors, whose coefficients the library estimates. At a million rows,
+# feols more than doubles the time of a fit (docs/estimators.md), while with orthonormal regressors the coefficients are
+# just their mean products with the outcome. The tests hold the two ways equal.
 _MOST_VALUES_FOR_LIBRARY = 100_000
 # The absorption has converged if no effect's mean residual exceeds this many standard deviations of the variable.
 _CONVERGED = 1e-7

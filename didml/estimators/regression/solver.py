@@ -43,6 +43,8 @@ class RegressionProblem:
         Each row's level of the factor that is absorbed, or None; and the number of levels.
     has_constant
         Whether the factor or the sparse regressors span a constant, so that the other variables can be centred.
+    holds_centred
+        Whether to keep a centred copy of the dense variables. It costs memory, and speeds up repeated projections.
     """
 
     outcome: Floats
@@ -55,6 +57,7 @@ class RegressionProblem:
     unit: Ints | None
     n_units: int
     has_constant: bool = True
+    holds_centred: bool = False
 
 
 class FixedEffectsRegression:
@@ -89,6 +92,7 @@ class FixedEffectsRegression:
         )
         self._within = WithinTransformation(problem.segments, problem.unit, problem.n_units, problem.weight)
         self.mass = self._within.mass
+        self._centred: dict[int, Floats] = {}
         self._find_means()
         self._solve()
         self._predict()
@@ -166,10 +170,14 @@ class FixedEffectsRegression:
         return self._within.solve(totals if self._wide is None else totals + wide.T @ self._wide_by_unit)
 
     def _columns(self, rows: slice, centred: bool = True) -> Floats:
-        """The narrow covariates above the outcome, in these rows of one segment."""
+        """The narrow covariates above the outcome, in one of the blocks of `Segments.blocks`."""
+        if centred and rows.start in self._centred:
+            return self._centred[rows.start]
         columns = np.vstack([self.problem.narrow(rows), self.problem.outcome[rows]])
         if centred:
             columns -= self._within.at(self._means, rows)
+            if self.problem.holds_centred:
+                self._centred[rows.start] = columns
         return columns
 
     def _wide_totals(self, values: Floats, group: Ints, size: int) -> sparse.csr_array:
@@ -212,7 +220,7 @@ class FixedEffectsRegression:
         sums, masses = np.zeros((len(segments), len(variation))), np.zeros(len(segments))
         for segment, rows in segments.blocks():
             columns = self._columns(rows)
-            variation += np.einsum("ij,ij->i", columns, columns * seen[self._within.units(rows)])
+            variation += np.einsum("ij,ij->i", columns, columns * self._within.at(seen, rows))
             if self._in_fit[segment]:
                 weighted = columns * self.weight[rows]
                 sums[segment] += weighted.sum(axis=1)
@@ -298,7 +306,7 @@ class FixedEffectsRegression:
                 values = values + (self._wide[rows] @ wide[:, used]).T
             self.residual[rows] = columns[-1] - values[0]
             if not fitted.all():
-                seen = self.mass[self._within.units(rows)] > 0
+                seen = self._within.at(self.mass, rows) > 0
                 self.predicted[rows] = fitted | (seen & NullSpace.unmoved(values[1:]))
 
 

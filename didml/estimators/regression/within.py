@@ -32,7 +32,7 @@ class WithinTransformation:
             self._add(self.mass[None], rows, weight[None, rows])
         self._per_mass = np.divide(1, self.mass, out=np.zeros(len(self.mass)), where=self.mass > 0)
 
-    def units(self, rows: slice) -> Ints | slice:
+    def _units(self, rows: slice) -> Ints | slice:
         """The unit indices of these rows of one segment, as a slice where that is possible."""
         if self._unit is None:
             return slice(1)
@@ -51,15 +51,16 @@ class WithinTransformation:
         """The same for sparse totals, with a row for each unit."""
         return sparse.diags_array(self._per_mass) @ totals
 
-    def at(self, effects: Floats, rows: slice) -> Floats:
+    def at(self, effects: np.ndarray, rows: slice) -> np.ndarray:
         """D times the units' effects, in these rows of one segment."""
-        return effects[..., self.units(rows)]
+        units = self._units(rows)
+        return effects[..., units] if isinstance(units, slice) else effects.take(units, axis=-1)
 
     def _add(self, totals: Floats, rows: slice, values: Floats) -> None:
         if self._unit is None:
             totals += values.sum(axis=1, keepdims=True)
         elif self._sorted:
-            totals[:, self.units(rows)] += values
+            totals[:, self._units(rows)] += values
         else:
             for total, variable in zip(totals, values, strict=True):
                 np.add.at(total, self._unit[rows], variable)

@@ -67,7 +67,7 @@ class CovariateAnalyses(CattFit):
         ['Intercept', 'x1']
         """
         check_choice("on", on, ("score", "catt"))
-        scores, notes = self._evidence(window=(min_event, max_event)), Notes([_DESCRIPTIVE] if on == "catt" else [])
+        scores, notes = self._cell_scores(window=(min_event, max_event)), Notes([_DESCRIPTIVE] if on == "catt" else [])
         terms = self._covariates() if formula is None else scores.terms(formula, "blp()")
         matrix, names = scores.design(terms, notes)
         scores = check_overlap(scores, matrix, names, notes)
@@ -114,7 +114,7 @@ class CovariateAnalyses(CattFit):
         if not given or not all(isinstance(name, str) for name in given):
             raise DataError(f"subgroups() takes the name of one column, or a list of names, not {column!r}.")
         columns = list(dict.fromkeys(map(str, given)))
-        scores, notes = self._evidence(window=(min_event, max_event)), Notes()
+        scores, notes = self._cell_scores(window=(min_event, max_event)), Notes()
         groups = groupings(scores, columns, bins, not single, notes)
         names = [each.column for each in groups for _ in each.labels]
         scores = check_overlap(scores, np.vstack([each.matrix for each in groups]), names, notes)
@@ -151,7 +151,7 @@ class CovariateAnalyses(CattFit):
         """
         if not isinstance(column, str):
             raise DataError(f"curve() takes the name of one column, not {column!r}.")
-        scores, notes = self._evidence(window=(min_event, max_event)), Notes()
+        scores, notes = self._cell_scores(window=(min_event, max_event)), Notes()
         if (values := scores.numbers(column, "curve()", notes)) is None:
             raise DataError(f"Column {column!r} is a factor, and a curve needs numbers. Use subgroups().")
         splines = curve.Splines.of(scores, column, values)
@@ -163,7 +163,7 @@ class CovariateAnalyses(CattFit):
         return self._result_from(Curve, "curve", title, call, rows, notes, column=column, _edges=edges, _shares=shares)
 
     def _covariate_panels(self) -> list[Panel]:
-        columns = leading_columns(self._evidence(), self._covariates().variables)[:_REPORTED_COLUMNS]
+        columns = leading_columns(self._cell_scores(), self._covariates().variables)[:_REPORTED_COLUMNS]
         return [
             self._panel("Best linear predictor", self.blp),
             *panels_or_reason(self._placebo_panels, "Placebo slopes"),

@@ -50,9 +50,9 @@ class RankAnalyses(CattFit):
         ['G1', 'G2', 'G3', 'G3 - G1']
         """
         check_whole("groups", groups, 2)
-        scores, notes = self._evidence(groups, (min_event, max_event)), Notes()
+        scores, notes = self._cell_scores(groups, (min_event, max_event)), Notes()
         if (scores.events < 0).any():
-            later = self._evidence(window=(0, max_event if (scores.events >= 0).any() else None))
+            later = self._cell_scores(window=(0, max_event if (scores.events >= 0).any() else None))
             scores = with_later_ranks(
                 scores, later, lambda cell, rows: self._model(cell).predict(self._data.covariates_of(rows))
             )
@@ -93,7 +93,7 @@ class RankAnalyses(CattFit):
         check_whole("groups", groups, 2)
         check_choice("on", on, ("catt", "score"))
         columns = [columns] if isinstance(columns, str) else list(columns)
-        scores, notes = self._evidence(groups).oriented(better), Notes([_CLAN_CAUTION])
+        scores, notes = self._cell_scores(groups).oriented(better), Notes([_CLAN_CAUTION])
         matrix, names = clan.characteristics(scores, columns, notes)
         rows = analyse(scores, by, partial(clan.clan, notes=notes, matrix=matrix, names=names, groups=groups, on=on))
         call = method_call("clan", columns, groups=groups, on=on, by=by, better=better)
@@ -121,7 +121,7 @@ class RankAnalyses(CattFit):
         True
         """
         check_choice("weighting", weighting, ("autoc", "qini"))
-        scores, notes, name = self._evidence().oriented(better), Notes(), "AUTOC" if weighting == "autoc" else "Qini"
+        scores, notes, name = self._cell_scores().oriented(better), Notes(), "AUTOC" if weighting == "autoc" else "Qini"
         rows = analyse(scores, by, partial(sorted_effects.rate, notes=notes, weighting=weighting), name)
         call = method_call("rate", weighting=weighting, by=by, better=better)
         title = f"Targeting curve (TOC) and its area ({name})"

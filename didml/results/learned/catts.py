@@ -129,7 +129,7 @@ class CattFit(Fit):
         spreads = [np.ptp(cell.ranking) for row, cell in self._scores.items() if events[row] >= 0]
         return bool(spreads) and not any(spreads)
 
-    def _evidence(self, groups: int = 1, window: tuple[float | None, float | None] = (0, None)) -> CellScores:
+    def _cell_scores(self, groups: int = 1, window: tuple[float | None, float | None] = (0, None)) -> CellScores:
         events = self._effects.event
         inside = event_window(events, *window)
         rows = [row for row in self._scores if inside[row]]

@@ -134,7 +134,7 @@ class DecisionAnalyses(CattFit):
         [False, True]
         """
         check_settings(better, cost, depth)
-        scores, notes = self._evidence(), Notes()
+        scores, notes = self._cell_scores(), Notes()
         terms = self._covariates() if formula is None else scores.terms(formula, "policy()")
         if formula is not None and (made := [code for code in terms.factor_codes if not _COLUMN.fullmatch(code)]):
             notes.warn(
@@ -158,7 +158,7 @@ class DecisionAnalyses(CattFit):
             raise DataError(
                 f"event={event!r} has no estimate. The event times are {event_examples(np.unique(known), 30)}."
             )
-        scores = self._evidence(window=(at, at))
+        scores = self._cell_scores(window=(at, at))
         self._model(scores.cells[0])
         encoder = self._encoder or rebuilt_encoder(self._about.spec.formula, self._table, self._data)
         new = NewUnits.read(newdata, encoder, weights)
@@ -176,7 +176,7 @@ class DecisionAnalyses(CattFit):
 
     def _never_treated_panels(self) -> list[Panel]:
         """The first effect of treatment on the never treated, each as it is when it first serves as a comparison."""
-        data, scores = self._data, self._evidence()
+        data, scores = self._data, self._cell_scores()
         rows = scores.used_rows()
         rows = rows[np.unique(data.unit[rows], return_index=True)[1]]
         rows = rows[(np.isinf(data.cohort) & (True if data.eligible is None else data.eligible))[data.unit[rows]]]

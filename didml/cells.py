@@ -1,6 +1,5 @@
 """Which (cohort, period) cells exist, with each one's base period and comparison cohorts."""
 
-import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -15,21 +14,23 @@ from didml.errors import DataError
 from didml.events import event_time, shifted
 from didml.options import Spec
 
+# More cells than this point to a time column that is too fine, such as days for months.
 MAX_CELLS = 100_000
 _COARSER = "Use coarser periods and cohorts (years for months, months for days), or a shorter window."
-# What to do about a cell with no estimate, by a pattern in its status.
+# The status of a cell with no estimate begins with its cause. Saved files hold these words, so they are fixed.
+TOO_FEW, SEPARATION, NO_OVERLAP, EMPTY_GROUP = "too few", "separation:", "no overlap:", "no"
 _REMEDIES = {
-    "too few .* for the covariates": (
+    TOO_FEW: (
         "Every group that the treated are compared with needs more units than the models have coefficients (one for "
         "each covariate column, and the intercept). Use fewer covariates, or penalised models: mldid, or ddd with "
         'method="ml".'
     ),
-    "separation": (
+    SEPARATION: (
         'A few covariates can separate a small cohort by chance. att_gt or ddd with method="reg" needs no propensity '
         "score and works there, if the outcome model holds; so may fewer covariates."
     ),
-    "no overlap": "Leave out or coarsen the covariates that set the treated apart, or the units that have no match.",
-    "(^|; )no (?!overlap).*units": (
+    NO_OVERLAP: "Leave out or coarsen the covariates that set the treated apart, or the units that have no match.",
+    EMPTY_GROUP: (
         "A cell needs units of each group in both its periods. Check the cohorts and the gaps in the data, or use "
         "coarser periods."
     ),
@@ -72,11 +73,11 @@ def plan_cells(data: Dataset, spec: Spec) -> list[Cell]:
     cells = []
     for cohort in data.estimated_cohorts.tolist():
         last_clean = int(np.searchsorted(ahead, cohort)) - 1
-        own = cohorts.index(cohort)
+        position = cohorts.index(cohort)
         for time in range(first, len(periods)):
             base = time - 1 if spec.base == "varying" and periods[time] < cohort else last_clean
             start = untreated_until[max(time, base)] if spec.control == "notyet" else len(cohorts) - 1
-            cells.append(Cell(cohort, time, base, cohorts[start:own] + cohorts[max(start, own + 1) :]))
+            cells.append(Cell(cohort, time, base, cohorts[start:position] + cohorts[max(start, position + 1) :]))
     return cells
 
 
@@ -107,6 +108,7 @@ def check_cells(data: Dataset, cells: Sequence[Cell], width: int, learned: bool)
     check_influence(len(cells), width)
     rows = data.n_units if data.paired else int(np.sort(np.diff(data.starts))[-2:].sum())
     columns, shared = len(data.covariates), len(data.periods) if data.paired and data.balanced else 1
+    # Rough counts of the arrays that a batch holds for each row. They decide only whether it fits in memory.
     working = rows * (60 + 6 * columns if learned else 12 + 2 * (columns + shared))
     held = len(cells) * width + (5 * sum(sum(cell_sizes(data, cell)) for cell in cells) if learned else 0)
     remedy = "Use fewer covariates or a sample of the units" + (", or att_gt." if learned else ".")
@@ -141,5 +143,10 @@ def why_missing(status: Iterable[str]) -> str:
     """The commonest reasons among these cells for having no estimate, each with its count, and then their remedies."""
     missing = Counter(text for text in status if text not in ("ok", "reference"))
     reasons = "; ".join(f"{reason} ({number})" for reason, number in missing.most_common(4))
-    remedies = [remedy for pattern, remedy in _REMEDIES.items() if any(re.search(pattern, text) for text in missing)]
+    causes = {_cause(reason) for text in missing for reason in text.split("; ")}
+    remedies = [remedy for cause, remedy in _REMEDIES.items() if cause in causes]
     return " ".join([f"{reasons}. See `status`.", *remedies])
+
+
+def _cause(reason: str) -> str | None:
+    return next((cause for cause in _REMEDIES if reason.startswith(f"{cause} ")), None)

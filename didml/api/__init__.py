@@ -1,1 +1,1 @@
-"""The public estimators: each checks its own arguments and hands a cell estimator to the pipeline."""
+"""The public estimators: each documents its arguments, and hands its estimator to the driver in `fit.py`."""

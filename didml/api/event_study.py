@@ -93,13 +93,15 @@ def _coefficients(model: Any) -> tuple[pd.Series, Floats]:
     for at, match in found.items():
         sets.setdefault(match["before"] + (match["after"] or ""), {})[at] = float(match["event"])
     # Of several factors, only one in event time has negative levels.
-    sets = {name: own for name, own in sets.items() if min(own.values()) < 0} or sets
+    sets = {name: columns for name, columns in sets.items() if min(columns.values()) < 0} or sets
     if len(sets) != 1:
         problem = f"several sets of indicators ({examples(sets)})" if sets else "no indicators such as i(rel, ref=-1)"
         raise DataError(f"The model has {problem}. {_BY_HAND}")
-    (own,) = sets.values()
-    rows = list(own)
-    return pd.Series(coefficients.to_numpy()[rows], list(own.values())), np.asarray(model._vcov)[np.ix_(rows, rows)]
+    (event_of_row,) = sets.values()
+    rows = list(event_of_row)
+    return pd.Series(coefficients.to_numpy()[rows], list(event_of_row.values())), np.asarray(model._vcov)[
+        np.ix_(rows, rows)
+    ]
 
 
 def _numbers(values: Any, what: str) -> Floats:

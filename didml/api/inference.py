@@ -8,7 +8,7 @@ from didml.data.dataset import Dataset
 from didml.errors import Note, NoteCode, Notes, count
 from didml.inference.calibration.choice import FEW_CLUSTERS, GroupSize, small_groups
 from didml.inference.calibration.shocks import FEWEST_CLUSTERS, Shocks
-from didml.inference.calibration.simulation import FEW_DONORS
+from didml.inference.calibration.simulation import FEW_RESIDUAL_PATHS
 from didml.inference.estimates import Sampling
 from didml.options import Spec
 
@@ -69,25 +69,25 @@ def describe_inference(sampling: Sampling, spec: Spec, reason: str = "") -> str:
 
 
 def note_model(shocks: Shocks, notes: Notes) -> None:
-    """Warn if the working model has little or nothing to go on."""
-    families = shocks.noise.families
-    if (clusters := shocks.noise.n_clusters) < FEWEST_CLUSTERS:
+    """Warn if the error model rests on few residuals, or on none."""
+    components = shocks.error_model.components
+    if (clusters := shocks.error_model.n_clusters) < FEWEST_CLUSTERS:
         text = (
             f"There are no standard errors, intervals or p-values, as {count(clusters, 'cluster')} cannot tell an "
             f"effect from a shock to one of them. That takes at least {FEWEST_CLUSTERS} clusters: add comparison "
             "clusters."
         )
         notes.warn(Note(text, NoteCode.NO_STANDARD_ERRORS))
-    elif not families:
+    elif not components:
         text = (
             "There are no standard errors, as the data do not show how much the outcome varies by chance. That takes "
             "two clusters with the same treatment whose outcomes change differently."
         )
         notes.warn(Note(text, NoteCode.NO_STANDARD_ERRORS))
-    elif (donors := max(len(family.donors) for family in families)) < FEW_DONORS:
-        text = f"The calibration rests on the residuals of only {count(donors, 'cluster')}, so it is rough."
+    elif (paths := max(len(component.residual_paths) for component in components)) < FEW_RESIDUAL_PATHS:
+        text = f"The calibration rests on the residuals of only {count(paths, 'cluster')}, so it is rough."
         notes.warn(Note(text, NoteCode.ROUGH_CALIBRATION))
-    if families and shocks.exposed is not None:
+    if components and shocks.exposed is not None:
         notes.add(
             "The outcome shows no noise without treatment, so standard errors come from the differences between "
             "treated clusters of one cohort."
@@ -115,9 +115,10 @@ def _note_assumption(data: Dataset, spec: Spec, small: list[GroupSize], notes: N
     groups = sorted((group for group in small if group.effective < _LONE_CLUSTERS), key=lambda group: group.cohort)
     if lone := list(dict.fromkeys(data.clock.text(group.cohort) for group in groups)):
         noun, listed = _noun(data, spec), ", ".join(lone[:8]) + ", ..." * (len(lone) > 8)
+        subject = f"Cohort {listed} has" if len(lone) == 1 else f"Each of {len(lone):,} cohorts ({listed}) has"
         text = (
-            f"Only one or two effective {noun}s stand behind {count(len(lone), 'cohort')} ({listed}). Rows that rest "
-            f"on them assume that those {noun}s' noise is like that of untreated {noun}s of their size (Conley and "
-            f"Taber), and describe the effect on those very {noun}s."
+            f"{subject} only one or two effective {noun}s. Inference that depends on them assumes that their errors "
+            f"are distributed like those of untreated {noun}s of the same size (Conley and Taber), and concerns the "
+            f"effect on those particular {noun}s."
         )
         notes.add(Note(text, NoteCode.LONE_CLUSTERS))

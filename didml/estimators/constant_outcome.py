@@ -14,23 +14,24 @@ from didml.errors import Notes, count
 _ROUNDING = 1e-14
 
 
-def note_still_cells(data: Dataset, cells: Sequence[Cell], notes: Notes) -> None:
+def note_constant_cells(data: Dataset, cells: Sequence[Cell], notes: Notes) -> None:
+    """Warn of cells in which neither the treated nor the comparison units' outcomes vary."""
     # A glance at one cohort nearly always settles it.
     glance = functools.cache(lambda time, base, cohorts: _distinct(data, time, base, cohorts, limit=16))
-    still = [
+    constant = [
         cell
         for cell in cells
         if not cell.is_reference
         and glance(cell.time, cell.base, cell.comparison[-1:]) < 2
-        and all(_distinct(data, cell.time, cell.base, own) == 1 for own in ([cell.cohort], cell.comparison))
+        and all(_distinct(data, cell.time, cell.base, side) == 1 for side in ([cell.cohort], cell.comparison))
     ]
-    if still and not data.never_changes():
+    if constant and not data.never_changes():
         text = data.clock.text
-        shown = ", ".join(f"ATT({text(cell.cohort)}, {text(data.periods[cell.time])})" for cell in still[:3])
+        shown = ", ".join(f"ATT({text(cell.cohort)}, {text(data.periods[cell.time])})" for cell in constant[:3])
         same = "change" if data.paired else "value in each period"
         notes.warn(
-            f"The outcome {data.outcome_name!r} does not vary in {count(len(still), 'cell')} ({shown}"
-            f"{', ...' if len(still) > 3 else ''}): the treated all have the same {same}, and so do the comparison "
+            f"The outcome {data.outcome_name!r} does not vary in {count(len(constant), 'cell')} ({shown}"
+            f"{', ...' if len(constant) > 3 else ''}): the treated all have the same {same}, and so do the comparison "
             "units, which leaves no noise to measure a standard error by. Check the outcome in those periods."
         )
 
@@ -44,8 +45,8 @@ def _distinct(data: Dataset, time: int, base: int, cohorts: Sequence[float], lim
     ]
     if data.paired and not data.balanced:
         shared = np.intersect1d(data.unit[rows[0]], data.unit[rows[1]], assume_unique=True, return_indices=True)[1:]
-        rows = [own[at] for own, at in zip(rows, shared, strict=True)]
-    now, before = (data.outcome[own] for own in rows)
+        rows = [of_period[at] for of_period, at in zip(rows, shared, strict=True)]
+    now, before = (data.outcome[of_period] for of_period in rows)
     if not (len(now) and len(before)):
         return 0
     spread = np.ptp(now - before) if data.paired else max(np.ptp(now), np.ptp(before))

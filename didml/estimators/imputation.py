@@ -12,6 +12,8 @@ from didml.traits import Traits
 
 
 class ImputationEstimator(Estimator):
+    """Each cell is the mean of its rows' outcomes less their values fitted from the untreated rows."""
+
     name = "imputation"
     traits = Traits(
         separate_pretrends=True,

@@ -69,17 +69,19 @@ class RowWeights:
         return Linearization(self._response, net_outcome)
 
     def _response(self, shocks: Shocks) -> ShockResponse:
-        n_periods, part = len(self.data.periods), shocks.part[self.data.unit].astype(np.int64)
-        shocked = indicators(part * n_periods + self.data.period, shocks.n_parts * n_periods)
-        return shocks.response(self.weights @ shocked, self._loadings(part, shocks.n_parts), self._projection @ shocked)
+        n_periods, subcluster = len(self.data.periods), shocks.subcluster[self.data.unit].astype(np.int64)
+        shocked = indicators(subcluster * n_periods + self.data.period, shocks.n_subclusters * n_periods)
+        return shocks.response(
+            self.weights @ shocked, self._loadings(subcluster, shocks.n_subclusters), self._projection @ shocked
+        )
 
-    def _loadings(self, part: Ints, n_parts: int) -> sparse.csr_array:
-        """How much of each part's influence sum goes into a unit change of each coefficient."""
-        width = self._projection.shape[0] * n_parts
+    def _loadings(self, subcluster: Ints, n_subclusters: int) -> sparse.csr_array:
+        """How much of each subcluster's influence sum goes into a unit change of each coefficient."""
+        width = self._projection.shape[0] * n_subclusters
         if self._design is None:
             entries = sparse.coo_array(self.weights)
-            places = entries.row, self._mean_of_entry * n_parts + part[entries.col]
+            places = entries.row, self._mean_of_entry * n_subclusters + subcluster[entries.col]
             return sparse.csr_array((entries.data, places), (self.weights.shape[0], width))
         entries = sparse.coo_array(self._design)
-        places = entries.row, entries.col.astype(np.int64) * n_parts + part[entries.row]
-        return self.weights @ sparse.csr_array((entries.data, places), (len(part), width))
+        places = entries.row, entries.col.astype(np.int64) * n_subclusters + subcluster[entries.row]
+        return self.weights @ sparse.csr_array((entries.data, places), (len(subcluster), width))

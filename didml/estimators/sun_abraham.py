@@ -13,6 +13,8 @@ from didml.traits import Traits
 
 
 class SunAbrahamEstimator(Estimator):
+    """Each cell is a coefficient of one regression that is saturated in cohorts and periods."""
+
     name = "sun_abraham"
     traits = Traits(placebos="gaps from the reference period, against one fixed group")
 

@@ -31,6 +31,8 @@ _MAX_EVENTS = 2_000
 
 
 class TWFE(Estimator):
+    """One regression on the treatment indicator, or on an indicator for each event time."""
+
     name = "twfe"
     traits = Traits(
         by_cohort=False,
@@ -88,6 +90,8 @@ class TWFE(Estimator):
 
 
 class ThreeWayFE(TWFE):
+    """The same with cohort-by-period and eligibility-by-period effects, which the data's eligibility brings in."""
+
     name = "three_way_fe"
     traits = replace(TWFE.traits, triple=True)
 

@@ -1,20 +1,37 @@
-"""The estimators under contract, one line each, and the panel that they are tried on."""
+"""The estimators under contract, from the registry, and the panel that they are tried on."""
 
+import contextlib
 import functools
 import inspect
 import warnings
 from dataclasses import dataclass, field
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import didml
+from didml.estimators import registry
+from didml.traits import DECLARED
+from tests.contract.toy import Toy, toy
 
 # Two folds of so few units are rightly said to depend on the seed.
 SEED_WARNING = "The seed matters"
 FORMULA = "y ~ x1 + x2"
 NUMBERS = ["estimate", "std_error"]
+
+
+@contextlib.contextmanager
+def registered(estimator):
+    """A toy in the registry and among didml's names, for as long as it is needed, so that no other test sees it."""
+    with (
+        mock.patch.dict(registry.ESTIMATORS),
+        mock.patch.dict(DECLARED),
+        mock.patch.object(didml, "toy", toy, create=True),
+    ):
+        registry.register(estimator)
+        yield
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,26 +41,34 @@ class Estimator:
     options: dict = field(default_factory=dict)
 
     @property
+    def traits(self):
+        return registry.ESTIMATORS.get(self.function, Toy).traits_for(self.options)
+
+    @property
+    def public(self):
+        return toy if self.function == Toy.name else getattr(didml, self.function)
+
+    @property
     def panel(self):
         return self.options.get("unit", "unit") is not None
 
     @property
     def cells(self):
         """Whether it estimates each group-time cell on its own, rather than all rows together."""
-        return self.function in ("att_gt", "mldid", "ddd", "forest")
+        return self.traits.cell_by_cell
 
     @property
     def by_cohort(self):
         """Whether its rows are cells, rather than event times."""
-        return self.cells or self.function in ("imputation", "sun_abraham")
+        return self.traits.by_cohort
 
     @property
     def absorbing(self):
         """Whether the treatment must stay on."""
-        return self.function != "switching"
+        return not self.traits.doses
 
     def takes(self, option):
-        return option in inspect.signature(getattr(didml, self.function)).parameters
+        return option in inspect.signature(self.public).parameters
 
     @property
     def paired(self):
@@ -52,11 +77,11 @@ class Estimator:
 
     @property
     def learned(self):
-        return "folds" in self.options or "trees" in self.options
+        return self.traits.learned
 
     @property
     def triple(self):
-        return "eligible" in self.options
+        return self.traits.triple
 
     def data(self):
         """A clean panel. Fixed effects would absorb covariates that never change."""
@@ -64,7 +89,8 @@ class Estimator:
 
     def call(self, data, formula=FORMULA, **options):
         arguments = {"unit": "unit", "time": "time", "cohort": "cohort", **self.options, **options}
-        return getattr(didml, self.function)(formula, data, **arguments)
+        with registered(Toy) if self.public is toy else contextlib.nullcontext():
+            return self.public(formula, data, **arguments)
 
     def run(self, data, formula=FORMULA, **options):
         """The fit and the text of its warnings, all of which must be the package's own, distinct, and in the notes."""
@@ -102,9 +128,11 @@ ESTIMATORS = [
     Estimator("forest", "forest", {"trees": 80}),
     Estimator("imputation", "imputation"),
     Estimator("imputation sections", "imputation", {"unit": None}),
-    Estimator("sun_abraham", "sun_abraham"),
-    Estimator("switching", "switching"),
 ]
+# Every other registered estimator is tried with its default arguments.
+ESTIMATORS += [Estimator(name, name) for name in registry.ESTIMATORS if all(e.function != name for e in ESTIMATORS)]
+TOY = Estimator("toy", "toy")
+ESTIMATORS.append(TOY)
 PLAIN, LEARNED = ESTIMATORS[0], ESTIMATORS[3]
 
 

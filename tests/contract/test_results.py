@@ -91,7 +91,7 @@ def test_tables_have_the_documented_columns(estimator):
     keys = ["cohort", "time", "event"] if estimator.by_cohort else ["event"]
     extras = ["status"] if estimator.takes("event_study") else ["n_treated", "n_control", "status"]
     assert list(table) == keys + STATISTICS + extras
-    assert set(table["status"]) == ({"ok"} if estimator.function == "imputation" else {"ok", "reference"})
+    assert set(table["status"]) == ({"ok"} if estimator.traits.separate_pretrends else {"ok", "reference"})
     ok = table[table["status"] == "ok"]
     assert (np.diff(ok[["band_low", "conf_low", "estimate", "conf_high", "band_high"]], axis=1) > 0).all()
     np.testing.assert_allclose(np.diag(fit.vcov().loc[ok["term"], ok["term"]]), ok["std_error"] ** 2)
@@ -139,7 +139,8 @@ SOURCES = {
 }
 
 
-@each()
+# The driver reads the table for all, so these cover the ways in which it can be asked to.
+@each(lambda estimator: estimator.name in ("att_gt", "att_gt sections", "mldid", "ddd", "switching", "toy"))
 @pytest.mark.parametrize("source", SOURCES)
 def test_every_kind_of_table_agrees(estimator, source, tmp_path):
     assert_same(estimator.fit(SOURCES[source](estimator.data(), tmp_path)), estimator.baseline)

@@ -45,7 +45,7 @@ didml.att_gt("y ~ 1", data, unit="u", time="t", cohort="g")
     assert "DataError: The influence functions of 30,000 cells and 3,000 units would need 0.72 GB" in error
 
 
-@each(lambda estimator: estimator.cells and estimator.function in ("att_gt", "ddd", "mldid", "forest"))
+@each(lambda estimator: estimator.cells)
 def test_working_arrays_that_would_not_fit_are_refused_before_any_cell(estimator, monkeypatch):
     monkeypatch.setattr(cellwise, "score_cells", None)
     monkeypatch.setattr(limits, "_ALWAYS_FITS", 0)

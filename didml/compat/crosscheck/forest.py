@@ -8,7 +8,7 @@ import pandas as pd
 from didml._types import Floats, Ints
 from didml.compat.crosscheck import group_time
 from didml.compat.crosscheck.bridge import Answer, Question
-from didml.compat.crosscheck.report import CrossCheck, Limits, judge
+from didml.compat.crosscheck.report import CrossCheck, Limits, judge, report_on
 from didml.compat.crosscheck.rows import Calendar, long_table, unit_numbers
 from didml.estimators.cellwise.loop import score_cells
 from didml.estimators.forest import estimator_for
@@ -60,7 +60,7 @@ def question(fit: ForestFit) -> Question:
 def compare(fit: ForestFit, asked: Question, answer: Answer) -> CrossCheck:
     data, method = parts.data(fit), asked.options["forest"]
     theirs = answer.table("effects").drop(list(asked.options["missing"]), errors="ignore")
-    table = judge(group_time.own_numbers(fit, Calendar.of(data)), theirs, _AVERAGES, data.outcome)
+    table = judge(group_time.didml_numbers(fit, Calendar.of(data)), theirs, _AVERAGES, data.outcome)
     notes, catts = [_AVERAGES.text, *([_NO_COUNTERPART] if method == "mrcf" else [])], None
     if reported := _reported(fit):
         refined = asked.options["refined"]
@@ -71,7 +71,7 @@ def compare(fit: ForestFit, asked: Question, answer: Answer) -> CrossCheck:
         table = pd.concat([table, pd.DataFrame(rows)], ignore_index=True)
         notes += [_CATTS.text, *([_REFINED] if refined else [])]
         notes += [_UNBALANCED] if method == "cffe" and not data.balanced else []
-    return replace(CrossCheck.of(fit, "grf", table, asked, answer, notes), catts=catts)
+    return replace(report_on(fit, "grf", table, asked, answer, notes), catts=catts)
 
 
 def _treated(fit: ForestFit, row: int) -> Ints:

@@ -9,7 +9,7 @@ from didml._types import Floats, Mask
 from didml.cells import plan_cells
 from didml.compat.crosscheck import differences
 from didml.compat.crosscheck.bridge import Answer, Question
-from didml.compat.crosscheck.report import NUMBERS, CrossCheck, Limits, asymptotic_errors, judge, numbers_of
+from didml.compat.crosscheck.report import NUMBERS, CrossCheck, Limits, asymptotic_errors, judge, numbers_of, report_on
 from didml.compat.crosscheck.rows import Calendar, long_table
 from didml.compat.r.results import did_pretest
 from didml.errors import DataError
@@ -60,7 +60,7 @@ def compare(fit: Fit, asked: Question, answer: Answer) -> CrossCheck:
     if from_package and len(parts.data(fit).periods) == 2:
         # With two periods triplediff has no row for the base period, whose zero is a definition.
         theirs = theirs.combine_first(rebuilt[rebuilt["std_error"] == 0])
-    ours = own_numbers(fit, calendar)
+    ours = didml_numbers(fit, calendar)
     unmatched = theirs.dropna(subset="estimate").index.difference(ours.index)
     ours = pd.concat([ours, pd.DataFrame({"kind": "only in R", "term": unmatched}, index=unmatched)])
 
@@ -87,7 +87,7 @@ def compare(fit: Fit, asked: Question, answer: Answer) -> CrossCheck:
         )
     named = {name for reason in table["reason"] for name in reason.split(", ")}
     texts = {item.name: item.text for item in known if item.name in named}
-    return CrossCheck.of(fit, package if from_package else "DRDID", table, asked, answer, notes, texts)
+    return report_on(fit, package if from_package else "DRDID", table, asked, answer, notes, texts)
 
 
 def _pretest_note(fit: Fit, theirs: float) -> str:
@@ -138,7 +138,7 @@ def _cells_behind(fit: Fit, calendar: Calendar) -> dict[str, Mask]:
     return behind | {f"{kind} overall": post for kind in KINDS}
 
 
-def own_numbers(fit: Fit, calendar: Calendar) -> pd.DataFrame:
+def didml_numbers(fit: Fit, calendar: Calendar) -> pd.DataFrame:
     """The fit's cells and aggregates with analytic standard errors, under the keys that the R code uses."""
     tables = [numbers_of("cell", parts.keys(fit)["term"].tolist(), parts.estimates(fit), cell_keys(fit, calendar))]
     effects = parts.effects(fit)

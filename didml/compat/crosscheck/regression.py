@@ -5,7 +5,7 @@ import pandas as pd
 
 from didml._types import Floats
 from didml.compat.crosscheck.bridge import Answer, Question
-from didml.compat.crosscheck.report import CrossCheck, Limits, judge, numbers_of
+from didml.compat.crosscheck.report import CrossCheck, Limits, judge, numbers_of, report_on
 from didml.compat.crosscheck.rows import Calendar, long_table
 from didml.results import parts
 from didml.results.regression import RegressionFit
@@ -49,7 +49,7 @@ def compare(fit: RegressionFit, asked: Question, answer: Answer) -> CrossCheck:
     ).assign(reason=np.where(declined, "missing in didml", ""))
     table = judge(ours, answer.table("lm"), _LIMITS, parts.data(fit).outcome, adjusted)
     known = _UNIDENTIFIED if table["reason"].any() else None
-    return CrossCheck.of(fit, "lm and sandwich", table, asked, answer, [_LIMITS.text, _CONVENTION], known)
+    return report_on(fit, "lm and sandwich", table, asked, answer, [_LIMITS.text, _CONVENTION], known)
 
 
 def _events(fit: RegressionFit, calendar: Calendar) -> Floats:

@@ -74,33 +74,25 @@ class CrossCheck:
     notes: tuple[str, ...]
     catts: pd.DataFrame | None = None
 
-    @classmethod
-    def of(
-        cls,
-        fit: Result,
-        peer: str,
-        table: pd.DataFrame,
-        question: Question,
-        answer: Answer,
-        notes: list[str],
-        differences: Mapping[str, str] | None = None,
-    ) -> "CrossCheck":
-        said = [f"R warned: {text}" for text in answer.warnings[:_MAX_WARNINGS]]
-        if more := len(answer.warnings) - len(said):
-            said.append(f"R gave {count(more, 'more warning')}.")
-        notes = [*notes, _SAME_ROWS, *([_BOOTSTRAP] if parts.spec(fit).bootstrap else [])]
-        notes += _few_clusters(fit)
-        title = f"{parts.about(fit).name}, against R's {peer}"
-        given = question.code, question.data, dict(question.options)
-        return cls(title, table, answer.versions, *given, dict(differences or {}), (*notes, *said))
-
     @property
     def ok(self) -> bool:
         """Whether R confirms every row."""
         return not self.table["status"].isin(_FAILED).any()
 
     def summary(self) -> str:
-        """The verdict, the numbers side by side, and every known difference in words."""
+        """The verdict, the numbers side by side, and every known difference in words.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import contextlib, didml
+        >>> fit = didml.att_gt("y ~ x1", didml.simulate.staggered(500), unit="unit", time="time", cohort="cohort")
+        >>> with contextlib.suppress(ImportError):  # Without R there is nothing to compare with.
+        ...     assert didml.crosscheck(fit).summary().startswith("Cross-check passed")
+        """
         table = self.table
         tally = ", ".join(f"{status} {number:,}" for status, number in table["status"].value_counts().items())
         gaps = [f"{table[f'{name}_gap'].max():.2g}" for name in NUMBERS]
@@ -200,3 +192,23 @@ def _gaps(ours: pd.DataFrame, theirs: pd.DataFrame, floor: float) -> pd.DataFram
     scale = np.maximum(np.maximum(*errors), floor)
     estimate = (ours["estimate"] - theirs["estimate"]).abs() / scale
     return pd.DataFrame({"estimate": estimate, "std_error": ((errors[0] - errors[1]).abs() / scale) + 0 * estimate})
+
+
+def report_on(
+    fit: Result,
+    peer: str,
+    table: pd.DataFrame,
+    question: Question,
+    answer: Answer,
+    notes: list[str],
+    differences: Mapping[str, str] | None = None,
+) -> CrossCheck:
+    """The result, with R's warnings and the notes that every check shares."""
+    said = [f"R warned: {text}" for text in answer.warnings[:_MAX_WARNINGS]]
+    if more := len(answer.warnings) - len(said):
+        said.append(f"R gave {count(more, 'more warning')}.")
+    notes = [*notes, _SAME_ROWS, *([_BOOTSTRAP] if parts.spec(fit).bootstrap else [])]
+    notes += _few_clusters(fit)
+    title = f"{parts.about(fit).name}, against R's {peer}"
+    given = question.code, question.data, dict(question.options)
+    return CrossCheck(title, table, answer.versions, *given, dict(differences or {}), (*notes, *said))

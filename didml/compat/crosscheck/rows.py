@@ -10,7 +10,10 @@ from didml.data.columns import sort_order
 from didml.data.dataset import Dataset
 from didml.errors import DataError
 
+# R needs whole periods. So many steps to a unit of time cover days in decimal years, and four decimals.
 _FINEST = 10_000
+# A period this close to a whole step differs from it only by the rounding of its decimals.
+_WHOLE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class Calendar:
     def of(cls, data: Dataset) -> "Calendar":
         offsets = np.concatenate([data.periods, data.estimated_cohorts]) - data.periods[0]
         for steps in range(1, _FINEST + 1):
-            if np.allclose(offsets * steps, np.round(offsets * steps), rtol=0, atol=1e-5):
+            if np.allclose(offsets * steps, np.round(offsets * steps), rtol=0, atol=_WHOLE):
                 return cls(float(data.periods[0]), steps)
         raise DataError("The periods share no common step, so R cannot take them. Fit again on whole numbers.")
 

@@ -15,6 +15,9 @@ from didml.estimators.cellwise.overlap import Overlap
 from didml.estimators.cellwise.samples import share_rows
 from didml.learners.trainers import Model
 
+# With fewer units, a batch spends its time in Python, where threads do not help. It affects no result.
+_UNITS_FOR_THREADS = 30_000
+
 
 @dataclass(frozen=True, eq=False)
 class Scores:
@@ -72,8 +75,8 @@ class Scores:
 
     def treated_scores(self) -> Floats:
         """Each treated row's residual, corrected by the other groups' residuals so that they average to the effect."""
-        own = self.residual[self.treated]
-        return own + self.estimate - self.signed_weight[self.treated] @ own / self.mass
+        residual = self.residual[self.treated]
+        return residual + self.estimate - self.signed_weight[self.treated] @ residual / self.mass
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +92,7 @@ class CellResult:
     model
         Predicts the CATT from all of the dataset's covariates.
     linear
-        Required whenever the context has `parts`, unless the cell has `scores`. A fit without it is an error.
+        Required whenever the context has `subclusters`, unless the cell has `scores`. A fit without it is an error.
     spans
         The same `units` as a few ranges, where they are known to be.
     """
@@ -114,8 +117,8 @@ class CellResult:
             np.add.at(row, self.units if cluster is None else cluster.take(self.units), influence)
             return
         for span in self.spans:
-            own, influence = np.split(influence, [span.stop - span.start])
-            row[span] += own
+            of_span, influence = np.split(influence, [span.stop - span.start])
+            row[span] += of_span
 
     @classmethod
     def missing(cls, cell: Cell, reason: object) -> "CellResult":
@@ -143,7 +146,7 @@ class CellEstimator:
 
     def worth_threads(self, data: Dataset) -> bool:
         """Whether running batches side by side on one machine repays its cost."""
-        return data.n_units >= 30_000
+        return data.n_units >= _UNITS_FOR_THREADS
 
     def contrast(self, data: Dataset, cell: Cell) -> Floats:
         """Each period's weight in the cell's later outcome (first row), and in its base."""

@@ -18,7 +18,7 @@ from didml.data.blocks import changes, listed
 from didml.data.dataset import Dataset
 from didml.estimators.cellwise.cell_result import CellResult
 from didml.estimators.cellwise.context import CellContext
-from didml.estimators.cellwise.linear_map import Parts
+from didml.estimators.cellwise.linear_map import Subclusters
 from didml.estimators.cellwise.overlap import Overlap, compare_groups
 from didml.estimators.cellwise.parametric import Parametric
 from didml.estimators.cellwise.samples import Arm, locate, name_groups, usable_columns
@@ -26,9 +26,12 @@ from didml.estimators.cellwise.weighted_means import TwoByTwoProblem
 from didml.learners.design import Design, Products
 from didml.linalg import Moments, Symmetric, cross_products, independent_columns, whiten
 
+# With shorter runs, forming their moments saves little over a pass through the rows. It affects no result.
 _SHORTEST_RUN = 100
 # Whitening sums rather than rows loses as many digits as the covariates' variance inflation has.
 _MOST_INFLATION = 1e6
+# Influence with less than this share of its terms' sum of squares has lost half its digits to cancellation.
+_CANCELLED = 1e-14
 
 
 def from_sums(estimator: Parametric, data: Dataset) -> Parametric:
@@ -48,12 +51,12 @@ class _Summed(Parametric):
         self, data: Dataset, cells: Sequence[Cell], arms: Sequence[Arm], context: CellContext
     ) -> list[CellResult]:
         rows = _RunRows(data, cells[0], arms, context)
-        if not rows.is_tame:
+        if not rows.well_conditioned:
             return super().compare(data, cells, arms, context)
         problem = _ByRun(self, rows)
         if (solved := problem.solve()) is None:
             return super().compare(data, cells, arms, context)
-        linear = None if context.parts is None else problem.linear_map(context.parts)
+        linear = None if context.subclusters is None else problem.linear_map(context.subclusters)
         left_out = tuple(np.setdiff1d(np.arange(len(data.covariates)), rows.kept).tolist())
         units, overlap = np.concatenate([runs.unit for runs in rows.runs]), (problem.overlap(arms[1].name),)
         estimate, influence = solved
@@ -115,7 +118,7 @@ class _RunRows:
         self.kept, self.whitening = independent_columns(self.covariance)
         inflation = self.whitening**2 @ self.covariance.diagonal()[self.kept]
         same = np.array_equal(self.kept, usable_columns(self.moments, paired=False))
-        self.is_tame = same and bool((inflation < _MOST_INFLATION).all())
+        self.well_conditioned = same and bool((inflation < _MOST_INFLATION).all())
 
     @lazy
     def columns(self) -> Floats:
@@ -148,7 +151,7 @@ class _Sums:
 
     @lazy
     def products(self) -> Floats:
-        """The cross-products of those columns, in parts that add up: for plain weights, one for each run."""
+        """The cross-products of those columns, in terms that add up: for plain weights, one for each run."""
         assert self._products is not None
         return self._products()
 
@@ -185,11 +188,13 @@ class _ByRun(TwoByTwoProblem[_Sums]):
         return [term(group, self.rows.products(group)) for group in range(len(self.groups))]
 
     def terms(self, weight: Floats) -> list[_Sums]:
-        def term(group: int, columns: Floats, own: Floats, ends: list[int]) -> _Sums:
+        def term(group: int, columns: Floats, row_weight: Floats, ends: list[int]) -> _Sums:
             return _Sums(
                 group,
-                lambda: np.array([columns[:, start:stop] @ own[start:stop] for start, stop in pairwise([0, *ends])]),
-                lambda: cross_products(columns, own)[None],
+                lambda: np.array(
+                    [columns[:, start:stop] @ row_weight[start:stop] for start, stop in pairwise([0, *ends])]
+                ),
+                lambda: cross_products(columns, row_weight)[None],
             )
 
         return [
@@ -197,24 +202,26 @@ class _ByRun(TwoByTwoProblem[_Sums]):
             for group, rows in enumerate(self.groups)
         ]
 
-    def by_part(self, parts: Parts) -> Callable[[_Sums], Floats]:
-        members = [parts.of_unit[runs.unit] == np.arange(parts.size)[:, None] for runs in self.rows.runs]
+    def by_subcluster(self, subclusters: Subclusters) -> Callable[[_Sums], Floats]:
+        members = [subclusters.of_unit[runs.unit] == np.arange(subclusters.size)[:, None] for runs in self.rows.runs]
         return lambda term: members[term.group] @ term.sums[:, :-1]
 
     def solve(self) -> tuple[float, Floats] | None:
         """The estimate and each run's influence; None where the models fit so well that rounding would matter."""
-        estimates, own, fitted = self.differentiate(lambda term: term.outcomes)
-        parts = [np.zeros((2, len(runs.unit))) for runs in self.rows.runs]
+        estimates, multiples, fitted = self.differentiate(lambda term: term.outcomes)
+        by_group = [np.zeros((2, len(runs.unit))) for runs in self.rows.runs]
         for term, line in fitted.items():
-            parts[term.group] += own.get(term, 0) * term.sums[:, -1], term.sums[:, :-1] @ line[0]
-        direct, indirect = np.hstack(parts)
+            by_group[term.group] += multiples.get(term, 0) * term.sums[:, -1], term.sums[:, :-1] @ line[0]
+        direct, indirect = np.hstack(by_group)
         influence = direct + indirect
-        return (float(estimates[0]), influence) if influence @ influence > 1e-14 * (direct @ direct) else None
+        return (float(estimates[0]), influence) if influence @ influence > _CANCELLED * (direct @ direct) else None
 
     def overlap(self, name: str) -> Overlap:
         rows, treated, other = self.rows, slice(0, self.n_treated), slice(self.n_treated, None)
         total = self.reweighted[2].total + self.reweighted[3].total
         totals = rows.mean * total[0] + rows.covariance[:, rows.kept] @ rows.whitening.T @ total[1:]
-        summaries = [(own.mean, own.variance) for own in map(Moments.pooled, (rows.moments[:2], rows.moments[2:]))]
+        summaries = [
+            (moments.mean, moments.variance) for moments in map(Moments.pooled, (rows.moments[:2], rows.moments[2:]))
+        ]
         weighting = self.balanced[other], self.score, self.n_trimmed
         return compare_groups(self.weight, treated, other, name, *weighting, summaries=summaries, totals=totals)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from didml.estimators.cellwise.linear_map import Parts
+from didml.estimators.cellwise.linear_map import Subclusters
 
 _Value = TypeVar("_Value")
 
@@ -15,11 +15,11 @@ class CellContext:
 
     Attributes
     ----------
-    parts
-        Asks for calibration: with it, each estimated cell must return a `LinearMap` on these parts.
+    subclusters
+        Asks for calibration: with it, each estimated cell must return a `LinearMap` on these subclusters.
     """
 
-    parts: Parts | None = None
+    subclusters: Subclusters | None = None
     _shared: dict[Hashable, Any] = field(default_factory=dict)
 
     def once(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
@@ -28,4 +28,4 @@ class CellContext:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process redoes the shared work, which is cheaper than sending it."""
-        return CellContext, (self.parts,)
+        return CellContext, (self.subclusters,)

@@ -15,14 +15,14 @@ from didml.data.dataset import Dataset
 from didml.estimators.base import CellRows, ContractError, Estimator, Linearization, Problem, Solution
 from didml.estimators.cellwise.cell_result import CellEstimator, CellResult
 from didml.estimators.cellwise.context import CellContext
-from didml.estimators.cellwise.linear_map import Parts, group_means_map, stack_maps
+from didml.estimators.cellwise.linear_map import Subclusters, group_means_map, stack_maps
 from didml.estimators.cellwise.loop import runs_elsewhere, score_cells
 from didml.estimators.cellwise.notes import note_cells
 from didml.estimators.cellwise.overlap import TRIM
 from didml.estimators.cellwise.parametric import Parametric
 from didml.estimators.cellwise.rescoring import Rescoring
 from didml.estimators.cellwise.triple import TripleDifference
-from didml.estimators.constant_outcome import note_still_cells
+from didml.estimators.constant_outcome import note_constant_cells
 from didml.inference.calibration.response import ShockResponse
 from didml.inference.deferred import DeferredInfluence
 from didml.inference.efficient import regress_on_placebos
@@ -61,7 +61,7 @@ class Cellwise(Estimator):
             estimates, results = self._score(problem, cells, self.scorer, problem.calibrated)
         self.results = results = self.scorer.finish(data, results, self.context)
         note_cells(data, list(results.values()), self.notes, self.trim)
-        note_still_cells(data, [result.cell for result in results.values() if result.status == "ok"], self.notes)
+        note_constant_cells(data, [result.cell for result in results.values() if result.status == "ok"], self.notes)
         n_treated, n_control = np.array([cell_sizes(data, cell) for cell in cells]).T
         status = [results[row].status if row in results else "reference" for row in range(len(cells))]
         overlap = tuple(results[row].overlap if row in results else () for row in range(len(cells)))
@@ -118,8 +118,10 @@ class Cellwise(Estimator):
             scorer, width = self.scorer_of_sums(data), sampling.n_clusters
         room = check_cells(data, cells, width, scorer.learned)
         crowded = spec.n_jobs < 0 and room < (os.cpu_count() or 1) and not runs_elsewhere(spec.n_jobs)
-        parts = Parts(problem.shocks().part, problem.shocks().n_parts) if with_response else None
-        context, n_jobs = replace(self.context, parts=parts), room if crowded else spec.n_jobs
+        subclusters = (
+            Subclusters(problem.shocks().subcluster, problem.shocks().n_subclusters) if with_response else None
+        )
+        context, n_jobs = replace(self.context, subclusters=subclusters), room if crowded else spec.n_jobs
         row_of = {cell: row for row, cell in enumerate(cells) if not cell.is_reference}
         values, influence = np.zeros(len(cells)), np.zeros((len(cells), width))
         results = {}
@@ -127,8 +129,8 @@ class Cellwise(Estimator):
             row = row_of[result.cell]
             values[row] = result.estimate
             result.add_influence(influence[row], None if deferred is None else data.cluster)
-            if parts is not None:
-                result = _with_linear_map(data, parts, scorer, result)
+            if subclusters is not None:
+                result = _with_linear_map(data, subclusters, scorer, result)
             results[row] = replace(result, units=np.empty(0, dtype=np.int64), influence=np.empty(0), spans=())
         response = None
         if with_response:
@@ -137,10 +139,10 @@ class Cellwise(Estimator):
         return Estimates(values, influence, sampling, response, deferred), dict(sorted(results.items()))
 
 
-def _with_linear_map(data: Dataset, parts: Parts, scorer: CellEstimator, result: CellResult) -> CellResult:
+def _with_linear_map(data: Dataset, subclusters: Subclusters, scorer: CellEstimator, result: CellResult) -> CellResult:
     """The result with its response to shocks, which follows from a learned cell's scores."""
     if (scores := result.scores) is not None:
-        linear = group_means_map(data, parts, scores.rows, scores.edges, scores.signed_weight / scores.mass)
+        linear = group_means_map(data, subclusters, scores.rows, scores.edges, scores.signed_weight / scores.mass)
         return replace(result, linear=linear, scores=replace(scores, contrast=scorer.contrast(data, result.cell)))
     if result.linear is None and not np.isnan(result.estimate):
         raise ContractError(

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse, special
 
 from didml._types import Floats, Ints
+from didml.cells import NO_OVERLAP, SEPARATION
 from didml.data.dataset import Dataset
 from didml.estimators.cellwise.cell_result import Scores
 from didml.estimators.cellwise.context import CellContext
@@ -66,7 +67,7 @@ def check_support(sample: Sample) -> tuple[str, ...]:
         if sample.wide is not None:
             unspanned = max(unspanned, _unseen_share(sample.wide[treated], sample.wide[group]))
         if unspanned > 0.5 or (treated.stop >= MIN_ROWS and outside.all(axis=1).any()):
-            raise CellFailure(f"separation: the covariates tell most treated units from {name} perfectly")
+            raise CellFailure(f"{SEPARATION} the covariates tell most treated units from {name} perfectly")
         if unspanned:
             remarks.add(PARTLY_UNSUPPORTED)
     return tuple(remarks)
@@ -202,7 +203,7 @@ class Nuisances:
         log_odds = self.log_odds[:, group, rows].mean(axis=0)
         trimmed = (log_odds >= special.logit(TRIM)) & self.features.informative
         if trimmed.all():
-            raise CellFailure(f"no overlap: all {sample.names[group]} have a propensity score of {TRIM} or more")
+            raise CellFailure(f"{NO_OVERLAP} all {sample.names[group]} have a propensity score of {TRIM} or more")
         self.n_trimmed[group] = int(trimmed.sum())
         weight = sample.weight[rows] * np.exp(log_odds) * ~trimmed
         return lambda reliability: weight / weight.sum()

@@ -13,13 +13,16 @@ from didml.cells import Cell
 from didml.data.dataset import Dataset
 from didml.estimators.cellwise.cell_result import CellEstimator, CellResult
 from didml.estimators.cellwise.context import CellContext
-from didml.estimators.cellwise.linear_map import Parts
+from didml.estimators.cellwise.linear_map import Subclusters
 from didml.estimators.cellwise.overlap import TRIM, measure_overlap
 from didml.estimators.cellwise.samples import Arm, Sample, draw_sample, two_arms, unit_spans
 from didml.estimators.cellwise.weighted_means import TwoByTwoProblem
 from didml.learners.absorbed import sparse_design
 from didml.learners.design import Design, Products
 from didml.linalg import Grouping, orthonormal_design
+
+# Residuals below 1e-14 of the outcomes, here squared, are the last digits of a double.
+_EXACT_FIT = 1e-28
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Parametric(CellEstimator):
     efficient
         In cross-sections, whether the doubly robust estimators also model the treated units' outcomes.
     nuisance_error
-        Whether the influence function includes the estimation of the models. For "dr_imp" that part vanishes
+        Whether the influence function includes the estimation of the models. For "dr_imp" that term vanishes
         in large samples, and Stata leaves it out.
     """
 
@@ -56,7 +59,7 @@ class Parametric(CellEstimator):
         sample = draw_sample(data, cells, arms, dense=False)
         problem = _ByRow(self, sample, data.wide_edges)
         estimates, influence = problem.solve()
-        linear = None if context.parts is None else problem.linear_map(context.parts)
+        linear = None if context.subclusters is None else problem.linear_map(context.subclusters)
         treated, other = slice(0, problem.n_treated), slice(problem.n_treated, None)
         weighting = problem.balanced[other], problem.score, problem.n_trimmed
         overlap = (measure_overlap(sample, treated, other, arms[1].name, *weighting),)
@@ -87,8 +90,8 @@ class _Rows:
 
     @lazy
     def outcomes(self) -> Floats:
-        parts = (piece.cross(self.outcome[:, at] * self.weight[at]) for at, piece in self.design.pieces())
-        return reduce(np.add, parts)
+        pieces = (piece.cross(self.outcome[:, at] * self.weight[at]) for at, piece in self.design.pieces())
+        return reduce(np.add, pieces)
 
     def times_fitted(self, coefficients: Floats) -> "_Rows":
         weight = self.design.fitted(coefficients)
@@ -121,17 +124,21 @@ class _ByRow(TwoByTwoProblem[_Rows]):
         outcome = self.sample.outcome
         return [_Rows(at, self.designs[at], outcome[:, rows], weight[rows]) for at, rows in enumerate(self.groups)]
 
-    def by_part(self, parts: Parts) -> Callable[[_Rows], Floats]:
-        groupings = [Grouping(parts.of_unit.take(self.sample.unit[rows]), parts.size) for rows in self.groups]
+    def by_subcluster(self, subclusters: Subclusters) -> Callable[[_Rows], Floats]:
+        groupings = [
+            Grouping(subclusters.of_unit.take(self.sample.unit[rows]), subclusters.size) for rows in self.groups
+        ]
         return lambda term: term.design.sums(groupings[term.group], term.weight)
 
     def solve(self) -> tuple[Floats, Floats]:
         """The estimates and their influence functions."""
         outcome, groups = self.sample.outcome, self.groups
-        estimates, own, fitted = self.differentiate(lambda term: term.outcomes)
+        estimates, multiples, fitted = self.differentiate(lambda term: term.outcomes)
         influence, before, after = np.empty(outcome.shape), np.zeros(len(outcome)), np.zeros(len(outcome))
         for group, rows in enumerate(groups):
-            direct = [(term.weight, multiple) for term, multiple in own.items() if term.group == group and multiple]
+            direct = [
+                (term.weight, multiple) for term, multiple in multiples.items() if term.group == group and multiple
+            ]
             lines = [(term.weight, line) for term, line in fitted.items() if term.group == group]
             for at, piece in self.designs[group].pieces():
                 values = influence[:, rows][:, at]
@@ -140,7 +147,7 @@ class _ByRow(TwoByTwoProblem[_Rows]):
                 piece.add_fitted(values, [(weight[at], line) for weight, line in lines])
                 after += _squares(values)
         # Where the models fit exactly, rounding error must not pass for a standard error.
-        influence[after <= 1e-28 * before] = 0
+        influence[after <= _EXACT_FIT * before] = 0
         return estimates, influence
 
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from didml._lazy import lazy
 from didml._types import Floats, Ints
-from didml.cells import Cell, WeightedBaseCell, units_in
+from didml.cells import EMPTY_GROUP, Cell, WeightedBaseCell, units_in
 from didml.data.blocks import length, listed
 from didml.data.dataset import Dataset
 from didml.linalg import Gram, Moments, independent_columns, orthonormal_design
@@ -69,7 +69,7 @@ class Sample:
     def moments(self, rows: slice = slice(None)) -> Moments:
         """Those of the covariates in a range of whole groups."""
         inside, pairs = range(len(self.weight))[rows], zip(self.groups, self._moments, strict=True)
-        return Moments.pooled([own for group, own in pairs if group.start in inside])
+        return Moments.pooled([moments for group, moments in pairs if group.start in inside])
 
     def usable_covariates(self) -> Ints:
         """The covariates that are neither constant nor collinear here, once each period has its own mean."""
@@ -79,7 +79,7 @@ class Sample:
 def usable_columns(groups: Sequence[Moments], paired: bool) -> Ints:
     """`Sample.usable_covariates`, from the moments of each group."""
     periods = map(Moments.pooled, [groups] if paired else [groups[::2], groups[1::2]])
-    return independent_columns(np.sum([own.mass * own.covariance for own in periods], axis=0))[0]
+    return independent_columns(np.sum([moments.mass * moments.covariance for moments in periods], axis=0))[0]
 
 
 def share_rows(data: Dataset, cells: Sequence[Cell], any_comparison: bool = False) -> list[list[Cell]]:
@@ -174,7 +174,7 @@ def name_groups(
     periods = [""] if data.paired else [f" in {data.period_texts[period]}" for period in (cell.time, cell.base)]
     names = tuple(f"{arm.name} units{period}" for arm in arms for period in periods)
     if not all(sizes):
-        raise CellFailure(f"no {names[sizes.index(0)]}")
+        raise CellFailure(f"{EMPTY_GROUP} {names[sizes.index(0)]}")
     return tuple(slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))), names
 
 

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from didml._types import Floats, Ints
-from didml.cells import Cell, count_in
+from didml.cells import EMPTY_GROUP, Cell, count_in
 from didml.data.dataset import Dataset
 from didml.estimators.cellwise.cell_result import CellEstimator, CellResult
 from didml.estimators.cellwise.context import CellContext
@@ -17,6 +17,8 @@ from didml.estimators.cellwise.samples import Arm, CellFailure, share_rows
 
 # The variance of a group this small is estimated too poorly to set a weight.
 _FEW = 3
+# Directions with less than this share of the largest variance are rounding error: two candidates coincide there.
+_REDUNDANT = 1e-12
 # The treated against another cohort's eligible units, and against its ineligible ones.
 _Pair = tuple[CellResult, CellResult]
 
@@ -24,10 +26,10 @@ _Pair = tuple[CellResult, CellResult]
 def four_arms(data: Dataset, cohort: float, other: float) -> list[Arm]:
     """The treated, their cohort's ineligible units, and another cohort's eligible and ineligible units."""
     name = "never-treated" if np.isinf(other) else f"cohort {data.clock.text(other)}"
-    own = f"cohort {data.clock.text(cohort)}"
+    treated = f"cohort {data.clock.text(cohort)}"
     return [
-        Arm(f"eligible {own}", data.spans([cohort], True), 1),
-        Arm(f"ineligible {own}", data.spans([cohort], False), -1),
+        Arm(f"eligible {treated}", data.spans([cohort], True), 1),
+        Arm(f"ineligible {treated}", data.spans([cohort], False), -1),
         Arm(f"eligible {name}", data.spans([other], True), -1),
         Arm(f"ineligible {name}", data.spans([other], False), 1),
     ]
@@ -46,14 +48,14 @@ def usable_cohorts(data: Dataset, cell: Cell) -> tuple[list[float], tuple[str, .
 
 def minimum_variance(influence: Floats) -> Floats:
     """The weights that sum to one and minimise the variance of a combination, ignoring clusters."""
-    weights = np.linalg.pinv(influence @ influence.T, rcond=1e-12, hermitian=True).sum(axis=1)
+    weights = np.linalg.pinv(influence @ influence.T, rcond=_REDUNDANT, hermitian=True).sum(axis=1)
     return weights / weights.sum() if weights.sum() > 0 else np.full(len(weights), 1 / len(weights))
 
 
 def failure_remarks(failures: Sequence[str], any_left: bool) -> tuple[str, ...]:
     """Remarks on the comparisons that failed. If none is left, the cell fails with their reasons."""
     if not any_left:
-        raise CellFailure("; ".join(dict.fromkeys(failures)) or "no comparison units")
+        raise CellFailure("; ".join(dict.fromkeys(failures)) or f"{EMPTY_GROUP} comparison units")
     return tuple(f"a comparison was left out ({failure})" for failure in dict.fromkeys(failures))
 
 
@@ -72,7 +74,7 @@ class TripleDifference(CellEstimator):
         cohort = cells[0].cohort
         usable = {cell: usable_cohorts(data, cell) for cell in cells}
         treated, ineligible = four_arms(data, cohort, cohort)[:2]
-        own = self._compare(data, cells, treated, ineligible, context)
+        within = self._compare(data, cells, treated, ineligible, context)
         pairs: dict[Cell, list[_Pair]] = {cell: [] for cell in cells}
         for other in sorted({other for cohorts, _ in usable.values() for other in cohorts}):
             some = [cell for cell in cells if other in usable[cell][0]]
@@ -81,7 +83,7 @@ class TripleDifference(CellEstimator):
             )
             for cell, pair in zip(some, zip(across, neither, strict=True), strict=True):
                 pairs[cell].append(pair)
-        return [_combine(data, part, pairs.pop(part.cell), usable[part.cell][1]) for part in own]
+        return [_combine(data, part, pairs.pop(part.cell), usable[part.cell][1]) for part in within]
 
     def _compare(
         self, data: Dataset, cells: Sequence[Cell], treated: Arm, other: Arm, context: CellContext
@@ -92,27 +94,27 @@ class TripleDifference(CellEstimator):
             return [CellResult.missing(cell, failure) for cell in cells]
 
 
-def _combine(data: Dataset, own: CellResult, pairs: Sequence[_Pair], remarks: tuple[str, ...]) -> CellResult:
-    """Each pair gives a candidate: the comparison within the `own` cohort, plus its first, less its second."""
-    statuses = [next((part.status for part in (own, *pair) if part.status != "ok"), "") for pair in pairs]
-    parts = [own, *(part for pair, status in zip(pairs, statuses, strict=True) if not status for part in pair)]
+def _combine(data: Dataset, within: CellResult, pairs: Sequence[_Pair], remarks: tuple[str, ...]) -> CellResult:
+    """Each pair gives a candidate: the comparison `within` the treated cohort, plus its first, less its second."""
+    statuses = [next((part.status for part in (within, *pair) if part.status != "ok"), "") for pair in pairs]
+    parts = [within, *(part for pair, status in zip(pairs, statuses, strict=True) if not status for part in pair)]
     try:
         remarks += failure_remarks(list(filter(None, statuses)), len(parts) > 1)
     except CellFailure as failure:
-        return CellResult.missing(own.cell, failure)
+        return CellResult.missing(within.cell, failure)
     # The parts share their first rows, the treated, and no other unit.
-    span, size = data.spans([own.cell.cohort], True)[0], len(parts) // 2
-    shared = np.count_nonzero((own.units >= span.start) & (own.units < span.stop))
+    span, size = data.spans([within.cell.cohort], True)[0], len(parts) // 2
+    shared = np.count_nonzero((within.units >= span.start) & (within.units < span.stop))
     treated = np.array([part.influence[:shared] for part in parts])
     norms = [np.linalg.norm(_by_unit(data, part.units[shared:], part.influence[shared:])) for part in parts]
-    root = np.hstack([[_by_unit(data, own.units[:shared], row) for row in treated], np.diag(norms)])
+    root = np.hstack([[_by_unit(data, within.units[:shared], row) for row in treated], np.diag(norms)])
     signs = np.hstack([np.ones((size, 1)), np.kron(np.eye(size), [1, -1])])
     weights = minimum_variance(signs @ root) @ signs
     others = (weight * part.influence[shared:] for weight, part in zip(weights, parts, strict=True))
     return CellResult(
-        own.cell,
+        within.cell,
         float(weights @ [part.estimate for part in parts]),
-        np.concatenate([own.units[:shared], *(part.units[shared:] for part in parts)]),
+        np.concatenate([within.units[:shared], *(part.units[shared:] for part in parts)]),
         np.concatenate([weights @ treated, *others]),
         overlap=tuple(item for part in parts for item in part.overlap),
         left_out=tuple(sorted({column for part in parts for column in part.left_out})),

@@ -13,7 +13,8 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 
 from didml._types import Floats, Ints
-from didml.estimators.cellwise.linear_map import LinearMap, Parts
+from didml.cells import NO_OVERLAP, SEPARATION, TOO_FEW
+from didml.estimators.cellwise.linear_map import LinearMap, Subclusters
 from didml.estimators.cellwise.samples import CellFailure
 from didml.learners.design import Design, Products
 from didml.learners.logistic import Propensity, fit_propensity
@@ -134,25 +135,25 @@ class TwoByTwoProblem(Generic[_Term]):
     def plain_terms(self) -> list[_Term]:
         return self.terms(self.weight)
 
-    def by_part(self, parts: Parts) -> Callable[[_Term], Floats]:
-        """The function that splits a term's total by part."""
+    def by_subcluster(self, subclusters: Subclusters) -> Callable[[_Term], Floats]:
+        """The function that splits a term's total by subcluster."""
         raise NotImplementedError
 
     def _check_size(self) -> None:
         for group, name in list(zip(self.groups, self.names, strict=True))[self.first_comparison :]:
             if self.n_columns > 1 and group.stop - group.start <= self.n_columns:
-                raise CellFailure(f"too few {name} for the covariates")
+                raise CellFailure(f"{TOO_FEW} {name} for the covariates")
 
     def _reweigh(self, trim: float) -> Propensity:
         propensity = fit_propensity(self.design, self.weight, self.n_treated, tilting=self.improved)
         if propensity is None:
-            raise CellFailure(f"separation: the covariates tell treated from {self.names[-1]} perfectly")
+            raise CellFailure(f"{SEPARATION} the covariates tell treated from {self.names[-1]} perfectly")
         self.balanced = self.weight * propensity.odds
         if trim < 1 and self.n_columns > 1:
             trimmed = self.n_treated + np.flatnonzero(propensity.odds[self.n_treated :] >= trim / (1 - trim))
             self.balanced[trimmed], self.n_trimmed = 0, len(trimmed)
         if not all(self.balanced[group].max() > 0 for group in self.groups[self.first_comparison :]):
-            raise CellFailure(f"no overlap: every comparison unit has a propensity score of {trim} or more")
+            raise CellFailure(f"{NO_OVERLAP} every comparison unit has a propensity score of {trim} or more")
         return propensity
 
     def _weights(self, mean: Mean) -> tuple[list[_Term], float]:
@@ -169,7 +170,7 @@ class TwoByTwoProblem(Generic[_Term]):
         """Each row's weight in the estimate by way of its group's regression."""
         group = regression.group
         if regression.gram.undetermined(reduce(np.add, (term.total for term in self.plain[: self.first_comparison]))):
-            raise CellFailure(f"no overlap: the {self.names[group]} do not span the treated units' covariates")
+            raise CellFailure(f"{NO_OVERLAP} the {self.names[group]} do not span the treated units' covariates")
         use = np.zeros(self.n_columns)
         for mean in self.means:
             if group in mean.fitted:
@@ -187,7 +188,7 @@ class TwoByTwoProblem(Generic[_Term]):
         slopes = {group: term.gram.solve(cross(term)) for group, term in self.regressions.items()}
         zero, intercept = np.zeros_like(cross(self.plain[0])), np.arange(self.n_columns) == 0
         estimates, by_propensity = zero[:, 0], zero
-        own: dict[_Term, float] = defaultdict(float)
+        multiples: dict[_Term, float] = defaultdict(float)
         fitted: dict[_Term, Floats] = defaultdict(lambda: zero)
         for mean in self.means:
             terms, factor = self._weights(mean)
@@ -200,36 +201,36 @@ class TwoByTwoProblem(Generic[_Term]):
                 for term in (self.plain[group] for group in groups):
                     fitted[term] = fitted[term] - np.outer(value * power / self._mass(groups), intercept)
             for term in terms:
-                own[term] += mean.observed * factor
+                multiples[term] += mean.observed * factor
                 fitted[term] = fitted[term] + factor * line
                 if mean.reweighted:
                     by_propensity = by_propensity + factor * (mean.observed * cross(term) + term.gram.times(line))
         if not self.nuisance_error:
-            return estimates, own, fitted
+            return estimates, multiples, fitted
         for group, lever in self.levers.items():
-            own[lever], fitted[lever] = 1, -slopes[group]
+            multiples[lever], fitted[lever] = 1, -slopes[group]
             if self.improved and group >= self.first_comparison:
                 by_propensity = by_propensity + cross(lever) - lever.gram.times(slopes[group])
         if self.propensity is not None:
             fitted |= dict.fromkeys(self.scores, self.propensity.hessian.solve(by_propensity))
-        return estimates, own, fitted
+        return estimates, multiples, fitted
 
-    def linear_map(self, parts: Parts) -> LinearMap:
-        """The same derivatives, with the indicator of each part (in each of the two periods) as the outcome."""
-        in_all: Callable[[Any], Floats] = cache(self.by_part(parts))
+    def linear_map(self, subclusters: Subclusters) -> LinearMap:
+        """The same derivatives, with the indicator of each subcluster (in each of the two periods) as the outcome."""
+        in_all: Callable[[Any], Floats] = cache(self.by_subcluster(subclusters))
         present = np.flatnonzero(np.sum([in_all(term)[:, 0] for term in self.plain], axis=0))
 
-        def by_part(term: _Term) -> Floats:
+        def by_subcluster(term: _Term) -> Floats:
             return in_all(term)[present]
 
         def cross(term: _Term) -> Floats:
-            sums = by_part(term)
+            sums = by_subcluster(term)
             return sums if self.paired else np.concatenate([sums, 0 * sums][:: 1 - 2 * (term.group % 2)])
 
         remembered: Callable[[Any], Floats] = cache(cross)
-        own, _, fitted = self.differentiate(remembered)
-        loadings, moments = np.hstack([by_part(term) for term in fitted]), -np.hstack(list(fitted.values()))
-        return _among(LinearMap.of(own, loadings.T, moments.T, self.paired), present, parts.size)
+        errors, _, fitted = self.differentiate(remembered)
+        loadings, moments = np.hstack([by_subcluster(term) for term in fitted]), -np.hstack(list(fitted.values()))
+        return _among(LinearMap.of(errors, loadings.T, moments.T, self.paired), present, subclusters.size)
 
     @property
     def score(self) -> Floats | None:
@@ -240,9 +241,13 @@ class TwoByTwoProblem(Generic[_Term]):
         return np.divide(self.propensity.odds, score, out=score)
 
 
-def _among(linear: LinearMap, present: Ints, n_parts: int) -> LinearMap:
-    """A map on the parts that are present, as one on them all."""
-    rank, twice = len(linear.moments), np.append(present, n_parts + present)
-    whole = LinearMap(np.zeros(2 * n_parts), np.zeros((rank, n_parts)), np.zeros((rank, 2 * n_parts)))
-    whole.own[twice], whole.loadings[:, present], whole.moments[:, twice] = linear.own, linear.loadings, linear.moments
+def _among(linear: LinearMap, present: Ints, n_subclusters: int) -> LinearMap:
+    """A map on the subclusters that are present, as one on them all."""
+    rank, twice = len(linear.moments), np.append(present, n_subclusters + present)
+    whole = LinearMap(np.zeros(2 * n_subclusters), np.zeros((rank, n_subclusters)), np.zeros((rank, 2 * n_subclusters)))
+    whole.errors[twice], whole.loadings[:, present], whole.moments[:, twice] = (
+        linear.errors,
+        linear.loadings,
+        linear.moments,
+    )
     return whole

@@ -9,7 +9,7 @@ import numpy as np
 from didml._types import Ints
 from didml.errors import DataError, Notes, count, examples
 from didml.estimators.base import CellRows, Problem, Solution
-from didml.estimators.constant_outcome import note_still_cells
+from didml.estimators.constant_outcome import note_constant_cells
 from didml.estimators.regression.contrasts import Contrasts
 from didml.estimators.regression.imputation import Imputation
 from didml.estimators.regression.sun_abraham import SunAbraham
@@ -47,7 +47,7 @@ def cell_solution(
         notes.warn(f"No estimate for {count(missing.total(), 'cell')} of {len(cells):,}: {reasons}. See `status`.")
     note_left_out([data.covariate_names[column] for column in solved.regression.left_out], notes)
     estimated = [cell for cell, text in zip(cells, status, strict=True) if text == "ok"]
-    note_still_cells(replace(data, paired=estimator.by_unit), estimated, notes)
+    note_constant_cells(replace(data, paired=estimator.by_unit), estimated, notes)
     treated = np.split(members[0], np.bincount(members[1], minlength=len(cells)).cumsum()[:-1])
     influence, deferred = estimator.held_influence(solved, problem.sampling)
     effects = f"{'unit' if spec.unit_effects else 'cohort'} and period effects"
@@ -63,6 +63,7 @@ def cell_solution(
 
 
 def note_left_out(names: Sequence[str], notes: Notes) -> None:
+    """Warn of covariates that a regression in levels had to drop."""
     if names:
         notes.warn(
             "Left out covariates that are constant or collinear with the fixed effects and other covariates: "

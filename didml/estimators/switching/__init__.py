@@ -30,6 +30,8 @@ _SIGNS = {"both": (1, -1), "in": (1,), "out": (-1,)}
 
 
 class SwitchingEstimator(Estimator):
+    """Each event time compares switchers with units that start at the same treatment and have not yet changed."""
+
     name = "switching"
     traits = Traits(
         by_cohort=False,

@@ -22,7 +22,7 @@ from didml.inference.calibration.shocks import Shocks
 from didml.linalg import indicators
 
 # A trend fitted to fewer clusters would take too much of their noise with it.
-_OWN_TREND = 8
+_CLUSTERS_FOR_TREND = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,19 +217,19 @@ class Switching:
 
     def response(self, shocks: Shocks) -> ShockResponse:
         """That of `Totals.effect` and `Totals.plain`, with the covariates' slopes taken as known."""
-        size, periods, shares, places = shocks.n_parts, len(self.data.periods), [], []
+        size, periods, shares, places = shocks.n_subclusters, len(self.data.periods), [], []
         for each in self._contrasts():
-            shares.append(np.bincount(each.side * size + shocks.part[each.units], each.signed, 2 * size))
+            shares.append(np.bincount(each.side * size + shocks.subcluster[each.units], each.signed, 2 * size))
             places += [(each.row, each.time, each.base)] * 2
         row, time, base = np.array(places).T
         entries = sparse.coo_array(np.reshape(shares, (-1, size)))
-        side, part = entries.row.astype(np.int64), entries.col.astype(np.int64)
+        side, subcluster = entries.row.astype(np.int64), entries.col.astype(np.int64)
         later, earlier = (
-            sparse.csr_array((entries.data, (side, part * periods + at[side])), shape=(len(row), size * periods))
+            sparse.csr_array((entries.data, (side, subcluster * periods + at[side])), shape=(len(row), size * periods))
             for at in (time, base)
         )
         loadings = sparse.csr_array(
-            (entries.data, (row[side], side * size + part)), (len(self.events), len(row) * size)
+            (entries.data, (row[side], side * size + subcluster)), (len(self.events), len(row) * size)
         )
         means = sparse.diags_array(1 / entries.sum(axis=1)) @ (later - earlier)
         return shocks.response(indicators(row, len(self.events)).T @ (later - earlier), loadings, means)
@@ -247,7 +247,7 @@ class Switching:
                 level, size = histories.level[units], histories.level.max() + 1
                 clusters = np.pad(counts := self._clusters(units, level), (0, size - len(counts)))
                 totals = np.bincount(level, steps[units] - steps[units].mean(), size)
-                gaps = totals * ((clusters >= _OWN_TREND) / np.maximum(np.bincount(level, minlength=size), 1))
+                gaps = totals * ((clusters >= _CLUSTERS_FOR_TREND) / np.maximum(np.bincount(level, minlength=size), 1))
                 outcome[period + 1 :] -= gaps[histories.level]
         return outcome[data.period, data.unit]
 

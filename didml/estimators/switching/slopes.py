@@ -7,10 +7,7 @@ import pandas as pd
 
 from didml._types import Floats, Ints, Mask
 from didml.estimators.regression.estimability import NullSpace
-from didml.linalg import independent_columns
-
-# The share of a covariate's sum of squares below which its changes are rounding error.
-_ROUNDING = 1e-24
+from didml.linalg import ROUNDING, independent_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +46,7 @@ class BaselineSlopes:
         period_means = changes[:, first_of_period] - within[:, first_of_period]
         target, design = within[0], within[1:]
         gram = (design * weight) @ design.T
-        flat = np.diag(gram) <= _ROUNDING * (np.square(covariates[:, period, unit]) @ weight)
+        flat = np.diag(gram) <= ROUNDING * (np.square(covariates[:, period, unit]) @ weight)
         gram[flat] = gram[:, flat] = 0
         kept, whitening = independent_columns(gram)
         inverse = np.zeros(gram.shape)
@@ -71,7 +68,7 @@ def _typical_change(values: Floats) -> float:
     """The largest change of a covariate within a unit. It is infinite for one that never changes but by rounding."""
     high, low = np.fmax.reduce(values), np.fmin.reduce(values)
     change = np.fmax.reduce(high - low)
-    return float(change) if change**2 > _ROUNDING * np.fmax.reduce(np.square(high)) else np.inf
+    return float(change) if change**2 > ROUNDING * np.fmax.reduce(np.square(high)) else np.inf
 
 
 def centred(values: Floats, weight: Floats, sets: Ints) -> Floats:

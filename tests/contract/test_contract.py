@@ -9,14 +9,13 @@ import pytest
 
 import didml
 from didml.api.fit import fit
-from didml.cells import plan_cells
 from didml.cli.parser import parse
 from didml.estimators import registry
 from didml.estimators.att_gt import AttGT
-from didml.estimators.base import CellRows, ContractError, Estimator, Linearization, Solution
+from didml.estimators.base import ContractError, Estimator, Linearization
 from didml.estimators.cellwise.parametric import Parametric
-from didml.estimators.row_weights import RowWeights
 from didml.options import Spec
+from tests.test_docs import ROOT, blocks
 
 from .estimators import ESTIMATORS, TOY, assert_same, registered
 from .toy import Toy
@@ -40,7 +39,7 @@ def test_registering_is_enough_for_compare_the_command_line_files_and_the_report
     data = noise(treated=3)
     with registered(Toy):
         compared = didml.compare("y ~ 1", data, **ROLES, estimators=["att_gt", "toy"])
-        assert parse(["fit", "a.csv", "y ~ 1", "--time", "t", "--estimator", "toy"])["estimator"] == "toy"
+        assert parse(["fit", "a.csv", "y ~ 1", "--time", "t", "--estimator", "toy"])[1]["estimator"] == "toy"
         compared.fits["toy"].save(tmp_path / "toy.didml")
         loaded = didml.load(tmp_path / "toy.didml")
         assert "A saturated regression" in didml.report(loaded, tmp_path / "toy.html").read_text(encoding="utf-8")
@@ -66,41 +65,23 @@ def test_the_toy_is_calibrated_as_the_same_regression_is(treated):
     assert np.sqrt((ours.tidy()["std_error"] ** 2).mean()) == pytest.approx(truth, rel=0.3)
 
 
-class DifferenceInMeans(Estimator):
-    """The guide's example."""
-
-    name, traits = "toy", Toy.traits
-
-    def solve(self, problem):
-        data, cells = problem.data, plan_cells(problem.data, self.spec)
-
-        def mean(cohort, period):
-            weight = data.weights_of(slice(None)) * (data.cohort[data.unit] == cohort) * (data.period == period)
-            return weight / weight.sum()
-
-        def change(cohort, cell):
-            return mean(cohort, cell.time) - mean(cohort, cell.base)
-
-        linear = RowWeights(data, np.array([change(cell.cohort, cell) - change(np.inf, cell) for cell in cells]))
-        treated = [np.flatnonzero(mean(cell.cohort, cell.time)) for cell in cells]
-        return Solution(
-            title="Differences in means",
-            rows=CellRows.of(data, cells, treated, ["reference" if cell.is_reference else "ok" for cell in cells]),
-            values=linear.values(),
-            influence=linear.influence(),
-            linearization=linear.linearization(),
-        )
+@pytest.fixture(scope="module")
+def means():
+    """The estimator that the guide prints."""
+    names = {}
+    exec(blocks(ROOT / "docs" / "contributing.md", "python")[0], names)
+    return names["Means"]
 
 
 def run(estimator, data, **options):
     with registered(estimator):
-        return fit(estimator(Spec("toy", "y ~ 1", **ROLES, **options)), data, didml.Fit)
+        return fit(estimator(Spec(estimator.name, "y ~ 1", **ROLES, **options)), data, didml.Fit)
 
 
 @pytest.mark.parametrize("treated", [1, 3])
-def test_weights_on_the_rows_are_enough_for_calibration(treated):
+def test_the_guides_example_is_calibrated_as_att_gt_is(means, treated):
     data = noise(treated=treated).assign(w=lambda frame: 1 + frame["unit"] % 3)
-    ours, theirs = run(DifferenceInMeans, data, weights="w"), didml.att_gt("y ~ 1", data, **ROLES, weights="w")
+    ours, theirs = run(means, data, weights="w"), didml.att_gt("y ~ 1", data, **ROLES, weights="w")
     for one, other in ((ours, theirs), (ours.aggregate("simple"), theirs.aggregate("simple"))):
         columns = ["estimate", "std_error", "p_value", "conf_high"]
         np.testing.assert_allclose(one.tidy()[columns], other.tidy()[columns], rtol=1e-6)
@@ -114,8 +95,8 @@ def test_weights_on_the_rows_are_enough_for_calibration(treated):
         ({"influence": np.zeros((5, 150))}, "influence of shape"),
     ],
 )
-def test_an_incomplete_solution_is_an_error(change, message):
-    class Incomplete(DifferenceInMeans):
+def test_an_incomplete_solution_is_an_error(means, change, message):
+    class Incomplete(means):
         def solve(self, problem):
             return replace(super().solve(problem), **change)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from didml.data.time.clock import whole_if_possible
-from didml.errors import check_choice, plain
+from didml.errors import check_choice, event_text
 from didml.heterogeneity.cell_scores import AnalysisRows, CellScores
 from didml.inference.wald import wald_test
 
@@ -30,7 +30,7 @@ def analyse(
     results = [analysis(scores.where(scores.events == event)) for event in events]
     if overall_term:
         results = [_with_overall_row(result, overall_term) for result in results]
-    stacked = stack(results, "event", whole_if_possible(events), [f"event {plain(float(at))}" for at in events])
+    stacked = stack(results, "event", whole_if_possible(events), [f"event {event_text(at)}" for at in events])
     stacked = _with_placebo_test(stacked, results[: (events < -scores.anticipation).sum()])
     return replace(stacked, overall=analysis(scores).overall) if overall_term else stacked
 

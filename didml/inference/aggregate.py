@@ -10,7 +10,7 @@ from scipy import sparse
 
 from didml._types import Floats, Ints, Mask
 from didml.cells import why_missing
-from didml.errors import DataError, check_choice, count, plain
+from didml.errors import DataError, check_choice, count, event_text
 from didml.events import balanced_window, event_time
 from didml.events import event_window as event_window
 from didml.inference.estimates import Estimates
@@ -115,6 +115,6 @@ def _why_empty(cells: CellEffects, missing: Mask, status: Sequence[str]) -> str:
     elif missing.any():
         which = f"There is no estimate for the {count(int(missing.sum()), 'cell')} that it would average"
     else:
-        first, last = plain(float(cells.event.min())), plain(float(cells.event.max()))
+        first, last = event_text(cells.event.min()), event_text(cells.event.max())
         return f"Event times run from {first} to {last}. Widen min_event, max_event or balance."
     return f"{which}: {why_missing(compress(status, missing))}" if len(status) else f"{which}. See the fit's notes."

@@ -88,10 +88,6 @@ class ErrorComponent:
         return cls(cluster, observed, np.empty((0, periods)), covariance, ones, zeros, zeros, ones[:, None])
 
     @property
-    def donors(self) -> Floats:  # FORMER NAME
-        return self.residual_paths
-
-    @property
     def variance_factor(self) -> Floats:
         """For each source, m: its variance as a multiple of that which the variance function gives."""
         return self._shrunk_ratios(self.variance_ratio[:, None])[:, 0]
@@ -164,10 +160,6 @@ class ErrorModel:
     n_periods: int
     seed: int
     adoption: Ints | None = None
-
-    @property
-    def families(self) -> tuple[ErrorComponent, ...]:  # FORMER NAME
-        return self.components
 
     @property
     def n_clusters(self) -> int:

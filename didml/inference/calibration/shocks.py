@@ -95,18 +95,6 @@ class Shocks:
     def n_subclusters(self) -> int:
         return len(self.parent_cluster)
 
-    @property
-    def part(self) -> Ints:  # FORMER NAME
-        return self.subcluster
-
-    @property
-    def n_parts(self) -> int:  # FORMER NAME
-        return self.n_subclusters
-
-    @property
-    def noise(self) -> ErrorModel:  # FORMER NAME
-        return self.error_model
-
     def response(self, error_map: Any, loadings: Any, moments: Any) -> ShockResponse:
         """Turn an estimator's response to the subclusters' shocks into that to the independent sources.
 

@@ -26,7 +26,6 @@ _FEWEST_AT_EDGE = 3
 # Before adoption the treated give residual paths too, so that their error is in the variance and bounds the t
 # statistic. The draws mimic that. With fewer paths than this, too much of the distribution lies at the bound.
 FEW_RESIDUAL_PATHS = 5
-FEW_DONORS = FEW_RESIDUAL_PATHS  # FORMER NAME
 # A period with less weight than this, in a contrast of length one, has it by rounding.
 _NEGLIGIBLE = 1e-6
 # The tail's power is Hill's estimate from one draw in this many, and at most `_STEEPEST`, in case those draws tie.

@@ -9,10 +9,10 @@ import pandas as pd
 
 from didml._types import Floats, Mask
 from didml.compat.asymptotic import advice_for
-from didml.compat.two_stage import codes_of
 from didml.data.prepare import prepare
 from didml.errors import DataError, Notes, count
 from didml.estimators.regression import bacon
+from didml.linalg import codes_of
 from didml.options import Spec
 
 ALWAYS = "later vs always treated"

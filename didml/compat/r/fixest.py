@@ -11,11 +11,12 @@ import pandas as pd
 from didml._types import Floats, Mask
 from didml.compat.r import fixest_columns
 from didml.compat.r.fixest_syntax import NAME, Indicators, Product, has_constant, products, split
-from didml.compat.two_stage import TwoStageDesign, codes_of, incomplete_second_stage
+from didml.compat.two_stage import TwoStageDesign, incomplete_second_stage
 from didml.data.columns import is_numeric
 from didml.data.formula.terms import as_one_term, encode, parse_formula
 from didml.data.table import Table, open_table
 from didml.errors import DataError, Notes, count, examples
+from didml.linalg import codes_of
 
 # Columns joined by ^, then any slopes: in [x, z] beside the effect itself, and in [[x]] without it.
 _EFFECT = re.compile(r"(?P<levels>[^\[]+|`[^`]+`)(?:\[(?P<alone>\[)?(?P<slopes>[^\[\]]+)\]\]?)?")

@@ -19,6 +19,7 @@ from didml.errors import DataError, Notes, count, examples, plain
 from didml.estimators.regression.estimability import collinear_with, name_terms
 from didml.events import event_time, match_event
 from didml.inference.estimates import Estimates
+from didml.linalg import codes_of
 
 # Weights whose sum is this small a share of their size cancel but for rounding, and cannot be scaled to sum to one.
 _CANCELLED = 1e-10
@@ -87,7 +88,7 @@ def did_imputation(
     fit = _first_stage(formula, design, event < 0, notes)
     _note_singletons(formula, fit, notes)
     found = {} if pretrends is None or pretrends is False else _pretrends(design, event, pretrends, notes)
-    groups = two_stage.codes_of(cohort, time)
+    groups = codes_of(cohort, time)
     for name, chosen in _targets(sample, event, wtr, horizon, notes).items():
         weights = chosen * design.weight * (fit.imputable & ~fit.fitted)
         if abs(weights.sum()) > _CANCELLED * np.abs(weights).sum():

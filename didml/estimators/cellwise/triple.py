@@ -14,6 +14,7 @@ from didml.estimators.cellwise.context import CellContext
 from didml.estimators.cellwise.linear_map import add_maps
 from didml.estimators.cellwise.parametric import Parametric
 from didml.estimators.cellwise.samples import Arm, CellFailure, share_rows
+from didml.linalg import Symmetric
 
 # The variance of a group this small is estimated too poorly to set a weight.
 _FEW = 3
@@ -48,7 +49,7 @@ def usable_cohorts(data: Dataset, cell: Cell) -> tuple[list[float], tuple[str, .
 
 def minimum_variance(influence: Floats) -> Floats:
     """The weights that sum to one and minimise the variance of a combination, ignoring clusters."""
-    weights = np.linalg.pinv(influence @ influence.T, rcond=_REDUNDANT, hermitian=True).sum(axis=1)
+    weights = Symmetric(influence @ influence.T, _REDUNDANT).inverse.sum(axis=1)
     return weights / weights.sum() if weights.sum() > 0 else np.full(len(weights), 1 / len(weights))
 
 

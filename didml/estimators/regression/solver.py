@@ -279,7 +279,7 @@ class FixedEffectsRegression:
 
     def _typical_changes(self, deviations: Floats) -> Floats:
         """Each regressor's scale for `NullSpace`, given the narrow covariates' standard deviations within units."""
-        wide = [] if self._wide is None else typical_changes(self._wide)
+        wide = np.zeros(0) if self._wide is None else typical_changes(self._wide)
         collinear = np.flatnonzero(self.dropped[self._n_sparse :] & np.isfinite(deviations))
         if len(collinear):
             extremes = [_extremes(self.problem.narrow(rows)[collinear]) for _, rows in self._segments.blocks()]

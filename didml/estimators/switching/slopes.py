@@ -7,7 +7,7 @@ import pandas as pd
 
 from didml._types import Floats, Ints, Mask
 from didml.estimators.regression.estimability import NullSpace
-from didml.linalg import ROUNDING, independent_columns
+from didml.linalg import ROUNDING, group_sums, independent_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +57,7 @@ class BaselineSlopes:
         residual = weight * (target - values @ design)
         factor = small_sample_factor(count_clusters(None if cluster is None else cluster[unit], period))[period]
         plain, scaled = (
-            inverse @ np.array([np.bincount(unit, column * errors, n_units) for column in design])
-            for errors in (residual, residual * factor)
+            inverse @ group_sums(unit, n_units, design, errors) for errors in (residual, residual * factor)
         )
         values = null_space.closest_solution(values, period_means[1:].T, period_means[0])
         return cls(values, plain, scaled, np.diag(inverse) == 0, null_space, float(weight.sum()))

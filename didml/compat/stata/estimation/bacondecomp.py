@@ -22,10 +22,11 @@ from didml.compat.stata.language.expressions import selected
 from didml.compat.stata.language.factors import columns, formula_term
 from didml.compat.stata.language.syntax import Command, parse_options
 from didml.compat.stata.output import Output, detail_lines
-from didml.compat.two_stage import TwoStageDesign, TwoStageRegression, codes_of
+from didml.compat.two_stage import TwoStageDesign, TwoStageRegression
 from didml.errors import DataError, Notes
 from didml.estimators.regression import bacon
 from didml.inference.estimates import Estimates
+from didml.linalg import codes_of
 from didml.options import Spec
 
 OPTIONS = (

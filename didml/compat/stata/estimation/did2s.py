@@ -18,9 +18,10 @@ from didml.compat.stata.language.expressions import selected
 from didml.compat.stata.language.factors import Term, columns, formula_term, parse_terms, reported_columns
 from didml.compat.stata.language.syntax import Command, parse_options, required
 from didml.compat.stata.output import Output, sampling_lines
-from didml.compat.two_stage import TwoStageDesign, TwoStageRegression, codes_of
+from didml.compat.two_stage import TwoStageDesign, TwoStageRegression
 from didml.data.limits import check_memory
 from didml.errors import DataError, Notes, count
+from didml.linalg import codes_of
 
 OPTIONS = "first_stage() second_stage() TREATment() cluster() unit()"
 # Demeaning a variable that is constant within units leaves errors below this share of its size.

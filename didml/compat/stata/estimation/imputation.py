@@ -21,12 +21,13 @@ from didml.compat.stata.language.expressions import selected
 from didml.compat.stata.language.memory import Value
 from didml.compat.stata.language.syntax import Command, integer, number, numlist, parse_options
 from didml.compat.stata.output import Output, sampling_lines
-from didml.compat.two_stage import Coefficient, TwoStageDesign, TwoStageRegression, codes_of
+from didml.compat.two_stage import Coefficient, TwoStageDesign, TwoStageRegression
 from didml.data.limits import check_memory
 from didml.errors import DataError, Notes, count, examples, plain
 from didml.events import event_time
 from didml.inference.estimates import Estimates
 from didml.inference.pretest import leads_test
+from didml.linalg import codes_of
 
 OPTIONS = (
     "wtr() sum Horizons() ALLHorizons HBALance HETby() minn() shift() AUTOSample AVGEFFectsby() fe() Controls() "

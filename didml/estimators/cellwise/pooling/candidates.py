@@ -20,6 +20,7 @@ from didml.estimators.cellwise.nuisances import POOLING_FOLDS as FOLDS
 from didml.estimators.cellwise.pooling.stack import StackedScores, share
 from didml.learners.fold_regressions import FoldRegressions
 from didml.learners.trainers import MIN_ROWS, BasisLearner, Learner, Model, predict_each
+from didml.linalg import group_sums
 
 # Below this many points, fast learners gain nothing from threads.
 _POINTS_FOR_THREADS = 15_000
@@ -143,7 +144,7 @@ class CandidateFitter:
             regressions = self._regressions(points, rescaled @ other_weights, corrections[: len(PAIRS)])
         else:
             weighted = self._centred_residuals[:, treated] * (weights.data * loadings[stack.treated_cell[treated]])
-            by_point = np.array([np.bincount(weights.indices, version, len(points)) for version in weighted])
+            by_point = group_sums(weights.indices, len(points), weighted)
             regressions = self._regressions(points, weight, by_point)
             if len(cells) == len(loadings) and np.ptp(stack.cohort) > 0:
                 regressions = self._restore_cell_means(regressions, weights[:, weight > 0], loading, weight.sum())

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from didml._types import Floats
-from didml.errors import DataError, plain
+from didml.errors import DataError, event_text, plain
 from didml.report.labels import LATEX, one_line
 
 if TYPE_CHECKING:
@@ -172,7 +172,7 @@ def ordered(keys: pd.Series) -> tuple[np.ndarray, list[Any]]:
 
 def key_names(keys: Sequence[Any]) -> list[str]:
     """Keys as text. Dates drop the day, and then the month, if it is the first for all of them."""
-    names = [plain(key) for key in keys]
+    names = [event_text(key) if isinstance(key, float) else plain(key) for key in keys]
     for _ in range(2):
         if all(isinstance(key, datetime.date) for key in keys) and all(name.endswith("-01") for name in names):
             names = [name.removesuffix("-01") for name in names]

@@ -119,7 +119,7 @@ class Sensitivity(TargetAnalysis):
         if self.breakdown == 0:
             premise = "trends are exactly parallel" if magnitude else "the trends differ only by a straight line"
             return f"{subject} is not significantly different from zero, even if {premise} (breakdown 0)."
-        claim = f"{subject} is {'positive' if self._positive else 'negative'}"
+        claim = f"{subject} is significantly {'positive' if self._positive else 'negative'}"
         if np.isinf(self.breakdown):
             return f"{claim} under any bound."
         if magnitude:

@@ -17,6 +17,7 @@ def test_fractional_event_times_are_shown_short():
     fit = didml.mldid("y ~ x1", data, unit="unit", time="time", cohort="cohort")
     study, slopes = fit.aggregate("event"), fit.blp(by="event", min_event=-0.25)
     shown = [result.summary() for result in (fit, study, study.sensitivity(), fit.extrapolate(data, 1 / 12))]
+    shown.append(slopes.summary())
     assert "event times 0 to 0.166667" in shown[2]
     for result in (study, slopes):
         shown += list(result.__maketables_coef_table__.index)

@@ -61,7 +61,9 @@ def kinds_below(base):
 
 
 def test_every_kind_of_result_and_record_is_tried(files):
-    assert [kind for kind in kinds_below(Presentable) if not record_of(kind)] == []
+    # These only hold parts of a LearnedFit, and are never made on their own.
+    parts = set(didml.LearnedFit.__mro__) - {didml.LearnedFit, *didml.Fit.__mro__}
+    assert {kind for kind in kinds_below(Presentable) if not record_of(kind)} == parts
     assert set(RECORDS) - {role[0] for saved in files.values() for role in saved.places} == set()
 
 

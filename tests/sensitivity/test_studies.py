@@ -58,8 +58,8 @@ def test_scale_sign_and_order_do_not_matter(restriction):
     scaled = didml.event_study(-1e6 * ESTIMATES[::-1], 1e12 * labelled).sensitivity(restriction)
     assert scaled.tidy()["conf_low"].to_numpy() == pytest.approx(-1e6 * plain.tidy()["conf_high"].to_numpy())
     assert scaled.breakdown == pytest.approx(plain.breakdown * (1e6 if restriction == "smoothness" else 1))
-    assert "is positive, unless" in plain.summary()
-    assert "is negative, unless" in scaled.summary()
+    assert "is significantly positive, unless" in plain.summary()
+    assert "is significantly negative, unless" in scaled.summary()
     assert plain.tidy()["bound"].max() >= plain.breakdown
 
 

@@ -11,7 +11,6 @@ from didml import linalg
 from didml.data import ordering, prepare
 from didml.estimators.cellwise import cluster_moments
 from didml.inference import estimates
-from didml.learners import design
 
 ROLES = {"unit": "unit", "time": "time", "cohort": "cohort", "weights": "w", "inference": "asymptotic"}
 SAMPLES = {"pair": {}, "stacked": {"sample": "stacked"}, "sections": {"unit": None}}
@@ -111,7 +110,7 @@ def test_blocks_runs_and_cluster_sums_change_nothing(function, sample, data, mon
         (estimates, "_MOST_HELD", 0),
     ]:
         monkeypatch.setattr(module, name, value)
-    for module, name in [(design, "_LONG_RUN"), (ordering, "_LARGE_CLUSTER")]:
+    for module, name in [(linalg.groups, "_LONG_RUN"), (ordering, "_LARGE_CLUSTER")]:
         monkeypatch.setattr(module, name, 1)
     large = fitted("y ~ x1 + x2", data, function, **options)
     assert large._estimates.influence.shape[1] == 7 < plain._estimates.influence.shape[1]

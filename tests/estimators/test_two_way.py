@@ -162,7 +162,7 @@ def test_cells_that_the_data_do_not_identify_say_why(estimator, absent, status, 
 def test_without_never_treated_units_the_last_cohort_only_compares(estimator):
     data = panel().query("cohort > 0")
     fit, expected = (estimator("y ~ x", table, **ROLES) for table in (data, data.query("time < 6")))
-    assert "Nobody is never treated" in " ".join(fit.notes)
+    assert "no never-treated units" in " ".join(fit.notes)
     pd.testing.assert_frame_equal(fit.tidy(), expected.tidy())
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, special
 
+import didml
 from didml.learners.balancing import Balancer, MinimaxProblem
 from didml.learners.basis import Basis
 from didml.learners.crossfit import assign_folds, cross_fit
@@ -102,3 +103,17 @@ def test_a_prediction_does_not_depend_on_its_own_fold():
     )
     np.testing.assert_allclose(before[fold == 0], after[fold == 0], rtol=0, atol=1e-12)
     assert np.abs(before - after)[fold != 0].min() > 1
+
+
+@pytest.mark.filterwarnings("ignore::didml.DidmlWarning")
+@pytest.mark.parametrize(
+    ("covariates", "options"),
+    [("C(county)", {}), ("x1", {"cluster": "region"}), ("x1", {"weights": "zero_for_some"})],
+    ids=["no dense covariates", "three clusters", "zero weights"],
+)
+def test_pooling_recovers_a_noiseless_effect_in_degenerate_designs(covariates, options):
+    data = didml.simulate.many_cohorts(300, cohorts=2, periods=3)
+    data = data.eval("county = unit % 70\nregion = unit % 3\nzero_for_some = unit % 4")
+    data["y"] = 2.0 * data["cohort"].between(1, data["time"])
+    fit = didml.mldid(f"y ~ {covariates}", data, unit="unit", time="time", cohort="cohort", n_jobs=1, **options)
+    np.testing.assert_allclose(fit.catt().query("event >= 0")["catt"], 2, atol=1e-9)

@@ -24,14 +24,15 @@ from didml.learners.forest import ForestSettings, causal_forest, centred_equatio
 from didml.learners.ranking import Ranking
 from didml.learners.trainers import MIN_ROWS, Constant
 
+# The bootstrap of little bags works on half-samples of the clusters, which below this would hold under five of an arm.
 ENOUGH_CLUSTERS = 10
 FEW_CLUSTERS = (
     f"the treated or the comparison units lie in fewer than {ENOUGH_CLUSTERS} clusters, so the CATTs' standard errors "
     "are unreliable"
 )
 NO_NEIGHBOURS = (
-    "some units have too few treated or comparison neighbours out of bag, so their CATT rests on the cell's average "
-    "effect, with no standard error (more trees may help)"
+    "some units share their out-of-bag leaves with too few treated or comparison units, so their CATT is based on the "
+    "cell's ATT and has no standard error (more trees may help)"
 )
 
 
@@ -83,6 +84,7 @@ class Forest(CellEstimator):
         return contrast
 
     def _earlier(self, data: Dataset, cell: Cell) -> list[int]:
+        """The periods that the outcome is compared with: all up to the base period, or the base period alone."""
         return list(range(0 if _adopted(data, cell) and self.method != "dcf" else cell.base, cell.base + 1))
 
     def score(self, data: Dataset, cells: Sequence[Cell], context: CellContext) -> list[CellResult]:
@@ -181,6 +183,7 @@ class Forest(CellEstimator):
         }
 
     def _bar(self, forests: int, here: bool) -> Any:
+        """A progress bar that counts each pass over a tree, to grow it or to predict from it."""
         passes = 3 + 3 * self.local_linear + (self.method == "dcf")
         return progress_bar(forests * passes * self.growth.trees, "tree", here and self.progress)
 
@@ -214,10 +217,9 @@ def _history(data: Dataset, units: Ints, periods: list[int]) -> Floats:
 
 
 def _less_comparison_trend(history: Floats, expected_change: Floats, nuisances: Nuisances) -> Floats:
-    """Outcomes less the comparison units' out-of-fold trend at the same covariates.
+    """Outcomes minus the comparison units' out-of-fold trend at the same covariates.
 
-    That leaves the CATT as it is. But a forest that splits only on what moves the effect no longer has to adjust for
-    what moves the trend.
+    That leaves the CATT unchanged, and the forest no longer has to adjust for covariates that move only the trend.
     """
     adjusted = history.copy()
     seen = ~np.isnan(history)

@@ -25,8 +25,12 @@ from didml.learners.ranking import Ranking
 from didml.learners.trainers import MIN_ROWS, Constant, Model, predict_each
 
 # A floor on each group's probability, as a share of its average, keeps the rows' weights in the loss bounded.
-_LEAST_SHARE = 0.05
-TOO_SMALL = "a group is too small to learn heterogeneity, so every CATT is the cell's average effect"
+_MIN_PROBABILITY_RATIO = 0.05
+# With fewer units, Python's overhead dominates and threads gain nothing. These affect no result.
+_UNITS_FOR_THREADS, _UNITS_FOR_THREADS_IF_SLOW = 15_000, 500
+TOO_SMALL = (
+    "the treated or comparison group is too small to learn how effects vary, so every CATT equals the cell's ATT"
+)
 
 
 def orthogonal_terms(
@@ -46,7 +50,7 @@ class CrossFittedResult(CellResult):
     Attributes
     ----------
     split_noise
-        Like `influence`, for the error that the random split adds, in buckets of clusters.
+        Like `influence`, for the error that the random split into folds adds, summed over buckets of clusters.
     residual_shifts
         See `OutcomeFit.residual_shifts`. Pooling needs them to keep a fold's outcomes out of its ranking.
     """
@@ -65,7 +69,7 @@ class Learned(CellEstimator):
     pooled: bool = False
 
     def worth_threads(self, data: Dataset) -> bool:
-        return data.n_units >= (500 if self.settings.learners.slow else 15_000)
+        return data.n_units >= (_UNITS_FOR_THREADS_IF_SLOW if self.settings.learners.slow else _UNITS_FOR_THREADS)
 
     def score(self, data: Dataset, cells: Sequence[Cell], context: CellContext) -> list[CellResult]:
         sample, contrasts, remarks = self._design(data, cells)
@@ -107,10 +111,10 @@ class Learned(CellEstimator):
         return sample, np.array([sample.signs], dtype=float), check_support(sample)
 
     def _learn_catt(self, nuisances: Nuisances, outcome: Floats, means: Floats, scores: Scores) -> tuple[Scores, Model]:
-        """Equation 14, cross-fitted."""
+        """The R-learner of equation 14: a cross-fitted CATT function f that minimises ``sum(w * (H - C * f)**2)``."""
         sample, features, treated = nuisances.sample, nuisances.features, scores.treated
         group, rows = sample.group_of_row, np.arange(len(outcome))
-        floor = _LEAST_SHARE * np.bincount(group, sample.weight)[:, None] / sample.weight.sum()
+        floor = _MIN_PROBABILITY_RATIO * np.bincount(group, sample.weight)[:, None] / sample.weight.sum()
         catt, ranking = np.zeros((len(means), len(rows))), Ranking(sample.weight[treated], nuisances.uniform_draws)
         models: list[Model] = []
         for repeat, fold in enumerate(nuisances.folds):
@@ -138,7 +142,7 @@ def _can_learn(nuisances: Nuisances) -> bool:
 
 @dataclass(frozen=True)
 class LearnedTriple(Learned):
-    """The same for triple differences, with one contrast for each comparison cohort."""
+    """`Learned` for triple differences. Each comparison cohort gives a contrast; they are combined efficiently."""
 
     def _design(self, data: Dataset, cells: Sequence[Cell]) -> tuple[Sample, Floats, tuple[str, ...]]:
         cohorts, remarks = usable_cohorts(data, cells[0])

@@ -25,9 +25,12 @@ from didml.learners.trainers import MIN_ROWS, BasisLearner, Learner, Model
 from didml.linalg import Gram, orthonormal_design
 
 PARTLY_UNSUPPORTED = "some treated units have a covariate value, such as a factor level, that a comparison group lacks"
-# Rows of a group that suffice for a propensity score which enters no estimate, and only describes overlap.
-_ENOUGH_TO_DESCRIBE = 500
-# Clusters are merged into this many buckets to measure the split's noise, which needs only a rough variance.
+# If most of the treated have no comparable units, the estimate would be mainly extrapolation, and the cell fails.
+_MAX_UNSUPPORTED_SHARE = 0.5
+# With minimax weights the propensity score only describes overlap, so it is fitted to this many rows of each group.
+_ROWS_FOR_OVERLAP_DIAGNOSTICS = 500
+# Clusters are merged into this many buckets to measure the split's noise, which needs only a rough variance. The
+# number is prime, so that buckets do not fall in step with a regular numbering of the clusters.
 _BUCKETS = 101
 _BASIS_LEARNER = BasisLearner()
 # Pooling fits a model without each pair of folds, so its cost grows as their square. Five give ten models.
@@ -36,7 +39,19 @@ POOLING_FOLDS = 5
 
 @dataclass(frozen=True)
 class CrossFitting:
-    """How the nuisance functions are learned."""
+    """The settings of cross-fitting.
+
+    Attributes
+    ----------
+    learners
+        The learner for each nuisance function and for the CATT.
+    folds, repeats
+        The number of folds, and of independent random splits into them.
+    balancing
+        "amle" for minimax linear weights, or "ipw" for the odds of the propensity score.
+    seed
+        Seeds the splits.
+    """
 
     learners: Learners
     folds: int = 5
@@ -51,7 +66,7 @@ class CrossFitting:
 
 
 def check_support(sample: Sample) -> tuple[str, ...]:
-    """Fail if the covariates set most of the treated apart from a group; return a remark if they set a few apart."""
+    """Check common support. Raise `CellFailure` if most treated rows lack it, and return a remark if a few do."""
     covariates, treated, remarks = sample.covariates[sample.usable_covariates()], sample.groups[0], set()
     design, _ = orthonormal_design(covariates)
     for group, name in zip(sample.groups[1:], sample.names[1:], strict=True):
@@ -66,8 +81,8 @@ def check_support(sample: Sample) -> tuple[str, ...]:
             unspanned = float(Gram(design[:, group], np.ones(size)).undetermined(design[:, treated].T).mean())
         if sample.wide is not None:
             unspanned = max(unspanned, _unseen_share(sample.wide[treated], sample.wide[group]))
-        if unspanned > 0.5 or (treated.stop >= MIN_ROWS and outside.all(axis=1).any()):
-            raise CellFailure(f"{SEPARATION} the covariates tell most treated units from {name} perfectly")
+        if unspanned > _MAX_UNSUPPORTED_SHARE or (treated.stop >= MIN_ROWS and outside.all(axis=1).any()):
+            raise CellFailure(f"{SEPARATION} the covariates perfectly distinguish most treated units from {name}")
         if unspanned:
             remarks.add(PARTLY_UNSUPPORTED)
     return tuple(remarks)
@@ -146,7 +161,7 @@ class Nuisances:
         }
 
     def _log_odds(self, fold: Ints) -> Floats:
-        """Both parts of `out_of_fold`, by group and row."""
+        """By group and row: the out-of-fold log odds of treatment, stacked on their difference between two folds."""
         sample, learner = self.sample, self.settings.learners.propensity
         log_odds, (treated_rows, treated_weight) = (
             np.zeros((2, len(sample.groups), len(fold))),
@@ -164,7 +179,7 @@ class Nuisances:
     def _fit_folds(
         self, learner: Learner, fold: Ints, rows: Ints, target: Floats, weight: Floats, held_out: Ints, binary: bool
     ) -> dict[int, Model]:
-        """`fit_folds`, which is faster on features of its own if it uses few of the rows."""
+        """`fit_folds`, on a copy of the training rows' features if they are few, which is faster."""
         if len(rows) > len(fold) // 2 and self.sample.paired:
             return fit_folds(learner, self.features, fold, rows, target, weight, binary, held_out)
         subset = self.features.take(rows)
@@ -189,9 +204,14 @@ class Nuisances:
     def _training(self, group: slice) -> tuple[Ints, Floats]:
         """A group's rows and weights for the propensity score: a random part, if the score only describes overlap."""
         weight, size = self.sample.weight[group], group.stop - group.start
-        if self._r_learner or self.settings.balancing == "ipw" or self.features.levels or size <= _ENOUGH_TO_DESCRIBE:
+        if (
+            self._r_learner
+            or self.settings.balancing == "ipw"
+            or self.features.levels
+            or size <= _ROWS_FOR_OVERLAP_DIAGNOSTICS
+        ):
             return np.r_[group], weight
-        chance = np.minimum(weight * (_ENOUGH_TO_DESCRIBE / weight.sum()), 1)
+        chance = np.minimum(weight * (_ROWS_FOR_OVERLAP_DIAGNOSTICS / weight.sum()), 1)
         drawn = np.flatnonzero(self.uniform_draws[group] < chance)
         return group.start + drawn, weight[drawn] / chance[drawn]
 
@@ -246,7 +266,12 @@ class Nuisances:
         return OutcomeFit(outcome, means, gaps[0], np.concatenate(balanced), without_fold)
 
     def scores(self, fit: OutcomeFit, signs: Floats) -> Scores:
-        """The doubly robust scores of the contrast `signs`, with the cell's effect as everyone's CATT."""
+        """The doubly robust scores of the contrast `signs`, with the cell's ATT as everyone's CATT.
+
+        ``ATT = sum(s * r) / sum(w over the treated)``. A treated row's residual r is its outcome minus the prediction
+        without treatment, and s is its sampling weight w. For any other row, r is the residual from its group's outcome
+        model, and s is its balancing weight times its group's sign.
+        """
         sample, outcome, mean, size = self.sample, fit.outcome, fit.means.mean(axis=0), len(fit.outcome)
         group, treated = sample.group_of_row, sample.groups[0]
         residual = outcome - mean[group, np.arange(size)]
@@ -257,7 +282,11 @@ class Nuisances:
         return Scores(sample.rows, edges, signs, signed_weight, residual, np.full(size, effect), np.zeros(size), 0.0)
 
     def split_noise(self, fit: OutcomeFit, scores: Scores) -> Floats:
-        """The split's part of the effect's error, by bucket of clusters. A gap holds the noise of two models."""
+        """By bucket of clusters: the part of the ATT's error that comes from the random split into folds.
+
+        It applies the estimator to the difference between two folds' predictions. That has twice one model's variance,
+        hence the factor of a half.
+        """
         size, group = len(scores.rows), self.sample.group_of_row
         moves = self.scores(replace(fit, outcome=np.zeros(size), means=fit.gaps[None]), scores.signs).influence()
         if self.settings.balancing == "ipw":

@@ -10,7 +10,7 @@ import numpy as np
 
 from didml._types import Floats, Ints
 from didml.learners.basis import CLIP
-from didml.linalg import centre, independent_columns
+from didml.linalg import centre, group_sums, independent_columns
 
 # Products grow as the square of the covariates, so only the most important get terms. Eight give 44.
 _MAX_COVARIATES = 8
@@ -103,9 +103,7 @@ class ResidualRegression:
         self.kept, whitening = independent_columns((columns.T * weight) @ columns)
         self._columns = columns[:, self.kept] @ whitening.T
         self._coefficient = weighted_target @ self._columns
-        self._variance = np.array(
-            [np.sum(np.bincount(clusters, weighted_target * column) ** 2) for column in self._columns.T]
-        )
+        self._variance = (group_sums(clusters, clusters.max() + 1, self._columns.T, weighted_target) ** 2).sum(axis=1)
         self.strength = self._coefficient**2 / np.maximum(self._variance, np.finfo(float).tiny)
 
     def expected_square(self, strength: Floats | float) -> Floats:

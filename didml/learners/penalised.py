@@ -111,9 +111,8 @@ class _Moments:
     def pilot_penalty(self, allowed: Mask) -> Floats:
         """The pilot fit's ridge, by regression and column."""
         crowding = allowed.sum(axis=1) / self.regressions.sizes
-        return (self.regressions.masses * (_PILOT_RIDGE_FLOOR + _PILOT_RIDGE * crowding**3))[:, None] * np.ones(
-            allowed.shape
-        )
+        ridge = self.regressions.masses * (_PILOT_RIDGE_FLOOR + _PILOT_RIDGE * crowding**3)
+        return ridge[:, None] * np.ones(allowed.shape)
 
 
 def pilot_residuals(design: Floats, regressions: FoldRegressions) -> Floats:

@@ -184,6 +184,7 @@ class Forest(CellEstimator):
 
     def _bar(self, forests: int, here: bool) -> Any:
         """A progress bar that counts each pass over a tree, to grow it or to predict from it."""
+        # A forest is grown, averaged and read for its variance. The refinement adds three passes, and centring one.
         passes = 3 + 3 * self.local_linear + (self.method == "dcf")
         return progress_bar(forests * passes * self.growth.trees, "tree", here and self.progress)
 

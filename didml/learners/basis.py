@@ -11,13 +11,15 @@ from didml.linalg import centre
 
 # Nonlinear terms level off this many standard deviations out, so that an outlier cannot steer them.
 CLIP = 4.0
-# The usual rule of thumb of ten observations for each regressor.
+# The usual rule of thumb of ten observations for each regressor. Twice as many raise the errors by up to a third
+# in validation/constants.py.
 ROWS_PER_TERM = 10
 # Bounds the time, which grows with the cube of the number of terms.
 _MAX_TERMS = 200
 # Splines are orthogonalised on about this many quantiles, so the cost does not grow with the sample.
 _QUANTILES = 1000
 # Knots grow slowly with the sample, as a sieve's must: three, then five and seven from these numbers of rows.
+# A single knot raises the errors by up to a third in validation/constants.py.
 _MIN_KNOTS = 3
 _ROWS_FOR_MORE_KNOTS = (500, 4000)
 # Guards against division by zero where a spline term is collinear with those before it. Covariates have variance one.

@@ -28,7 +28,8 @@ _PRIOR_VARIANCES = 3.0 ** np.arange(-1, 9)
 _NEGLIGIBLE = 1e-4
 # A term whose variance is below this share of its mean square is constant.
 _CONSTANT = 1e-9
-# Residuals are clipped at this many standard deviations, which costs 1% of efficiency if they are normal.
+# Residuals are clipped at this many standard deviations, which costs 1% of efficiency if they are normal. The CATTs
+# are sensitive to it: see validation/constants.py.
 _HUBER = 2.0
 
 

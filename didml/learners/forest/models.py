@@ -95,6 +95,8 @@ class ForestModel:
         return self.equations.with_slopes(self.terms.at(self.x))
 
 
+# Each model's latest prediction, by a digest of the points. It is kept outside the model so that it is never saved or
+# pickled, and it is dropped with the model.
 _LAST_ANSWERS: WeakKeyDictionary[ForestModel, tuple[bytes, Floats]] = WeakKeyDictionary()
 
 

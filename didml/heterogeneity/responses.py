@@ -8,10 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from didml._types import Floats, Ints
+from didml.estimators.base import fit_error_model
 from didml.estimators.cellwise.cell_result import Scores
 from didml.heterogeneity.cell_scores import CellScores
 from didml.inference.calibration.response import ShockResponse
-from didml.inference.calibration.shocks import Paths, Shocks, find_shocks
+from didml.inference.calibration.shocks import Paths, Shocks
 from didml.inference.calibration.slopes import add_slopes
 from didml.linalg import indicators
 
@@ -27,7 +28,9 @@ class CellTerms:
 
 def shocks_of(scores: CellScores) -> Shocks:
     if "shocks" not in scores.cache:
-        scores.cache["shocks"] = find_shocks(scores.data, scores.anticipation, scores.sampling.seed)
+        scores.cache["shocks"] = fit_error_model(
+            scores.data, scores.anticipation, scores.sampling.seed, scores.data.paired
+        )
     return scores.cache["shocks"]
 
 

@@ -38,6 +38,16 @@ def split_formula(formula: str) -> tuple[str | None, str]:
     return None, formula
 
 
+def split_effects(text: str) -> tuple[str, str | None]:
+    """A right side's covariates, and the fixed effects after its bar; None if it has none. In brackets, | means or."""
+    depth = 0
+    for token in _TOKEN.finditer(text):
+        if token["symbol"] == "|" and not depth:
+            return text[: token.start()], text[token.end() :]
+        depth += (token["symbol"] in ("(", "{") or (token["use"] or "").endswith("(")) - (token["symbol"] in (")", "}"))
+    return text, None
+
+
 def translate(text: str, names: Sequence[str]) -> tuple[str, tuple[str, ...]]:
     """One side of a formula as code in which ``_v0_`` is the first of the returned columns."""
     aliases = _Aliases(names)

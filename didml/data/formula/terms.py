@@ -15,7 +15,8 @@ from scipy import sparse
 
 from didml._types import Floats, Mask
 from didml.data.columns import identify, is_factor, is_numeric, spread, to_numbers, to_outcome, to_variable
-from didml.data.formula.dialect import split_formula, translate
+from didml.data.formula.dialect import split_effects, split_formula, translate
+from didml.data.formula.effects import EffectTerm, parse_effects
 from didml.data.formula.wide import WIDEST, at_rows, separate, wide_columns
 from didml.data.limits import check_memory
 from didml.data.table import find_column
@@ -175,6 +176,15 @@ def parse_formula(formula: str, names: Sequence[str]) -> tuple[Terms, Terms]:
     if not outcome.variables or (outcome.is_plain and len(outcome.variables) > 1):
         raise DataError(f"The formula needs one outcome, not {outcome.text!r}. Write a sum as I(a + b).")
     return outcome, parse_terms(right, names, trusted=True)
+
+
+def parse_with_effects(formula: str, names: Sequence[str]) -> tuple[Terms, Terms, tuple[EffectTerm, ...]]:
+    """Like `parse_formula`, which refuses a bar, but also the fixed effects after it."""
+    left, right = split_formula(formula)
+    covariates, effects = split_effects(right)
+    if left is None or effects is None:
+        return *parse_formula(formula, names), ()
+    return *parse_formula(f"{left}~{covariates.strip() or 1}", names), parse_effects(effects, names)
 
 
 def parse_terms(text: str, names: Sequence[str], trusted: bool = False) -> Terms:

@@ -1,0 +1,73 @@
+"""The fixed effects and trends after a formula's ``|``, in fixest's notation."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from didml._types import Floats, Ints
+from didml.data.table import find_column
+from didml.errors import DataError
+
+_NAME = r"`[^`]*`|[^\s`^\[\]+,|~():*]+"
+_TERM = re.compile(
+    rf"\s*(?P<factors>(?:{_NAME})(?:\s*\^\s*(?:{_NAME}))*)\s*"
+    rf"(?:\[(?P<bare>\[)?\s*(?P<slopes>(?:{_NAME})(?:\s*,\s*(?:{_NAME}))*)\s*\](?(bare)\]))?\s*(?:\+(?=\s*\S)|$)"
+)
+
+
+@dataclass(frozen=True)
+class EffectTerm:
+    """One term after the bar: a level for each combination of `factors`, and for each level a slope on `slopes`.
+
+    Only ``a[[x]]`` has no `intercepts`.
+    """
+
+    factors: tuple[str, ...]
+    slopes: tuple[str, ...]
+    intercepts: bool
+
+
+@dataclass(frozen=True, eq=False)
+class FixedEffect:
+    """A coefficient for each level of a factor: an intercept, or a slope on one variable.
+
+    Attributes
+    ----------
+    name
+        As in the formula, such as ``region^year`` or ``state[year]``.
+    codes
+        Each row's level, numbered from 0. None if the levels are the units.
+    values
+        Each row's value of the slope's variable. None for intercepts.
+    """
+
+    name: str
+    codes: Ints | None
+    values: Floats | None = None
+
+    @property
+    def n_levels(self) -> int:
+        """How many columns it adds to a regression. The units' slopes add none, as they are partialled out."""
+        return 0 if self.codes is None else int(np.max(self.codes)) + 1
+
+
+def parse_effects(text: str, names: Sequence[str]) -> tuple[EffectTerm, ...]:
+    """The terms of the text after the bar. It is only matched against the columns' names, and never run."""
+
+    def columns(listed: str | None) -> tuple[str, ...]:
+        return tuple(find_column(name.strip("`"), names, "The formula") for name in re.findall(_NAME, listed or ""))
+
+    terms, position = [], 0
+    while position < len(text) or not position:
+        if (found := _TERM.match(text, position)) is None:
+            raise DataError(
+                f"The fixed effects {text.strip()!r} after the formula's | cannot be read. Join columns with +, as in "
+                "y ~ x | region^year + state[year]: a^b is an effect for each combination, and a[x] a slope on x for "
+                "each level. Make any other variable a column first."
+            )
+        if found[0].strip() not in ("0", "1"):
+            terms.append(EffectTerm(columns(found["factors"]), columns(found["slopes"]), not found["bare"]))
+        position = found.end()
+    return tuple(terms)

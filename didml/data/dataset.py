@@ -50,6 +50,10 @@ class Dataset:
     treatment
         Only if the treatment may switch off or have doses: its value by period and unit, or NaN where it is unknown.
         It has a row for each of the clock's positions, even those in which nobody has an outcome.
+    copies
+        Only in the outline of a table that is read by period: how many of the user's units each unit stands for. They
+        share its cohort, eligibility, cluster and periods, and `weight` is their total. The outcome and the covariates
+        are those of one of them, so no estimate may be made from an outline.
     """
 
     clock: Clock
@@ -73,6 +77,7 @@ class Dataset:
     treatment: Floats | None = None
     wide: sparse.csr_array | None = None
     wide_edges: tuple[int, ...] = ()
+    copies: Ints | None = None
 
     @property
     def n_units(self) -> int:
@@ -86,6 +91,17 @@ class Dataset:
     def balanced(self) -> bool:
         """Whether every unit has a row in every period."""
         return self.n_rows == self.n_units * len(self.periods)
+
+    @cached_property
+    def sample_size(self) -> tuple[int, int]:
+        """How many of the user's rows and units are in the sample."""
+        if self.copies is None:
+            return self.n_rows, self.n_units
+        return self.count(self.unit), int(self.copies.sum())
+
+    def count(self, units: Ints | range) -> int:
+        """How many of the user's units these stand for."""
+        return len(units) if self.copies is None else int(self.copies[np.asarray(units, dtype=np.intp)].sum())
 
     @cached_property
     def period(self) -> Ints:

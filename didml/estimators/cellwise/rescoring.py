@@ -8,6 +8,7 @@ from scipy import sparse
 from didml._types import Floats
 from didml.cells import Cell
 from didml.data.dataset import Dataset
+from didml.errors import DataError
 from didml.estimators.cellwise.loop import score_cells
 from didml.estimators.cellwise.parametric import Parametric
 from didml.estimators.cellwise.triple import TripleDifference
@@ -35,3 +36,19 @@ class Rescoring(InfluenceSource):
             for row, weight in zip(by_cell.indices[entries], by_cell.data[entries], strict=True):
                 result.add_influence(influence[row], times=weight)
         return influence
+
+
+@dataclass(frozen=True, eq=False)
+class UnheldInfluence(InfluenceSource):
+    """The place of the units' influence on `n_cells` cells, in a fit that never held all its units."""
+
+    n_cells: int
+
+    def __len__(self) -> int:
+        return self.n_cells
+
+    def rows(self, weights: sparse.csr_array) -> Floats:
+        raise DataError(
+            "Each unit's influence needs all the rows, and this fit read its table by period. It holds each cluster's "
+            "sums, which give the covariance matrix and every aggregate. For the units' values, fit a table in memory."
+        )

@@ -1,5 +1,7 @@
 """Residuals of the outcome in each row, as far as the data show them free of treatment effects."""
 
+from dataclasses import dataclass, field
+
 import numpy as np
 
 from didml._types import Floats, Ints
@@ -20,8 +22,51 @@ _MAX_COVARIATES = 100
 ROUNDING = 1e-13
 
 
+@dataclass(eq=False)
+class Levels:
+    """What `untreated_residuals` carries from one period to the next.
+
+    Attributes
+    ----------
+    holder
+        For each unit, whose level it has: its own, or in `cross_sections` its subcluster's.
+    last, totals, weights
+        For each holder: its last period, and the weighted sum of its residuals so far, with their weight.
+    rounding
+        The size up to which a residual is rounding error.
+    varied
+        For each group of untreated rows that could have varied, whether it did.
+    """
+
+    cross_sections: bool
+    holder: Ints
+    last: Ints
+    totals: Floats
+    weights: Floats
+    rounding: float
+    varied: list[bool] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, data: Dataset, outcome: Floats, subcluster: Ints) -> "Levels":
+        """Before the first period."""
+        cross_sections = data.n_units == data.n_rows
+        holder = subcluster if cross_sections else np.arange(data.n_units)
+        totals, weights = np.zeros((2, int(holder.max()) + 1))
+        last = np.zeros(len(totals), dtype=np.int32)
+        for period in range(len(data.periods)):
+            last[holder[data.unit[data.starts[period] : data.starts[period + 1]]]] = period
+        return cls(cross_sections, holder, last, totals, weights, ROUNDING * max(outcome.max(), -outcome.min()))
+
+
 def untreated_residuals(
-    data: Dataset, outcome: Floats, stratum: Ints, subcluster: Ints, anticipation: float, covariates: bool, pooled: bool
+    data: Dataset,
+    outcome: Floats,
+    stratum: Ints,
+    subcluster: Ints,
+    anticipation: float,
+    covariates: bool,
+    pooled: bool,
+    levels: Levels | None = None,
 ) -> tuple[Floats, bool]:
     """Residuals from period effects and the covariates' slopes, fitted period by period to the untreated rows.
 
@@ -40,6 +85,8 @@ def untreated_residuals(
         Whether to fit slopes.
     pooled
         Whether cohorts share their period effects until they adopt.
+    levels
+        To go on from earlier periods that `data` does not hold. They are updated in place.
 
     Returns
     -------
@@ -49,16 +96,10 @@ def untreated_residuals(
         Whether the untreated outcome has no error at all, as with the take-up of a programme. The residuals are then
         those of the treated from their cohort's mean, and zero for the rest.
     """
-    cross_sections = data.n_units == data.n_rows
-    level_holder = subcluster if cross_sections else np.arange(data.n_units)
-    totals, weights = np.zeros((2, int(level_holder.max()) + 1))
+    levels = levels or Levels.of(data, outcome, subcluster)
+    cross_sections, level_holder, last = levels.cross_sections, levels.holder, levels.last
+    totals, weights, rounding, varied = levels.totals, levels.weights, levels.rounding, levels.varied
     residuals = np.full(data.n_rows, np.nan)
-    rounding = ROUNDING * max(outcome.max(), -outcome.min())
-    # For each group of untreated rows that could have varied, whether it did.
-    varied: list[bool] = []
-    last = np.zeros(len(totals), dtype=np.int32)
-    for period in range(len(data.periods)):
-        last[level_holder[data.unit[data.starts[period] : data.starts[period + 1]]]] = period
     first_row = np.empty(data.n_units if data.paired else 0, dtype=np.int64)
     if data.paired:
         first_row[data.unit[::-1]] = np.arange(data.n_rows)[::-1]

@@ -80,6 +80,8 @@ class Shocks:
         For each row of the data.
     exposed
         If the outcome varies only under treatment, the periods in which each subcluster is treated.
+    squared_weights
+        As in `ResidualMeans`, if each row of the data stands for many.
     """
 
     data: Dataset
@@ -90,6 +92,7 @@ class Shocks:
     error_model: ErrorModel
     residuals: Floats
     exposed: Mask | None = None
+    squared_weights: Floats | None = None
 
     @property
     def n_subclusters(self) -> int:
@@ -130,7 +133,8 @@ class Shocks:
             subcluster, residual = self.subcluster[data.unit[rows]], self.residuals[rows]
             along = 1 if exposure is None else exposure[rows]
             share = data.weights_of(rows) * along
-            terms = share * np.nan_to_num(residual), share * along * ~np.isnan(residual), share * along, share**2
+            squares = share**2 if self.squared_weights is None else self.squared_weights[rows] * along**2
+            terms = share * np.nan_to_num(residual), share * along * ~np.isnan(residual), share * along, squares
             sums[:, :, period] = [np.bincount(subcluster, term, self.n_subclusters) for term in terms]
         if self.exposed is not None:
             sums[:, ~self.exposed.any(axis=1)] = 0
@@ -195,6 +199,36 @@ class Shocks:
         return self.with_sources(component, mixing @ scale)
 
 
+@dataclass(frozen=True, eq=False)
+class ResidualMeans:
+    """The residuals, without their levels, of a dataset in which each row stands for many (`Dataset.copies`).
+
+    Attributes
+    ----------
+    means, squared_weights
+        For each row: the weighted mean residual of the rows that it stands for, and the sum of their squared weights.
+    sum_of_squares
+        For each cluster, that of all its residuals.
+    only_treated
+        As from `untreated_residuals`.
+    """
+
+    means: Floats
+    squared_weights: Floats
+    sum_of_squares: Floats
+    only_treated: bool
+
+
+def find_subclusters(data: Dataset) -> tuple[Ints, Ints, bool]:
+    """The arguments `stratum`, `subcluster` and `pooled` of `untreated_residuals`."""
+    stratum = strata(data)
+    if data.cluster is None:
+        return stratum, np.arange(data.n_units), data.eligible is None
+    subcluster = pd.factorize(data.cluster * np.int64(stratum.max() + 1) + stratum)[0]
+    # In triple differences a cohort's own shocks cancel. They count as errors only where a cluster can share them.
+    return stratum, subcluster, data.eligible is None or bool(subcluster.max() > data.cluster.max())
+
+
 def find_shocks(
     data: Dataset,
     anticipation: float,
@@ -202,6 +236,7 @@ def find_shocks(
     outcome: Floats | None = None,
     covariates: bool = True,
     unit_effects: bool = False,
+    known: ResidualMeans | None = None,
 ) -> Shocks:
     """Fit the working model of the errors to a dataset's untreated residuals.
 
@@ -219,6 +254,8 @@ def find_shocks(
         Whether the estimator removes the trends that go with the covariates. False if it takes them in levels.
     unit_effects : bool
         Whether the estimator removes each unit's level although the data are not paired.
+    known : ResidualMeans, optional
+        The residuals, if they were found while the table was read by period.
 
     Returns
     -------
@@ -226,16 +263,18 @@ def find_shocks(
         Its model has no components if there are too few clusters, or the residuals do not vary.
     """
     unit_effects = unit_effects or data.paired
-    stratum = strata(data)
+    stratum, subcluster, pooled = find_subclusters(data)
     cluster = np.arange(data.n_units) if data.cluster is None else data.cluster
-    subcluster = cluster if data.cluster is None else pd.factorize(cluster * np.int64(stratum.max() + 1) + stratum)[0]
     unit_of = np.empty(int(subcluster.max()) + 1, dtype=np.int64)
     unit_of[subcluster] = np.arange(data.n_units)
-    # In triple differences a cohort's own shocks cancel. They count as errors only where a cluster can share them.
-    pooled = data.eligible is None or len(unit_of) > cluster.max() + 1
     outcome = data.outcome if outcome is None else outcome
-    residuals, only_treated = untreated_residuals(data, outcome, stratum, subcluster, anticipation, covariates, pooled)
-    _remove_levels(data, residuals, np.arange(data.n_units) if unit_effects else stratum)
+    if known is None:
+        residuals, only_treated = untreated_residuals(
+            data, outcome, stratum, subcluster, anticipation, covariates, pooled
+        )
+        _remove_levels(data, residuals, np.arange(data.n_units) if unit_effects else stratum)
+    else:
+        residuals, only_treated = known.means, known.only_treated
     if not (np.abs(residuals) > ROUNDING * np.abs(outcome).max()).any():
         residuals *= 0
 
@@ -249,6 +288,7 @@ def find_shocks(
         deviation = np.where(np.isnan(residuals), centred, deviation)
     sum_of_squares = np.bincount(cluster[data.unit], np.square(deviation, out=deviation))
     del deviation
+    sum_of_squares = sum_of_squares if known is None else known.sum_of_squares
     mass = np.bincount(subcluster, data.unit_weight)
     simulated, bundled = _bundle(cluster[unit_of], group, mass, sum_of_squares)
     keys, merged = np.unique(simulated[cluster[unit_of]] * np.int64(group.max() + 1) + group, return_inverse=True)
@@ -258,6 +298,7 @@ def find_shocks(
     concentration = np.bincount(merged, mass**2) / np.bincount(merged, mass) ** 2
     empty, subcluster = sparse.csr_array((len(keys), 0)), merged.astype(np.int32)[subcluster]
     shocks = Shocks(data, subcluster, keys // (group.max() + 1), concentration, empty, error_model, residuals)
+    shocks = shocks if known is None else replace(shocks, squared_weights=known.squared_weights)
     if error_model.n_clusters < FEWEST_CLUSTERS:
         return shocks
     if only_treated:

@@ -5,6 +5,7 @@ from didml._version import __version__
 from didml.api.att_gt import att_gt
 from didml.api.compare import compare
 from didml.api.ddd import ddd
+from didml.api.etwfe import etwfe
 from didml.api.event_study import event_study
 from didml.api.forest import forest
 from didml.api.imputation import imputation
@@ -34,6 +35,7 @@ __all__ = [
     "crosscheck",
     "datasets",
     "ddd",
+    "etwfe",
     "event_study",
     "forest",
     "imputation",

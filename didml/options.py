@@ -143,7 +143,7 @@ class Spec:
     @property
     def traits(self) -> Traits:
         """What the estimator states about itself under these arguments."""
-        return traits_of(self.estimator, self.settings)
+        return traits_of(self.estimator, {**self.settings, "control": self.control})
 
     @property
     def columns(self) -> dict[str, str]:

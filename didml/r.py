@@ -1,12 +1,13 @@
 """The functions of R's DiD packages, with R's argument names and defaults.
 
-They are those of did, DRDID, triplediff, MLDID, HonestDiD, didimputation, did2s and bacondecomp. A dot in a name
-becomes an underscore, and a formula is text such as ``"~ x1 + x2"``. A fit's ``call`` is the nearest native call.
+They are those of did, DRDID, triplediff, MLDID, HonestDiD, didimputation, did2s, bacondecomp and etwfe. A dot in a
+name becomes an underscore, and a formula is text such as ``"~ x1 + x2"``. A fit's ``call`` is the nearest native call.
 """
 
 from didml.compat.r.bacon import bacon
 from didml.compat.r.did import aggte, att_gt
 from didml.compat.r.drdid import drdid, ipwdid, ordid
+from didml.compat.r.etwfe import emfx, etwfe
 from didml.compat.r.honest_did import (
     basisVector,
     constructOriginalCS,
@@ -38,6 +39,8 @@ __all__ = [
     "did2s",
     "did_imputation",
     "drdid",
+    "emfx",
+    "etwfe",
     "ggdid",
     "glance",
     "honest_did",

@@ -83,6 +83,9 @@ SETTINGS: Group = {
     "placebos": _value("N", "switching: periods before the first change (default: all)", int),
     "direction": _value("NAME", "switching: units that switch in, out or both (default)"),
     "normalize": _switch("switching: effects per unit of treatment (default: off)"),
+    "family": _value("NAME", "etwfe: gaussian (default), poisson or logit"),
+    "exposure": _value("COLUMN", "etwfe with poisson: the population at risk"),
+    "scale": _value("NAME", "etwfe: effects in levels (level, the default), or as log ratios or log odds (link)"),
     "event_study": _switch("twfe, three_way_fe: a coefficient for each event time (default: off)"),
     "engine": _value("NAME", "twfe, three_way_fe: pyfixest (default) or linearmodels"),
 }

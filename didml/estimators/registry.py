@@ -5,6 +5,7 @@ from collections.abc import Callable
 from didml.estimators.att_gt import AttGT
 from didml.estimators.base import ContractError, Estimator
 from didml.estimators.ddd import DDD
+from didml.estimators.etwfe import ExtendedTWFE
 from didml.estimators.forest import CausalForests
 from didml.estimators.imputation import ImputationEstimator
 from didml.estimators.mldid import MLDID
@@ -35,6 +36,7 @@ register(CausalForests)
 register(SunAbrahamEstimator)
 register(ImputationEstimator)
 register(SwitchingEstimator)
+register(ExtendedTWFE)
 register(TWFE)
 register(DDD)
 register(ThreeWayFE)

@@ -1,0 +1,128 @@
+"""Wooldridge's (2023) extended two-way fixed effects, for linear, Poisson and logit models."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from didml._types import Floats
+from didml.cells import Cell, plan_cells
+from didml.data.prepare import Prepared, prepare
+from didml.errors import DataError, check_choice, count, plain
+from didml.estimators.base import CellRows, Estimator, Problem, Solution
+from didml.estimators.constant_outcome import note_constant_cells
+from didml.estimators.etwfe.glm import FAMILIES
+from didml.estimators.etwfe.model import CellEffect, PooledModel
+from didml.estimators.etwfe.response import linearization
+from didml.options import Spec
+from didml.traits import Traits
+
+_TITLES = {"gaussian": "linear", "poisson": "Poisson", "logit": "logit"}
+_LINKS = {"gaussian": "levels", "poisson": "log ratios", "logit": "log odds ratios"}
+# The exposure is read as a covariate, so that rows without one are dropped and counted like any other.
+_OFFSET_TERM = "I(0 + log({}))"
+_NO_REFERENCE = (
+    'With control="notyet", etwfe compares with all untreated periods at once, so it has no reference period and no '
+    'estimates before adoption. Fit it with control="never".'
+)
+
+
+class ExtendedTWFE(Estimator):
+    """One pooled quasi-likelihood model with cohort and period effects, and an indicator for each cell."""
+
+    name = "etwfe"
+    traits = Traits(compared="never", no_common_base=_NO_REFERENCE)
+
+    def __init__(self, spec: Spec) -> None:
+        super().__init__(spec)
+        self.family, self.exposure = spec.settings["family"], spec.settings["exposure"]
+        check_choice("family", self.family, tuple(FAMILIES))
+        check_choice("scale", spec.settings["scale"], ("level", "link"))
+        if self.exposure is not None and not isinstance(self.exposure, str):
+            raise DataError(f"exposure= takes the name of one column, not {type(self.exposure).__name__}.")
+        if self.exposure is not None and self.family != "poisson":
+            raise DataError('exposure= is the population at risk of a count, so it needs family="poisson".')
+        self.on_link = spec.settings["scale"] == "link" and self.family != "gaussian"
+        self._offset: Floats | None = None
+
+    @classmethod
+    def traits_for(cls, settings: Mapping[str, Any]) -> Traits:
+        return replace(cls.traits, no_common_base="") if settings.get("control") == "never" else cls.traits
+
+    def prepare(self, table: Any) -> Prepared:
+        """Check the table, and take the log of the exposure apart from the covariates."""
+        if self.exposure is None:
+            return prepare(table, self.spec, self.notes).without_rows()
+        name = self.exposure if self.exposure.isidentifier() else f"`{self.exposure}`"
+        formula = f"{self.spec.formula} + {_OFFSET_TERM.format(name)}"
+        prepared = prepare(table, replace(self.spec, formula=formula), self.notes).without_rows()
+        data, opening = prepared.data, _OFFSET_TERM.partition("{")[0]
+        (at,) = [at for at, name in enumerate(data.covariate_names) if name.startswith(opening)]
+        self._offset = data.narrow_of(slice(None))[at]
+        names = data.covariate_names[:at] + data.covariate_names[at + 1 :]
+        return replace(
+            prepared, data=replace(data, covariates=np.delete(data.covariates, at, 0), covariate_names=names)
+        )
+
+    def model(self, prepared: Prepared) -> tuple[tuple[Cell, ...], PooledModel]:
+        """The cells, reference ones included, and the model in which the others have indicators."""
+        data, spec = prepared.data, self.spec
+        self._check_range(data.outcome, data.outcome_name)
+        if spec.control == "never":
+            cells = tuple(cell for cell in plan_cells(data, spec) if cell.comparison)
+        else:
+            cells = tuple(cell for cell in plan_cells(data, spec) if cell.time > cell.base)
+        return cells, PooledModel(data, cells, self.family, self._offset)
+
+    def solve(self, problem: Problem) -> Solution:
+        data, (cells, model) = problem.data, self.model(problem.prepared)
+        effects = model.effects(self.on_link)
+        status = ["ok" if isinstance(effect, CellEffect) else effect for effect in effects]
+        self._note_cells(problem, model, cells, status)
+        values = [0.0 if effect == "reference" else getattr(effect, "estimate", np.nan) for effect in effects]
+        treated = [np.arange(model.blocks[block].start, model.blocks[block].stop) for block in model.cell_blocks]
+        comparison = "the never treated" if self.spec.control == "never" else "all untreated rows"
+        scale = _LINKS[self.family if self.on_link else "gaussian"]
+        exposure = "" if self.exposure is None else f"; exposure {self.exposure}"
+        return Solution(
+            title=f"Extended TWFE (Wooldridge; {_TITLES[self.family]}, effects in {scale})",
+            rows=CellRows.of(data, cells, treated, status),
+            values=np.array(values),
+            influence=model.influence(effects),
+            linearization=linearization(problem, model, effects),
+            design=f"cohort and period effects; compared with {comparison}{exposure}; "
+            f"anticipation {plain(self.spec.anticipation)}",
+        )
+
+    def _check_range(self, outcome: Floats, name: str) -> None:
+        if self.family == "poisson" and (negative := np.count_nonzero(outcome < 0)):
+            raise DataError(
+                f"{name!r} is negative in {count(negative, 'row')} (down to {outcome.min():g}), and a Poisson model "
+                'needs zero or more. If those are codes for missing values, set them to missing; or use family="gaussian".'
+            )
+        if self.family == "logit" and (outside := np.count_nonzero((outcome < 0) | (outcome > 1))):
+            raise DataError(
+                f"{name!r} lies outside 0 to 1 in {count(outside, 'row')} (it runs from {outcome.min():g} to "
+                f"{outcome.max():g}), and a logit needs an indicator or a share. Recode it, or use another family."
+            )
+
+    def _note_cells(self, problem: Problem, model: PooledModel, cells: tuple[Cell, ...], status: list[str]) -> None:
+        data, notes = problem.data, self.notes
+        if missing := Counter(text for text in status if text not in ("ok", "reference")):
+            reasons = "; ".join(f"{reason} ({number})" for reason, number in missing.most_common(4))
+            remedy = "Use fewer covariates or coarser periods" + (', or scale="level".' if self.on_link else ".")
+            if "ok" not in status:
+                raise DataError(f"No cell has an estimate: {reasons}.{problem.prepared.losses} {remedy}")
+            notes.warn(f"No estimate for {count(missing.total(), 'cell')} of {len(cells):,}: {reasons}. {remedy}")
+        estimated = [at for at, text in enumerate(status) if text == "ok"]
+        if on_bound := sum(model.on_bound(model.cell_blocks[at]) for at in estimated):
+            notes.warn(
+                f"In {count(on_bound, 'cell')} all outcomes are zero (or all one). The effect there is the whole gap "
+                "from the mean predicted without treatment, and asymptotic errors leave out the cell's own noise."
+            )
+        if left_out := np.setdiff1d(np.arange(len(data.covariate_names)), model.kept).tolist():
+            names = ", ".join(repr(data.covariate_names[column]) for column in left_out[:8])
+            notes.warn(f"Left out covariates that are constant or collinear: {names}{', ...' * (len(left_out) > 8)}.")
+        note_constant_cells(replace(data, paired=self.spec.unit_effects), [cells[at] for at in estimated], notes)

@@ -29,6 +29,8 @@ class Traits:
         Event time counts the periods since a unit's first change, rather than subtracting their values.
     pooled_regression
         Its rows are the coefficients of one fixed-effects regression that pools the cohorts.
+    further_effects
+        It absorbs the fixed effects and trends after a formula's ``|``.
     separate_pretrends
         Its estimates before adoption come from the fit's ``pretrends()``.
     placebos
@@ -50,6 +52,7 @@ class Traits:
     doses: bool = False
     counts_periods: bool = False
     pooled_regression: bool = False
+    further_effects: bool = False
     separate_pretrends: bool = False
     placebos: str = "gaps from the reference period"
     no_common_base: str = ""

@@ -14,11 +14,15 @@ from didml.errors import DataError, count, examples
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """Each row's index into `ids`, with -1 for none. In cross-sections each row is a unit: they are `single`."""
+    """Each row's index into `ids`, with -1 for none. In cross-sections each row is a unit: they are `single`.
+
+    In the outline of a table that is read by period, each unit stands for as many as its `copies`.
+    """
 
     code: Ints
     ids: pd.Index
     single: bool = False
+    copies: Ints | None = None
 
     @classmethod
     def of_rows(cls, size: int) -> "Units":
@@ -47,10 +51,14 @@ class Units:
             return np.ones(len(self.code), dtype=np.int8)
         return tally(self.code, len(self.ids))
 
+    def number(self, units: Mask | Ints) -> int:
+        """How many of the user's units these are."""
+        return len(self.ids[units]) if self.copies is None else int(self.copies[units].sum())
+
     def named(self, units: Mask) -> str:
         """Text for a message that counts these units and names a few."""
         ids = self.ids[units]
-        return f"{count(len(ids), 'unit')} ({examples(ids[sort_order(ids)[:4]])})"
+        return f"{count(self.number(units), 'unit')} ({examples(ids[sort_order(ids)[:4]])})"
 
     def owning(self, rows: Mask | Ints) -> Mask:
         """The units that have any of these rows."""

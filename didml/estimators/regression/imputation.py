@@ -68,8 +68,7 @@ class MeanResiduals(Contrasts):
         error_map = super()._error_map(equations, place) + self._by_cell(self.share, place[self.rows], size)
         if not fit.by_unit:
             return error_map
-        unit = fit.data.unit[self.rows]
-        levels = self._by_cell(self.share / fit.mass[unit], unit, fit.data.n_units)
+        levels = fit.unit_weights(self.rows, self.share, self.cell, len(self.values))
         return error_map - levels @ fit.by_units(fit.weight, place, size)
 
     def _by_cell(self, values: Floats, columns: Ints, size: int) -> sparse.csr_array:

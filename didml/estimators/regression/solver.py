@@ -1,8 +1,9 @@
 """Weighted least squares with fixed effects: the solver behind imputation, Sun and Abraham, and their relatives.
 
-One factor, usually the unit, is absorbed by the within transformation. Any other fixed effects are sparse regressors.
-The normal equations are summed over blocks of rows and solved directly, so nothing iterates, no dense matrix has a size
-of rows times indicators, and the cost grows as the rows do. The fit may use some rows and predict the others.
+One factor, usually the unit, is absorbed by the within transformation, with any slopes of its own. Other fixed effects
+are sparse regressors. The normal equations are summed over blocks of rows and solved directly, so nothing iterates, no
+dense matrix has a size of rows times indicators, and the cost grows as the rows do. The fit may use some rows and
+predict the others.
 """
 
 from collections.abc import Callable
@@ -45,6 +46,8 @@ class RegressionProblem:
         Whether the factor or the sparse regressors span a constant, so that the other variables can be centred.
     holds_centred
         Whether to keep a centred copy of the dense variables. It costs memory, and speeds up repeated projections.
+    unit_slopes
+        Variables on which each level of the absorbed factor has its own slope.
     """
 
     outcome: Floats
@@ -58,6 +61,7 @@ class RegressionProblem:
     n_units: int
     has_constant: bool = True
     holds_centred: bool = False
+    unit_slopes: tuple[Floats, ...] = ()
 
 
 class FixedEffectsRegression:
@@ -90,7 +94,7 @@ class FixedEffectsRegression:
         check_memory(
             6 * self.size**2, f"A regression on {self.size:,} columns", "Use fewer periods, cohorts or levels."
         )
-        self._within = WithinTransformation(problem.segments, problem.unit, problem.n_units, problem.weight)
+        self._within = WithinTransformation(problem.segments, problem.unit, problem.n_units, problem.weight, problem.unit_slopes)
         self.mass = self._within.mass
         self._centred: dict[int, Floats] = {}
         self._find_means()
@@ -100,7 +104,7 @@ class FixedEffectsRegression:
     @property
     def rank(self) -> int:
         """The number of parameters that were fitted, the absorbed ones included."""
-        return int(np.sum(~self.dropped) + (0 if self._unit is None else np.count_nonzero(self.mass)))
+        return int(np.sum(~self.dropped) + (0 if self._unit is None else np.count_nonzero(self._within.solve(np.ones(self._within.size)))))
 
     @property
     def identified(self) -> Mask:
@@ -126,10 +130,31 @@ class FixedEffectsRegression:
         return np.vstack([*(part.toarray() for part in sums), self._narrow_totals(values, group, size)])
 
     def by_units(self, values: Floats, group: Ints, size: int) -> sparse.csr_array:
-        """The sum of `values` over each unit's rows in each group."""
-        assert self._unit is not None
+        """The absorbed columns' sums of `values` in each group: a row for each unit's effect, then for its slopes."""
         rows = np.flatnonzero(values)
-        return sparse.csr_array((values[rows], (self._unit[rows], group[rows])), shape=(len(self.mass), size))
+        return self._by_units(rows, values[rows], group[rows], size)
+
+    def unit_weights(self, rows: Ints, values: Floats, group: Ints, size: int) -> sparse.csr_array:
+        """For each group's sum of `values` times these rows' absorbed effects, its weights on the rows of `by_units`."""
+        return sparse.csr_array(self._within.solve_sparse(self._by_units(rows, values, group, size)).T)
+
+    def _by_units(self, rows: Ints, values: Floats, group: Ints, size: int) -> sparse.csr_array:
+        assert self._unit is not None
+        places, shape = (self._unit[rows], group), (len(self.mass), size)
+        return _stacked([sparse.csr_array((part, places), shape) for part in self._within.blocks(values, rows)])
+
+    def unit_trends(self, values: Floats) -> Floats:
+        """What the units' own slopes fit of `values`, in every row."""
+        effects = self._unit_effects(self.weight * values)
+        effects[: len(self.mass)] = 0
+        return self._within.expand(effects)
+
+    def absorbed_determined(self) -> Mask:
+        """In which rows the fit determines the unit's own effect and slopes."""
+        determined = np.empty(len(self.weight), dtype=bool)
+        for _, rows in self._segments.blocks():
+            determined[rows] = self._within.determined(rows)
+        return determined
 
     def transposed_times(self, values: Floats) -> Floats:
         """X' times `values`."""
@@ -150,7 +175,7 @@ class FixedEffectsRegression:
         terms, wide, narrow = np.split(coefficients, [self.n_terms, self._n_sparse])
         values = self._segments.spread(self.terms @ terms) + (0 if self._wide is None else self._wide @ wide)
         if self._unit is not None:
-            values -= self._sparse_means(terms, wide)[self._unit]
+            values -= self._within.expand(self._sparse_means(terms, wide))
         for _, rows in self._segments.blocks() if len(narrow) else ():
             values[rows] += narrow @ self._columns(rows)[:-1]
         return values
@@ -158,11 +183,10 @@ class FixedEffectsRegression:
     def project(self, values: Floats) -> Floats:
         """Z (Z'WZ)^- Z' times `values`, where Z holds the regressors and the absorbed indicators."""
         projected = self.times(self.inverse @ self.transposed_times(values))
-        return projected if self._unit is None else projected + self._unit_effects(values)[self._unit]
+        return projected if self._unit is None else projected + self._within.expand(self._unit_effects(values))
 
     def _unit_effects(self, values: Floats) -> Floats:
-        assert self._unit is not None
-        return self._within.solve(np.bincount(self._unit, values, len(self.mass)))
+        return self._within.solve(self._within.totals(values))
 
     def _sparse_means(self, terms: Floats, wide: Floats) -> Floats:
         """Each unit's mean of the sparse regressors times these coefficients, of which there may be several columns."""
@@ -194,7 +218,7 @@ class FixedEffectsRegression:
 
     def _find_means(self) -> None:
         """The units' means of the dense variables, and their totals of the sparse ones, which are never centred."""
-        totals = np.zeros((1 + self.problem.n_narrow, len(self.mass)))
+        totals = np.zeros((1 + self.problem.n_narrow, self._within.size))
         self._raw_squares, self._in_fit = np.zeros(len(totals)), np.zeros(len(self._segments), dtype=bool)
         for segment, rows in self._segments.blocks():
             columns = self._columns(rows, centred=False)
@@ -205,22 +229,23 @@ class FixedEffectsRegression:
                     self._within.accumulate(totals, rows, columns)
         self._means = self._within.solve(totals)
         if self._unit is not None:
-            self._segment_by_unit = self._segments.table(self.weight, self._unit, len(self.mass))
+            blocks, units = self._within.blocks(self.weight), (self._unit, len(self.mass))
+            self._segment_by_unit = _side_by_side([self._segments.table(part, *units) for part in blocks])
             if self._wide is not None:
-                self._wide_by_unit = self._wide_totals(self.weight, self._unit, len(self.mass))
+                self._wide_by_unit = _stacked([indicators(*units, part).T.tocsr() @ self._wide for part in blocks]).T
 
     def _products(self) -> tuple[Floats, Floats]:
         """The upper triangle of the cross-products, with the outcome's last; and the dense variables' sums of squares.
 
         Those sums are within units, unweighted, and include the rows that are only predicted.
         """
-        segments, seen = self._segments, self.mass > 0
+        segments = self._segments
         terms, wide, dense = slice(self.n_terms), slice(self.n_terms, self._n_sparse), slice(self._n_sparse, None)
         gram, variation = np.zeros((self.size + 1, self.size + 1)), np.zeros(len(self._means))
         sums, masses = np.zeros((len(segments), len(variation))), np.zeros(len(segments))
         for segment, rows in segments.blocks():
             columns = self._columns(rows)
-            variation += np.einsum("ij,ij->i", columns, columns * self._within.at(seen, rows))
+            variation += np.einsum("ij,ij->i", columns, columns * self._within.determined(rows))
             if self._in_fit[segment]:
                 weighted = columns * self.weight[rows]
                 sums[segment] += weighted.sum(axis=1)
@@ -240,9 +265,9 @@ class FixedEffectsRegression:
     def _absorb(self, gram: Floats, unit: Ints) -> None:
         """Take what the unit effects explain out of the sparse regressors' cross-products."""
         terms, wide = slice(self.n_terms), slice(self.n_terms, self._n_sparse)
-        if self.n_terms:
-            tables = self._segments.cohort_tables(self.weight, unit, len(self.mass))
-            explained = [self._within.solve(table, units) @ table.T for _, units, table in tables]
+        for block, weight in enumerate(self._within.blocks(self.weight) if self.n_terms else ()):
+            tables = self._segments.cohort_tables(weight, unit, len(self.mass))
+            explained = [self._within.solve_block(table, block, units) @ table.T for _, units, table in tables]
             by_cohort = self.terms[np.arange(len(self._segments)).reshape(-1, len(explained)).T.ravel()]
             gram[terms, terms] -= (by_cohort.T @ sparse.block_diag(explained, format="csr") @ by_cohort).toarray()
         if self._wide is not None:
@@ -287,7 +312,7 @@ class FixedEffectsRegression:
         return np.concatenate([np.ones(self.n_terms), wide, deviations])
 
     def _predict(self) -> None:
-        """A row is predicted if its unit was fitted, and its fitted value is the same along the whole null space."""
+        """A row is predicted if its unit's effects are known, and its fitted value is the same along the whole null space."""
         self.residual, self.predicted = np.empty(len(self.weight)), np.ones(len(self.weight), dtype=bool)
         vectors = self.coefficients[:, None]
         if self.weight.min() == 0:
@@ -306,8 +331,15 @@ class FixedEffectsRegression:
                 values = values + (self._wide[rows] @ wide[:, used]).T
             self.residual[rows] = columns[-1] - values[0]
             if not fitted.all():
-                seen = self._within.at(self.mass, rows) > 0
-                self.predicted[rows] = fitted | (seen & NullSpace.unmoved(values[1:]))
+                self.predicted[rows] = fitted | (self._within.determined(rows) & NullSpace.unmoved(values[1:]))
+
+
+def _stacked(parts: list[sparse.csr_array]) -> sparse.csr_array:
+    return parts[0] if len(parts) == 1 else sparse.vstack(parts, format="csr")
+
+
+def _side_by_side(parts: list[sparse.csr_array]) -> sparse.csr_array:
+    return parts[0] if len(parts) == 1 else sparse.hstack(parts, format="csr")
 
 
 def _extremes(columns: Floats) -> Floats:

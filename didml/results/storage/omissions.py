@@ -7,6 +7,7 @@ from scipy import sparse
 
 from didml.data.table import Table
 from didml.errors import Notes, examples
+from didml.estimators.cellwise.rescoring import UnheldInfluence
 from didml.inference.deferred import DeferredInfluence, StoredInfluence
 from didml.inference.estimates import Estimates
 from didml.options import Spec
@@ -35,7 +36,8 @@ def storable_table(table: Table, notes: Notes) -> Table:
 
 def without_data(estimates: Estimates) -> Estimates:
     """Deferred influence refers to the fit's data. The clusters' sums stay, as they need not be those of the units'."""
-    if estimates.deferred is None or all(isinstance(source, StoredInfluence) for source in estimates.deferred.sources):
+    sources = () if estimates.deferred is None else estimates.deferred.sources
+    if all(isinstance(source, StoredInfluence | UnheldInfluence) for source in sources):
         return estimates
     influence = estimates.by_unit()
     rows, units = influence.shape

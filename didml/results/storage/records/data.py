@@ -61,6 +61,7 @@ RECORDS = [
             "eligible": "Units",
             "cluster": "Units <Units",
             "unit_ids": "Units",
+            "copies": "Units positive",
             "estimated_cohorts": "cohorts increasing",
             "treatment": "Periods Units nan",
         },

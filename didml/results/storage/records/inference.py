@@ -86,6 +86,7 @@ RECORDS = [
     Record("deferred", "inference.deferred.DeferredInfluence", {"weights": "n", "sources": "n"}, _deferred),
     Record("held", "inference.deferred.StoredInfluence", {"matrix": "n Units"}),
     Record("rescoring", "estimators.cellwise.rescoring.Rescoring"),
+    Record("unheld", "estimators.cellwise.rescoring.UnheldInfluence"),
     Record("parametric", "estimators.cellwise.parametric.Parametric", rule=_parametric),
     Record("triple_difference", "estimators.cellwise.triple.TripleDifference"),
     Record(

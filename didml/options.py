@@ -13,8 +13,10 @@ from didml.errors import DataError, check_choice, check_whole, explaining_memory
 from didml.events import read_anticipation
 from didml.traits import Traits, traits_of
 
-ROLES = ("unit", "time", "cohort", "treatment", "eligible", "weights", "cluster")
-_NOT_ARGUMENTS = ("estimator", "formula", "settings", "multiplier")
+ROLES = ("unit", "time", "cohort", "treatment", "eligible", "weights", "cluster", "strata")
+# The roles that several columns may fill together.
+_ID_ROLES = ("unit", "cluster", "strata")
+_NOT_ARGUMENTS = ("estimator", "formula", "settings", "multiplier", "joint_ids")
 # R's and Stata's names for the shared arguments.
 _ELSEWHERE = {"idname": "unit", "id": "unit", "ivar": "unit", "tname": "time", "gname": "cohort", "gvar": "cohort"}
 _ELSEWHERE |= {"pname": "eligible", "clustervars": "cluster", "weightsname": "weights", "biters": "bootstrap"}
@@ -49,7 +51,10 @@ def _builtin(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Spec:
-    """One call of an estimator: its name, the shared arguments, and those that only it takes in `settings`."""
+    """One call of an estimator: its name, the shared arguments, and those that only it takes in `settings`.
+
+    An id that was given as several columns is held under one name, and `joint_ids` lists that name's columns.
+    """
 
     estimator: str
     formula: str
@@ -72,6 +77,8 @@ class Spec:
     progress: bool | str = "auto"
     multiplier: str = "rademacher"
     inference: str = "auto"
+    strata: str | None = None
+    joint_ids: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, estimator: str, arguments: Mapping[str, Any]) -> "Spec":
@@ -84,6 +91,7 @@ class Spec:
         for item in fields(self):
             object.__setattr__(self, item.name, _builtin(getattr(self, item.name)))
         object.__setattr__(self, "settings", {name: _builtin(value) for name, value in self.settings.items()})
+        self._name_joint_ids()
         self._check_columns()
         check_choice("control", self.control, ("notyet", "never"))
         check_choice("base", self.base, ("universal", "varying", "efficient"))
@@ -115,6 +123,17 @@ class Spec:
                 f'its later ones, but {cause}. {remedy}, or use base="universal".'
             )
 
+    def _name_joint_ids(self) -> None:
+        for role in _ID_ROLES:
+            if not isinstance(given := getattr(self, role), list | tuple):
+                continue
+            if not given or not all(isinstance(part, str) for part in given):
+                raise DataError(f"{role}= takes the name of a column, or a list of names, not {given!r}.")
+            parts = tuple(dict.fromkeys(map(str, given)))
+            object.__setattr__(self, role, name := " \u00d7 ".join(parts))
+            if len(parts) > 1:
+                object.__setattr__(self, "joint_ids", {**self.joint_ids, name: parts})
+
     def _check_columns(self) -> None:
         if not isinstance(self.formula, str):
             raise DataError(f"The formula must be text such as 'y ~ x', not {type(self.formula).__name__}.")
@@ -123,7 +142,7 @@ class Spec:
                 raise DataError(f"{role}= takes the name of one column, not {type(name).__name__}.")
         if self.time is None:
             raise DataError("time= must name the column that holds each row's period.")
-        if self.time == self.unit:
+        if self.time in self.joint_ids.get(self.unit or "", (self.unit,)):
             raise DataError(f"unit= and time= both name {self.time!r}. Pass the units' ids and the periods.")
         if self.traits.triple and self.eligible is None:
             other = "twfe" if self.traits.pooled_regression else "att_gt"
@@ -151,6 +170,12 @@ class Spec:
         return {role: getattr(self, role) for role in ROLES if getattr(self, role) is not None}
 
     @property
+    def given_columns(self) -> dict[str, str | list[str]]:
+        """As `columns`, with the list of its columns for an id that several make together."""
+        joint = {name: list(parts) for name, parts in self.joint_ids.items()}
+        return {role: joint.get(name, name) for role, name in self.columns.items()}
+
+    @property
     def paired(self) -> bool:
         """Whether a cell holds each unit's change in outcome, rather than rows of two cross-sections."""
         return self.unit_effects and self.traits.cell_by_cell
@@ -168,6 +193,6 @@ class Spec:
             if item.name == "settings":
                 given.update(self.settings)
             elif item.name not in _NOT_ARGUMENTS and getattr(self, item.name) != item.default:
-                given[item.name] = getattr(self, item.name)
+                given[item.name] = self.given_columns.get(item.name, getattr(self, item.name))
         arguments = ", ".join(f"{name}={value!r}" for name, value in given.items())
         return f"didml.{self.estimator}({self.formula!r}, data, {arguments})"

@@ -67,6 +67,11 @@ def check_with(fit: Result, source: Callable[[Question], Answer]) -> CrossCheck:
             'crosscheck() cannot check base="efficient": its weights are shrunk to keep the coverage in small cohorts, '
             'which no R package does. Cross-check the same fit with base="universal", whose cells it is built from.'
         )
+    if parts.spec(fit).strata is not None:
+        raise DataError(
+            "crosscheck() cannot check strata=, which these R packages do not have. Cross-check a fit to one "
+            "stratum's rows, or the same fit without strata."
+        )
     if np.isnan(asymptotic_errors(parts.estimates(fit))).all():
         raise DataError("The fit has no estimate with a standard error, so there is nothing to check. See its notes.")
     question = method.question(fit)

@@ -43,6 +43,8 @@ def compare(arguments: dict[str, Any]) -> int:
     paths = given(arguments, options.OUTPUTS)
     output.check_paths(paths, arguments["file"])
     settings = given(arguments, options.COLUMNS | options.COMPARED | options.DESIGN)
+    if "strata" in settings:
+        raise DataError(f"--strata does not apply to compare, only to fit with {', '.join(_taking('strata'))}.")
     compared = didml.compare(arguments["formula"], _read(arguments), **settings)
     output.deliver(compared.summary(), compared.tidy(), paths, _writers(compared, compared, arguments))
     return 0

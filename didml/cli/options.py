@@ -57,12 +57,17 @@ def _separator(text: str) -> str:
 
 COLUMNS: Group = {
     "time": _value("COLUMN", "the period (required)", required=True),
-    "unit": _value("COLUMN", "the unit's id; without it, rows are repeated cross-sections"),
+    "unit": _value(
+        "COLUMN", "the unit's id (repeat it to join columns); without it, rows are cross-sections", action="append"
+    ),
     "cohort": _value("COLUMN", "the first treated period, 0 or missing for never"),
     "treatment": _value("COLUMN", "in place of --cohort: a 0/1 indicator that stays on, or for switching any dose"),
     "eligible": _value("COLUMN", "ddd, three_way_fe: whether the unit is eligible"),
     "weights": _value("COLUMN", "sampling weights"),
-    "cluster": _value("COLUMN", "clusters of whole units (default: the unit)"),
+    "cluster": _value(
+        "COLUMN", "clusters of whole units (default: the unit); repeat it to join columns", action="append"
+    ),
+    "strata": _value("COLUMN", "compare units only within its values; repeat it to join columns", action="append"),
 }
 SETTINGS: Group = {
     "method": _value(

@@ -60,6 +60,7 @@ RECORDS = [
             "cohort": "Units sorted inf",
             "eligible": "Units",
             "cluster": "Units <Units",
+            "stratum": "Units <Units",
             "unit_ids": "Units",
             "copies": "Units positive",
             "estimated_cohorts": "cohorts increasing",

@@ -1,7 +1,7 @@
 """Averages of group-time effects (Callaway and Sant'Anna 2021, section 3)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
 
@@ -53,11 +53,17 @@ class CellEffects:
         """The mean of each set of cells, weighted by their treated units."""
         return self.estimates.weighted_means(np.array(sets) & self.known, self.members, self.member_row)
 
+    def shares(self, sets: list[Mask]) -> sparse.csr_array:
+        """Each cell's weight in each of those means."""
+        masses = (np.array(sets) & self.known) * self.mass
+        return sparse.csr_array(masses / masses.sum(axis=1, keepdims=True))
+
 
 @dataclass(frozen=True, eq=False)
 class Aggregation:
     """Averages for each of `keys`, their overall summary if there is one, and how many cells were missing.
 
+    `weights` has each cell's in each average.
     `mixed` lists the event times that average one cohort's base period, which is zero, with others' estimates.
     """
 
@@ -65,7 +71,8 @@ class Aggregation:
     estimates: Estimates
     overall: Estimates | None
     n_missing: int
-    mixed: Floats = field(default_factory=lambda: np.empty(0))
+    mixed: Floats
+    weights: sparse.csr_array
 
 
 def aggregate(
@@ -100,7 +107,8 @@ def aggregate(
     else:
         overall = rows.mean(keys >= 0 if kind == "event" else slice(None))
     mixed = np.intersect1d(event[chosen & cells.reference], event[chosen & ~cells.reference])
-    return Aggregation(keys, rows, None if np.isnan(overall.values[0]) else overall, n_missing, mixed)
+    summary = None if np.isnan(overall.values[0]) else overall
+    return Aggregation(keys, rows, summary, n_missing, mixed, cells.shares(sets))
 
 
 def _window(cells: CellEffects, min_event: float | None, max_event: float | None, balance: float | None) -> Mask:

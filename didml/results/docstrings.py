@@ -52,6 +52,11 @@ documented = filled_from(
             min_event, max_event : number, optional
                 The first and last event time to use. By default, there is no limit.
         """,
+        "bins": """
+            bins : list of (first, last), optional
+                With "event", give one row for each of these ranges: the plain mean of its event times. Both ends are
+                included, and None leaves one open. The rows carry their `min_event` and `max_event`.
+        """,
         "placebo_window": """
             min_event, max_event : number, optional
                 The first and last event time to use. By default, all from adoption on. Those before adoption give

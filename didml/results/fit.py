@@ -5,6 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from didml._types import Floats
 from didml.cells import Cell
@@ -18,6 +19,7 @@ from didml.inference.pretest import pretest_cells
 from didml.inference.wald import WaldTest
 from didml.report.page import Panel
 from didml.results.base import method_call as method_call
+from didml.results.contrasts import Bins, CellWeights, check_bins_apply
 from didml.results.diagnostics import Diagnostics
 from didml.results.docstrings import documented
 from didml.results.panels import Sections, panels_or_reason, pretest_panel
@@ -80,9 +82,17 @@ class Fit(Result):
     def _summed_up(self) -> Estimates | None:
         return self._mean
 
+    def _weights_on_cells(self) -> CellWeights:
+        return CellWeights(self._terms(), sparse.eye_array(len(self._keys), format="csr"))
+
     @documented
     def aggregate(
-        self, kind: str, min_event: float | None = None, max_event: float | None = None, balance: float | None = None
+        self,
+        kind: str,
+        min_event: float | None = None,
+        max_event: float | None = None,
+        balance: float | None = None,
+        bins: Bins | None = None,
     ) -> Result:
         """Average the cells, weighting each by its treated units.
 
@@ -94,17 +104,21 @@ class Fit(Result):
         balance : int, optional
             Use only cohorts seen for this many periods after adoption, and only those periods, so that every
             post-treatment event time averages the same cohorts.
+        {bins}
 
         Returns
         -------
         Result
             Its `overall` is the plain mean over event times from 0 on, the mean over cohorts weighted by their
-            size, or the plain mean over periods.
+            size, or the plain mean over periods. Its `weights()` gives each cell's weight in each row.
 
         {att_gt_example}
         >>> fit.aggregate("event", min_event=0, max_event=1).tidy()["term"].tolist()
         ['event 0', 'event 1']
+        >>> fit.aggregate("event", bins=[(0, 0), (1, None)]).tidy()["term"].tolist()
+        ['event 0', 'event 1 to 2']
         """
+        check_bins_apply(kind, bins)
         status = () if self._extras is None else self._extras.get("status", ())
         averaged = aggregate(self._effects, kind, min_event, max_event, balance, list(status))
         notes = Notes()
@@ -117,14 +131,17 @@ class Fit(Result):
                 "those cohorts' cells instead."
             )
         result = self._derive(
-            method_call("aggregate", kind, min_event=min_event, max_event=max_event, balance=balance),
+            method_call("aggregate", kind, min_event=min_event, max_event=max_event, balance=balance, bins=bins),
             notes.publish(),
             kind=kind,
             title=_TITLES[kind],
             _keys=aggregate_keys(self._data, kind, averaged.keys),
             _estimates=averaged.estimates,
             _overall=averaged.overall,
+            _cell_weights=CellWeights(self._terms(), averaged.weights),
         )
+        if bins is not None:
+            return result._binned(bins, result.call)
         if self._universal is None or kind != "event":
             return result
         universal = aggregate(replace(self._effects, estimates=self._universal), kind, min_event, max_event, balance)

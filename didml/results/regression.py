@@ -11,6 +11,7 @@ from didml.inference.aggregate import KINDS
 from didml.inference.pretest import PRETEST, pretest_events
 from didml.inference.wald import WaldTest
 from didml.results.base import method_call
+from didml.results.contrasts import Bins, check_bins_apply
 from didml.results.decomposition import Decomposition, decompose
 from didml.results.docstrings import documented
 from didml.results.panels import Sections, pretest_panel
@@ -30,7 +31,12 @@ class RegressionFit(Result):
 
     @documented
     def aggregate(
-        self, kind: str, min_event: float | None = None, max_event: float | None = None, balance: int | None = None
+        self,
+        kind: str,
+        min_event: float | None = None,
+        max_event: float | None = None,
+        balance: int | None = None,
+        bins: Bins | None = None,
     ) -> Result:
         """The coefficients, with an event study cut to a window of event times. Nothing is estimated again.
 
@@ -41,12 +47,14 @@ class RegressionFit(Result):
         {event_window}
         balance : None
             Any other value is refused, as a regression pools the cohorts. Use `att_gt` for that.
+        {bins}
 
         {twfe_study_example}
         >>> fit.aggregate("event", min_event=0).tidy()["event"].tolist()
         [0, 1, 2]
         """
         check_choice("kind", kind, KINDS)
+        check_bins_apply(kind, bins)
         spec = self._about.spec
         by_cell = "att_gt" if spec.eligible is None else "ddd"
         if kind in ("cohort", "calendar") or balance is not None:
@@ -57,6 +65,9 @@ class RegressionFit(Result):
                 f"aggregate({kind!r}) is another regression: fit {spec.estimator} with event_study={kind == 'event'}."
                 + (" This event study's mean from event time 0 on is its `overall`." if kind == "simple" else "")
             )
+        if bins is not None:
+            method = method_call("aggregate", kind, min_event=min_event, max_event=max_event, bins=bins)
+            return self.aggregate(kind, min_event, max_event)._binned(bins, f"{self.call}.{method}")
         if min_event is None and max_event is None:
             return self
         if kind == "simple":

@@ -1,18 +1,24 @@
 """Estimates, as users get them back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cache
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
+from didml._types import Floats
+from didml.data.time.clock import whole_if_possible
+from didml.errors import DataError, Notes
 from didml.inference.estimates import Estimates, Interval
-from didml.inference.wald import WaldTest
+from didml.inference.wald import WaldTest, wald_test
 from didml.report import canvas, plots, tables, text
 from didml.report.page import Panel
 from didml.report.views import View
 from didml.results.base import FitDescription as FitDescription
+from didml.results.base import method_call
+from didml.results.contrasts import Bins, CellWeights, Contrast, read_bins, read_contrasts
 from didml.results.docstrings import documented
 from didml.results.estimate_table import EstimateTable
 from didml.results.panels import Sections, attempt
@@ -27,6 +33,7 @@ if TYPE_CHECKING:
 # How each kind of result's `overall` is defined, for the report.
 _OVERALL = {
     "event": "The overall effect is the plain mean over event times from 0 on.",
+    "bins": "The overall effect is the plain mean over the bins' event times from 0 on.",
     "cohort": "The overall effect is the mean over cohorts, weighted by their size.",
     "calendar": "The overall effect is the plain mean over periods.",
     "cells": "The overall effect is the mean over cells from adoption on, weighted by their treated units.",
@@ -58,6 +65,7 @@ class Result(EstimateTable):
 
     tests: tuple[WaldTest, ...] = ()
     _overall: Estimates | None = None
+    _cell_weights: CellWeights | None = None
     # Why the rows mean nothing. Summaries and plots then show this in their place.
     _withheld: str = ""
     # Fits keep the user's rows. The file of any other result must not hold them.
@@ -83,6 +91,62 @@ class Result(EstimateTable):
         if self._withheld:
             return canvas.say(canvas.axes(ax, 2), self.title, self._withheld)
         return plots.plot_result(self._view(), ax)
+
+    @documented
+    def contrast(self, weights: Contrast | Mapping[str, Contrast]) -> "Result":
+        """Linear combinations of the rows, with this result's kind of inference (Stata's lincom and test).
+
+        Parameters
+        ----------
+        weights : dict
+            From term to weight; or a dict of such dicts, by the name of each combination. The terms are those that
+            label `vcov()`. An aggregate's row may also be named by its event time, cohort or period alone.
+
+        Returns
+        -------
+        Result
+            A row for each combination. `tests` holds the test that they are all zero.
+
+        {att_gt_example}
+        >>> growth = fit.aggregate("event").contrast({"event 2": 1, "event 0": -1})
+        >>> growth.tidy()["term"].tolist(), growth.tests[0].df
+        (['event 2 - event 0'], 1)
+        """
+        if self._withheld:
+            raise DataError(self._withheld)
+        names, matrix = read_contrasts(weights, self._terms(), ~np.isnan(self._estimates.values), self.kind)
+        given = {key: dict(value) if isinstance(value, pd.Series) else value for key, value in weights.items()}
+        combined = self._combined(matrix)
+        name = "Test that the contrast is zero" if len(names) == 1 else "Test that all contrasts are zero"
+        return self._derive(
+            method_call("contrast", given),
+            kind="contrast",
+            title="Contrasts",
+            tests=(wald_test(combined["_estimates"], name),),
+            _keys=pd.DataFrame({"term": names}),
+            **combined,
+        )
+
+    @documented
+    def weights(self) -> pd.DataFrame:
+        """Each group-time cell's weight in each row of an aggregate, or of a contrast of cells or aggregates.
+
+        Returns
+        -------
+        DataFrame
+            A row for each of the fit's cells and a column for each row of this result, both labelled by term. The
+            cells' estimates times a column sum to that row's estimate.
+
+        {att_gt_example}
+        >>> fit.aggregate("event").weights()["event 0"].sum().round(9).item()
+        1.0
+        """
+        if (weights := self._weights_on_cells()) is None:
+            remedy = "Call it on the aggregate() of a fit that has cells, such as att_gt's."
+            if self._about.spec.traits.decomposable:
+                remedy += " For a regression's implicit weights, see decompose()."
+            raise DataError(f"This result ({self.title}) holds no weights on group-time cells. {remedy}")
+        return pd.DataFrame(weights.matrix.T.toarray(), weights.cells.rename("cell"), self._terms())
 
     @documented
     def sensitivity(
@@ -134,6 +198,34 @@ class Result(EstimateTable):
     def _derive(self, method: str, notes: tuple[str, ...] = (), **fields: Any) -> "Result":
         """A result that one of this result's methods made."""
         return Result(**self._origin(method, notes), **fields)
+
+    def _weights_on_cells(self) -> CellWeights | None:
+        return self._cell_weights
+
+    def _combined(self, matrix: Floats) -> dict[str, Any]:
+        """The fields of a result whose rows are these combinations of this one's."""
+        cells = self._weights_on_cells()
+        return {
+            "_estimates": self._estimates.combine(matrix),
+            "_cell_weights": None if cells is None else cells.combine(matrix),
+        }
+
+    def _binned(self, bins: Bins, call: str) -> "Result":
+        """This event study's means over ranges of event times. `call` is the code that makes them."""
+        estimates, events, notes = self._estimates, self._keys["event"].to_numpy(dtype=float), Notes()
+        reference = (estimates.values == 0) & ~estimates.influence.any(axis=1) & (events < 0)
+        keys, members = read_bins(bins, events, ~np.isnan(estimates.values), reference, notes)
+        after = members.any(axis=0) & (events >= 0)
+        binned = self._derive(
+            "",
+            notes.publish(),
+            kind="bins",
+            title="Effects by range of event time",
+            _keys=keys.assign(**{end: whole_if_possible(keys[end].to_numpy()) for end in ("min_event", "max_event")}),
+            _overall=estimates.mean(after) if after.any() else None,
+            **self._combined(members / members.sum(axis=1, keepdims=True)),
+        )
+        return replace(binned, call=call)
 
     def _for_saving(self) -> Any:
         result = super()._for_saving()

@@ -13,6 +13,7 @@ from didml.inference.pretest import pretest_events
 from didml.inference.wald import WaldTest
 from didml.report import text
 from didml.results.base import method_call
+from didml.results.contrasts import Bins
 from didml.results.docstrings import documented
 from didml.results.panels import Sections, pretest_panel
 from didml.results.result import Result
@@ -30,7 +31,9 @@ class SwitchingFit(Result):
     _doses: Floats
 
     @documented
-    def aggregate(self, kind: str, min_event: float | None = None, max_event: float | None = None) -> "SwitchingFit":
+    def aggregate(
+        self, kind: str, min_event: float | None = None, max_event: float | None = None, bins: Bins | None = None
+    ) -> Result:
         """This event study, cut to a window of event times. Its `overall` rests on the effects in the window.
 
         Parameters
@@ -38,6 +41,7 @@ class SwitchingFit(Result):
         kind : {"event"}
             The only kind, as the estimator pools cohorts and periods.
         {event_window}
+        {bins}
 
         {switching_example}
         >>> fit.aggregate("event", min_event=0, max_event=1).tidy()["event"].tolist()
@@ -49,6 +53,11 @@ class SwitchingFit(Result):
                 f"aggregate({kind!r}) needs effects by cohort and period, which switching pools. Its total effect per "
                 "unit of treatment is `overall`."
             )
+        if bins is not None:
+            method = method_call("aggregate", kind, min_event=min_event, max_event=max_event, bins=bins)
+            binned = self.aggregate(kind, min_event, max_event)._binned(bins, f"{self.call}.{method}")
+            # A plain mean would be mistaken for this estimator's overall effect, which is per unit of treatment.
+            return replace(binned, _overall=None)
         if min_event is None and max_event is None:
             return self
         event = self._keys["event"].to_numpy()

@@ -25,12 +25,14 @@ def describe(problem: Problem, solution: Solution, inference: Inference) -> FitD
     comparison = "never treated" if spec.control == "never" else "not yet treated"
     design = design or f"compared with the {comparison}; {spec.base} base; anticipation {plain(spec.anticipation)}"
     groups, sizes = solution.groups or ("Cohorts", f"{len(data.estimated_cohorts):,}, and {never}")
+    eligible = "" if data.eligible is None else count(int(data.eligible.sum()), "unit" if spec.unit else "row")
     facts = {
         "Formula": spec.formula,
         "Outcome": outcome if outcome != data.outcome_name else "",
         "Sample": sample,
         "Periods": f"{len(data.periods):,}, from {text(data.periods[0])} to {text(data.periods[-1])}",
         groups: sizes,
+        "Eligible": f"{spec.eligible}, in {eligible}" if spec.eligible else "",
         "Design": design,
         "Assumes": _EFFICIENT if spec.base == "efficient" else "",
         "Weights": spec.weights or "",

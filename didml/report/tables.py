@@ -8,13 +8,18 @@ format. Text without the mark, such as LaTeX that the user wrote on purpose, is 
 
 import re
 import sys
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from didml.errors import event_text, plain
 from didml.report.labels import LATEX, TIMES, factors, one_line, row_labels
+from didml.report.marks import is_reference
 from didml.report.views import View
+
+if TYPE_CHECKING:
+    from maketables import MTable
 
 _MARK = "\N{WORD JOINER}"
 # maketables splits a term at every colon, whatever follows it.
@@ -32,7 +37,7 @@ _PROTECT = str.maketrans({printed["plain"]: pair for pair, printed in _PRINTED.i
 _NAME = re.compile(r"[\w.]+|[\w.]+\([^][:]*\)")
 _LEVEL = re.compile(r"[^][:" + re.escape("".join(LATEX)) + r"\x00-\x1f]+")
 _OVERALL, _OVERALL_ERROR, _OVERALL_P = "Overall", "Overall s.e.", "Overall p-value"
-_JOINT = "Joint test p-value"
+_JOINT, _REFERENCE = "Joint test p-value", "Reference event time"
 _INFERENCE, _LONE, _ASSUMED = "Inference", "Rows on 1 or 2 clusters", "Their noise is assumed"
 _MAX_LISTED = 4
 
@@ -46,8 +51,23 @@ def protect(text: str) -> str:
     return one_line(text).translate(_PROTECT)
 
 
+def laid_out(cells: pd.DataFrame, notes: Iterable[str], options: Mapping[str, Any]) -> "MTable":
+    """A table of text, with its headings and notes, as maketables prints it in any format."""
+    from maketables import MTable
+
+    return MTable(cells.rename(index=protect, columns=protect), **{"notes": protect(" ".join(notes)), **options})
+
+
+def _references(view: View) -> pd.Series:
+    """Which rows are a base period's zero. They are no estimates, so tables leave them out."""
+    table = view.table
+    if "status" in table:
+        return table["status"] == "reference"
+    return pd.Series(is_reference(table) & (view.kind == "event"), table.index)
+
+
 def coefficients(view: View) -> pd.DataFrame:
-    table, names = view.table, _row_names(view)
+    table, names = view.table[~_references(view)], _row_names(view)
     rows = [names[term] for term in table["term"]]
     if "event" in table and view.kind not in ("cells", "event"):
         rows = [f"{row}:event {event_text(event)}" for row, event in zip(rows, table["event"].tolist(), strict=True)]
@@ -61,7 +81,7 @@ def default_statistics(view: View) -> list[str]:
     known = statistics(view)
     # A calibrated p-value cannot be worked out from the standard error.
     overall = (_OVERALL, _OVERALL_ERROR, _OVERALL_P)[: 3 if view.calibrated else 2]
-    return [key for key in (*overall, _JOINT, _INFERENCE, _LONE, _ASSUMED, "N", "Units") if key in known]
+    return [key for key in (*overall, _JOINT, _REFERENCE, _INFERENCE, _LONE, _ASSUMED, "N", "Units") if key in known]
 
 
 def outcome(view: View) -> str:
@@ -144,6 +164,8 @@ def statistics(view: View) -> dict[str, Any]:
         known["n_clusters"] = view.n_clusters
     if view.kind not in ("simple", "gates") and (overall := view.overall) is not None:
         known |= {_OVERALL: overall.estimate, _OVERALL_ERROR: overall.std_error, _OVERALL_P: _p(overall.p_value)}
+    if view.kind == "event" and len(bases := view.table.loc[_references(view), "event"]):
+        known[_REFERENCE] = ", ".join(map(event_text, bases.tolist()))
     if len(view.p_values) == 1:
         known[_JOINT] = _p(view.p_values[0])
     return known

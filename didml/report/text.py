@@ -1,19 +1,21 @@
 """Results as text and as notebook HTML."""
 
 import html
+import math
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
+from didml._types import Floats
 from didml.errors import event_text, plain
 from didml.inference.estimates import Interval
 from didml.report.labels import one_line, row_labels
 from didml.report.views import View
 
-WORD_COLUMNS = ("term", "status", "comparison", "covariate", "kind", "estimator", "restriction")
+WORD_COLUMNS = ("term", "status", "comparison", "covariate", "kind", "estimator", "restriction", "group")
 LONE = "(a)"
 RESTS = "on one or two clusters, whose noise is assumed to be like that of untreated clusters of their size."
 LONE_NOTE = f"{LONE} Rests {RESTS}"
@@ -37,6 +39,8 @@ _UNBROKEN = re.compile(r"\bp [=<] \d|\[\S+, \S+\]")
 # A summary of a longer table shows only `_END_ROWS` rows at each end.
 _MAX_ROWS = 120
 _END_ROWS = 15
+# A column that needs more decimals is in scientific notation. Values below this share of its largest are zeros.
+_MOST_DECIMALS, _ROUNDING = 7, 1e-12
 
 
 def number(value: float, scale: float | None = None) -> str:
@@ -49,9 +53,30 @@ def number(value: float, scale: float | None = None) -> str:
     return f"{value:,.0f}" if 1e4 <= size < 1e9 else f"{value:.3e}"
 
 
+def numbers(values: Floats, scales: Floats | None = None) -> list[str]:
+    """A column in one notation, in which numbers the size of each of `scales` can be read.
+
+    That is four decimals if it can be. By default, the scales are the values themselves.
+    """
+    sizes = np.abs(values if scales is None else scales)
+    sizes = sizes[np.isfinite(sizes)]
+    largest = sizes.max(initial=0)
+    smallest = sizes[sizes > _ROUNDING * largest].min(initial=largest)
+    decimals = 4
+    if 0 < smallest < 1e-3:
+        decimals = 2 - math.floor(math.log10(smallest))
+    elif largest >= 1e4:
+        decimals = min(4, max(0, 3 - math.floor(math.log10(smallest))))
+    if decimals > _MOST_DECIMALS or smallest >= 1e9 or largest >= 1e15:
+        return ["" if np.isnan(value) else f"{value + 0:.3e}" for value in values.tolist()]
+    notation = f"{',' * bool(largest >= 1e4)}.{decimals}f"
+    return ["" if np.isnan(value) else format(round(value, decimals) + 0, notation) for value in values.tolist()]
+
+
 def as_strings(table: pd.DataFrame) -> pd.DataFrame:
-    """A table's values as they are shown. An estimate shares one notation with its error and intervals."""
-    scales = table.filter(["estimate", "std_error"]).select_dtypes("number").abs().max(axis=1).to_numpy(dtype=float)
+    """A table's values as they are shown. The estimates share one notation with their errors and intervals."""
+    sizes = table.filter(["estimate", "std_error"]).select_dtypes("number").abs()
+    scales = (sizes if sizes.shape[1] else table.filter(_ESTIMATES).abs()).max(axis=1).to_numpy(dtype=float)
     shown = {}
     for name, column in table.items():
         kind = str(name).split("_")[0]
@@ -65,18 +90,32 @@ def as_strings(table: pd.DataFrame) -> pd.DataFrame:
             shown[name] = ["" if np.isnan(p) else "<0.0001" if p < 1e-4 else f"{p:.4f}" for p in column]
         elif kind in _FORMATS:
             shown[name] = ["" if np.isnan(value) else format(value, _FORMATS[kind]) for value in column]
+        elif name in _ESTIMATES:
+            shown[name] = numbers(column.to_numpy(dtype=float), scales)
         else:
-            shown[name] = list(map(number, column, scales if name in _ESTIMATES else column))
+            values = column.to_numpy(dtype=float)
+            # One value that happens to be near zero is no reason for more decimals, unless the rows differ in units.
+            floor = 0 if kind == "mean" else min(1e-3, np.abs(values[np.isfinite(values)]).max(initial=0))
+            shown[name] = numbers(values, np.where(values == 0, 0, np.maximum(np.abs(values), floor)))
     return pd.DataFrame(shown, columns=table.columns, dtype=object)
 
 
+def printed_rows(n_rows: int) -> list[int]:
+    """The rows that a summary shows."""
+    return list(range(n_rows)) if n_rows <= _MAX_ROWS else [*range(_END_ROWS), *range(n_rows - _END_ROWS, n_rows)]
+
+
 def _abridged(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
-    """The strings of a table, or of both ends of a long one with a sentence that says so."""
-    if len(table) <= _MAX_ROWS:
+    """The strings of a table, or of both ends of a long one with a sentence that says so.
+
+    A table that has only the `printed_rows` gives the full number as ``attrs["n_rows"]``.
+    """
+    n_rows = table.attrs.get("n_rows", len(table))
+    if n_rows <= _MAX_ROWS:
         return as_strings(table), ""
-    ends = as_strings(pd.concat([table.head(_END_ROWS), table.tail(_END_ROWS)]))
+    ends = as_strings(table.iloc[[*range(_END_ROWS), *range(-_END_ROWS, 0)]])
     gap = pd.DataFrame("...", index=[0], columns=ends.columns, dtype=object)
-    sentence = f"Showing {len(ends)} of {len(table):,} rows. tidy() has them all."
+    sentence = f"Showing {len(ends)} of {n_rows:,} rows. tidy() has them all."
     return pd.concat([ends[:_END_ROWS], gap, ends[_END_ROWS:]]), sentence
 
 
@@ -150,6 +189,17 @@ def summarise(view: View, table: pd.DataFrame, conclusions: Sequence[str]) -> st
         "\n".join(_wrapped("Note: ", note) for note in view.notes),
     ]
     return "\n\n".join(block for block in blocks if block)
+
+
+def titled(title: str, table: pd.DataFrame, notes: Iterable[str]) -> str:
+    """A table that is no result, between its title and its notes."""
+    return "\n\n".join([title, format_table(table), "\n".join(_wrapped("Note: ", note) for note in notes)])
+
+
+def titled_html(title: str, table: pd.DataFrame, notes: Iterable[str]) -> str:
+    """The same for a notebook."""
+    body = f"<strong>{html.escape(title)}</strong>{html_table(table)}<p>{html.escape(' '.join(notes))}</p>"
+    return f'<div class="tex2jax_ignore">{body}</div>'
 
 
 def _wrapped(heading: str, text: str) -> str:

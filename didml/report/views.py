@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from didml._types import Floats, Mask
+from didml._types import Floats, Ints, Mask
 from didml.inference.estimates import Interval
 from didml.options import Spec
 
@@ -69,22 +69,29 @@ class Comparability:
     balance: pd.DataFrame
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Adoption:
-    """Rows in use, and whether they are treated, by cohort and period.
+    """The groups of a design over time. A group is a cohort or, in triple differences, its eligible or other units.
 
     Attributes
     ----------
-    adopting
-        The first treated period of each cohort that has one. These are the first rows of `counts`.
-    sizes
-        Each cohort's units.
-    period
-        What the periods are called.
+    counts, means, treated
+        By group and period: the rows in use, their mean outcome, and whether they are treated.
+    cohort, eligible, sizes
+        By group: its index into `adopting`, which is past the end for the never treated; its eligibility; its units.
+    adopting, times
+        The first treated period of each cohort that has one, and every period.
+    period, outcome
+        What the periods and the outcome are called.
     """
 
-    counts: pd.DataFrame
+    counts: Ints
+    means: Floats
     treated: Mask
-    adopting: pd.Index
+    cohort: Ints
+    eligible: Mask | None
     sizes: list[int]
+    adopting: pd.Index
+    times: pd.Index
     period: str
+    outcome: str

@@ -114,12 +114,19 @@ def test_regressions_name_their_fixed_effects(data):
     assert (rows["unit_id"], rows["time"], rows[f"x3 {TIMES} time"]) == (["x", "x"], ["x", "-"], ["-", "x"])
 
 
-def test_a_row_has_one_notation():
-    table = pd.DataFrame({"estimate": [-2e-6, 2e-6], "std_error": [0.5, 1e-6], "effective_control": [1234.56, np.nan]})
-    assert text.as_strings(table).to_numpy().tolist() == [
-        ["0.0000", "0.5000", "1,234.6"],
-        ["2.000e-06", "1.000e-06", ""],
-    ]
+@pytest.mark.parametrize(
+    ("estimates", "errors", "shown"),
+    [
+        ([-2e-6, 1.25], [0.5, 0.1], ["0.0000", "1.2500"]),
+        ([-11887.2, -3146.0365], [2000, 900], ["-11,887", "-3,146"]),
+        ([-11887.2, 1.5], [2000, 0.3], ["-11,887.200", "1.500"]),
+        ([0.5, 2.341e-4], [0.1, 1e-4], ["0.500000", "0.000234"]),
+        ([0.5, 2e-6], [0.1, 1e-6], ["5.000e-01", "2.000e-06"]),
+        ([0.5, 0], [0.1, np.nan], ["0.5000", "0.0000"]),
+    ],
+)
+def test_a_column_has_one_notation(estimates, errors, shown):
+    assert text.as_strings(pd.DataFrame({"estimate": estimates, "std_error": errors}))["estimate"].tolist() == shown
 
 
 def test_long_tables_show_their_ends():

@@ -22,7 +22,7 @@ _ROUNDING, _ROUNDING_OF_MOMENTS = 1e-12, 1e-10
 
 @dataclass(frozen=True, eq=False)
 class Overlap:
-    """One comparison in one cell. Arrays of two rows hold the treated first, or the unweighted figure first.
+    """One comparison in one cell. Arrays of two rows hold the treated first, or that before reweighting.
 
     Attributes
     ----------
@@ -32,6 +32,9 @@ class Overlap:
         Each covariate's difference in means, in pooled standard deviations.
     outcome_r2, propensity_auc
         Out-of-fold fit, from learned estimators only.
+    means
+        Each covariate's mean among the treated, among the others, and among the others once they are reweighted.
+        Files of formats 1 and 2 lack them.
     """
 
     comparison: str
@@ -44,6 +47,7 @@ class Overlap:
     imbalance: Floats
     outcome_r2: float = np.nan
     propensity_auc: float = np.nan
+    means: Floats | None = None
 
     @property
     def worsened(self) -> Floats:
@@ -79,9 +83,7 @@ def compare_groups(
 ) -> Overlap:
     """As `measure_overlap`, from each range's means and variances and the other rows' weighted covariate `totals`."""
     weights, (means, variances) = (weight[treated], weight[other]), zip(*summaries, strict=True)
-    spread = np.sqrt((variances[0] + variances[1]) / 2)
-    differences = np.array([means[0] - means[1], means[0] - totals / balanced.sum()])
-    varies = spread > _ROUNDING * np.abs(means[0])
+    all_means = np.array([*means, totals / balanced.sum()])
     histogram, low, high = np.full((2, BINS), np.nan), np.nan, np.nan
     if score is not None:
         scores = score[treated], score[other]
@@ -95,8 +97,16 @@ def compare_groups(
         propensity_max=float(high),
         n_trimmed=n_trimmed,
         histogram=histogram,
-        imbalance=np.where(varies, differences / np.where(varies, spread, 1), np.nan),
+        imbalance=standardised(all_means, variances),
+        means=all_means,
     )
+
+
+def standardised(means: Floats, variances: Sequence[Floats] | Floats) -> Floats:
+    """The first row of means less each other row, in two groups' pooled standard deviations; NaN for a constant."""
+    spread = np.sqrt((variances[0] + variances[1]) / 2)
+    varies = spread > _ROUNDING * np.abs(means[0])
+    return np.where(varies, (means[0] - means[1:]) / np.where(varies, spread, 1), np.nan)
 
 
 def _mean_and_variance(sample: Sample, rows: slice) -> tuple[Floats, Floats]:

@@ -1,0 +1,90 @@
+"""Descriptive tables in two forms: laid out as text for a paper, and as the rows of one column of an ``ETable``."""
+
+from collections.abc import Iterable
+
+import pandas as pd
+
+from didml.errors import plain
+from didml.report import text
+
+# The columns of a balance table for levels and for changes, and the headings that both have in a paper.
+LEVELS = ("mean_treated", "mean_control", "mean_control_after", "before", "after")
+CHANGES = ("change_treated", "change_control", "change_control_after", "change_before", "change_after")
+_HEADINGS = (
+    ("Mean", "Treated"),
+    ("Mean", "Comparison"),
+    ("Mean", "Reweighted"),
+    ("Standardised difference", "Before"),
+    ("Standardised difference", "After"),
+)
+
+
+def group_name(cohort: object, eligible: bool | None = None) -> str:
+    """A cohort, or its eligible or ineligible part."""
+    return plain(cohort) + ("" if eligible is None else ", eligible" if eligible else ", ineligible")
+
+
+def trends_layout(table: pd.DataFrame) -> pd.DataFrame:
+    """A row for each period, and a column for each group."""
+    shown = text.numbers(table["mean"].to_numpy())
+    grid = _grid(table["time"].tolist(), _trend_groups(table), shown).sort_index()
+    return grid.rename(index=plain)
+
+
+def trends_rows(table: pd.DataFrame) -> pd.DataFrame:
+    pairs = zip(_trend_groups(table), table["time"].tolist(), strict=True)
+    return pd.DataFrame({"b": table["mean"].to_numpy()}, [f"{group}: {plain(time)}" for group, time in pairs])
+
+
+def _trend_groups(table: pd.DataFrame) -> list[str]:
+    flags = table["eligible"].tolist() if "eligible" in table else [None] * len(table)
+    return list(map(group_name, table["cohort"].tolist(), flags))
+
+
+def two_by_two_layout(table: pd.DataFrame) -> pd.DataFrame:
+    """A row for each group, and a column for each period."""
+    shown = text.as_strings(pd.DataFrame(table[["estimate", "std_error"]])).to_numpy()
+    cells = [f"{estimate} ({error})" if error else estimate for estimate, error in shown]
+    return _grid(table["group"].tolist(), table["period"].tolist(), cells)
+
+
+def two_by_two_rows(table: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(table[["estimate", "std_error", "p_value"]].to_numpy(), table["term"], ["b", "se", "p"])
+
+
+def balance_layout(table: pd.DataFrame) -> pd.DataFrame:
+    """A block of covariates for each comparison's levels, and one for the changes of those that change."""
+    blocks = _balance_blocks(table)
+    rows = [
+        [*text.numbers(figures[:3]), *("" if pd.isna(value) else f"{round(value, 3) + 0:.3f}" for value in figures[3:])]
+        for figures in blocks.to_numpy()
+    ]
+    return pd.DataFrame(rows, blocks.index, pd.MultiIndex.from_tuples(_HEADINGS))
+
+
+def balance_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """`b` is the standardised difference after reweighting. ``coef_fmt`` may name the other figures."""
+    blocks = _balance_blocks(table)
+    names = [f"{covariate} ({block[0].lower()}{block[1:]})" for block, covariate in blocks.index]
+    return pd.DataFrame(blocks.to_numpy(), names, ["treated", "control", "reweighted", "before", "b"])
+
+
+def _balance_blocks(table: pd.DataFrame) -> pd.DataFrame:
+    labels, rows = table.attrs.get("labels", {}), {}
+    comparisons = pd.DataFrame(table).groupby(["cohort", "time", "comparison"], sort=False, observed=True)
+    for (cohort, time, comparison), part in comparisons:
+        where = f", cohort {plain(cohort)} in {plain(time)}" * (len(table[["cohort", "time"]].drop_duplicates()) > 1)
+        where += f", against {comparison}" * (table["comparison"].nunique() > 1)
+        changing = part[part[list(CHANGES)].abs().max(axis=1) > 0]
+        for heading, chosen, columns in (("Levels", part, LEVELS), ("Changes", changing, CHANGES)):
+            for name, figures in zip(chosen["covariate"], chosen[list(columns)].to_numpy(), strict=True):
+                rows[heading + where, labels.get(name, name)] = figures
+    return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=[None, None]), LEVELS)
+
+
+def _grid(rows: Iterable[object], columns: Iterable[str], cells: Iterable[str]) -> pd.DataFrame:
+    """Rows and columns in their order of appearance."""
+    grid: dict[object, dict[str, str]] = {}
+    for row, column, cell in zip(rows, columns, cells, strict=True):
+        grid.setdefault(row, {})[column] = cell
+    return pd.DataFrame(list(grid.values()), list(grid)).fillna("")

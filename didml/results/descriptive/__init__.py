@@ -1,0 +1,1 @@
+"""Tables of plain means that describe a design: raw trends, one cell's two-by-two table, and covariate balance."""

@@ -31,6 +31,8 @@ class Traits:
         Its rows are the coefficients of one fixed-effects regression that pools the cohorts.
     further_effects
         It absorbs the fixed effects and trends after a formula's ``|``.
+    saturated
+        It has cohort effects in place of unit effects, and a slope on each covariate in every cohort and period.
     separate_pretrends
         Its estimates before adoption come from the fit's ``pretrends()``.
     placebos
@@ -53,6 +55,7 @@ class Traits:
     counts_periods: bool = False
     pooled_regression: bool = False
     further_effects: bool = False
+    saturated: bool = False
     separate_pretrends: bool = False
     placebos: str = "gaps from the reference period"
     no_common_base: str = ""

@@ -23,7 +23,9 @@ def check_nonnegative(data: Dataset) -> None:
             'pass the outcome itself; if that is a code for missing, set it to missing; otherwise use link="identity".'
         )
     if not data.outcome.any():
-        raise DataError(f"The outcome {data.outcome_name!r} is zero in every row, so no ratio exists. Check the column.")
+        raise DataError(
+            f"The outcome {data.outcome_name!r} is zero in every row, so no ratio exists. Check the column."
+        )
 
 
 def unit_levels(data: Dataset) -> tuple[Floats, Floats]:

@@ -126,6 +126,7 @@ ESTIMATORS = [
     Estimator("twfe", "twfe", {"event_study": True}),
     Estimator("three_way_fe", "three_way_fe", {"eligible": "eligible", "event_study": True}),
     Estimator("forest", "forest", {"trees": 80}),
+    Estimator("etwfe", "etwfe", {"control": "never"}),
     Estimator("imputation", "imputation"),
     Estimator("imputation sections", "imputation", {"unit": None}),
 ]

@@ -79,11 +79,13 @@ def test_too_few_comparison_units(estimator):
 def test_a_tiny_cohort_is_calibrated_or_else_warned_of(estimator, units):
     data = estimator.data()
     stays = (data["cohort"] != 2002) | data["unit"].isin(units) | (estimator.triple & (data["eligible"] == 0))
-    fit, warned = estimator.run(data[stays], "y ~ x2")
+    # One row cannot give a cohort a slope of its own.
+    formula = "y ~ 1" if estimator.traits.saturated else "y ~ x2"
+    fit, warned = estimator.run(data[stays], formula)
     assert not mentions(warned, "unreliable")
     assert "calibrated" in fit.summary() and mentions(fit.notes, "one or two effective", "2002")
     assert np.isfinite(fit.tidy()["estimate"]).all()
-    assert mentions(estimator.run(data[stays], "y ~ x2", inference="asymptotic")[1], "unreliable", "2002")
+    assert mentions(estimator.run(data[stays], formula, inference="asymptotic")[1], "unreliable", "2002")
 
 
 @each()

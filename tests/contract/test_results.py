@@ -191,7 +191,9 @@ def test_weights_equal_replication(estimator):
 @each()
 def test_unit_and_period_constants_change_nothing(estimator):
     data = estimator.data()
-    data["y"] += (data["time"] - 2000) ** 2 + (10 * np.sin(data["unit"]) if estimator.paired else 0)
+    data["y"] += (data["time"] - 2000) ** 2 + (
+        10 * np.sin(data["unit"]) if estimator.paired and not estimator.traits.saturated else 0
+    )
     assert_same(estimator.fit(data), estimator.baseline)
 
 

@@ -16,13 +16,14 @@ from didml.estimators.constant_outcome import note_constant_cells
 from didml.estimators.etwfe.glm import FAMILIES
 from didml.estimators.etwfe.model import CellEffect, PooledModel
 from didml.estimators.etwfe.response import linearization
+from didml.estimators.regression.estimability import name_terms
 from didml.options import Spec
 from didml.traits import Traits
 
 _TITLES = {"gaussian": "linear", "poisson": "Poisson", "logit": "logit"}
 _LINKS = {"gaussian": "levels", "poisson": "log ratios", "logit": "log odds ratios"}
 # The exposure is read as a covariate, so that rows without one are dropped and counted like any other.
-_OFFSET_TERM = "I(0 + log({}))"
+_OFFSET_TERM = "I(1 * {})"
 _NO_REFERENCE = (
     'With control="notyet", etwfe compares with all untreated periods at once, so it has no reference period and no '
     'estimates before adoption. Fit it with control="never".'
@@ -33,7 +34,7 @@ class ExtendedTWFE(Estimator):
     """One pooled quasi-likelihood model with cohort and period effects, and an indicator for each cell."""
 
     name = "etwfe"
-    traits = Traits(compared="never", no_common_base=_NO_REFERENCE)
+    traits = Traits(saturated=True, compared="never", no_common_base=_NO_REFERENCE)
 
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec)
@@ -59,8 +60,14 @@ class ExtendedTWFE(Estimator):
         formula = f"{self.spec.formula} + {_OFFSET_TERM.format(name)}"
         prepared = prepare(table, replace(self.spec, formula=formula), self.notes).without_rows()
         data, opening = prepared.data, _OFFSET_TERM.partition("{")[0]
-        (at,) = [at for at, name in enumerate(data.covariate_names) if name.startswith(opening)]
-        self._offset = data.narrow_of(slice(None))[at]
+        at = max(at for at, name in enumerate(data.covariate_names) if name.startswith(opening) and ":" not in name)
+        exposure = data.narrow_of(slice(None))[at]
+        if wrong := np.count_nonzero(exposure <= 0):
+            raise DataError(
+                f"exposure={self.exposure!r} is zero or negative in {count(wrong, 'row')}. Pass the population at risk "
+                "itself rather than its log, and drop the rows that have none."
+            )
+        self._offset = np.log(exposure)
         names = data.covariate_names[:at] + data.covariate_names[at + 1 :]
         return replace(
             prepared, data=replace(data, covariates=np.delete(data.covariates, at, 0), covariate_names=names)
@@ -112,7 +119,11 @@ class ExtendedTWFE(Estimator):
         data, notes = problem.data, self.notes
         if missing := Counter(text for text in status if text not in ("ok", "reference")):
             reasons = "; ".join(f"{reason} ({number})" for reason, number in missing.most_common(4))
-            remedy = "Use fewer covariates or coarser periods" + (', or scale="level".' if self.on_link else ".")
+            terms = name_terms(data.covariate_names)
+            remedy = (
+                f"Every cohort and period has its own slopes on {terms}: use fewer" if terms else "Use coarser periods"
+            )
+            remedy += ', or scale="level".' if self.on_link else "."
             if "ok" not in status:
                 raise DataError(f"No cell has an estimate: {reasons}.{problem.prepared.losses} {remedy}")
             notes.warn(f"No estimate for {count(missing.total(), 'cell')} of {len(cells):,}: {reasons}. {remedy}")

@@ -70,7 +70,9 @@ class CellOutcomes:
         codes, size, fitting = subclusters.of_unit[sample.unit], subclusters.size, (sample.weight * level)[other]
         errors = np.bincount(codes, share, size)
         slopes = Gram(design[:, other], fitting).inverse @ group_sums(codes[other], size, design[:, other], fitting)
-        loadings = np.vstack([np.bincount(codes[treated], share[treated], size), group_sums(codes, size, design, share)])
+        loadings = np.vstack(
+            [np.bincount(codes[treated], share[treated], size), group_sums(codes, size, design, share)]
+        )
         return LinearMap.of(errors, loadings, np.vstack([errors, slopes]), paired=True)
 
 

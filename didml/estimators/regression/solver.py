@@ -94,7 +94,9 @@ class FixedEffectsRegression:
         check_memory(
             6 * self.size**2, f"A regression on {self.size:,} columns", "Use fewer periods, cohorts or levels."
         )
-        self._within = WithinTransformation(problem.segments, problem.unit, problem.n_units, problem.weight, problem.unit_slopes)
+        self._within = WithinTransformation(
+            problem.segments, problem.unit, problem.n_units, problem.weight, problem.unit_slopes
+        )
         self.mass = self._within.mass
         self._centred: dict[int, Floats] = {}
         self._find_means()
@@ -104,7 +106,10 @@ class FixedEffectsRegression:
     @property
     def rank(self) -> int:
         """The number of parameters that were fitted, the absorbed ones included."""
-        return int(np.sum(~self.dropped) + (0 if self._unit is None else np.count_nonzero(self._within.solve(np.ones(self._within.size)))))
+        return int(
+            np.sum(~self.dropped)
+            + (0 if self._unit is None else np.count_nonzero(self._within.solve(np.ones(self._within.size))))
+        )
 
     @property
     def identified(self) -> Mask:

@@ -78,6 +78,7 @@ class Spec:
     multiplier: str = "rademacher"
     inference: str = "auto"
     strata: str | None = None
+    link: str = "identity"
     joint_ids: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     @classmethod
@@ -114,6 +115,7 @@ class Spec:
             raise DataError(f"n_jobs={self.n_jobs!r} must be a number of workers, or -1 for every core.")
         if self.unit is None and self.sample == "balanced":
             raise DataError('sample="balanced" needs a panel. Pass unit=, or leave sample out for cross-sections.')
+        self._check_link()
         if self.base == "efficient" and not self.unit_effects:
             cause, remedy = 'sample="stacked" treats the rows as cross-sections', 'Use sample="pair" or "balanced"'
             if self.unit is None:
@@ -121,6 +123,27 @@ class Spec:
             raise DataError(
                 'base="efficient" needs a panel: it weights the earlier outcomes of a unit by how well they predict '
                 f'its later ones, but {cause}. {remedy}, or use base="universal".'
+            )
+
+    def _check_link(self) -> None:
+        check_choice("link", self.link, ("identity", "log"))
+        if self.link == "identity":
+            return
+        if not self.unit_effects:
+            remedy = "Pass unit= if the data are a panel" if self.unit is None else 'Use sample="pair" or "balanced"'
+            raise DataError(
+                'link="log" needs a panel, as it compares the outcome of each unit with its own in the base period. '
+                f'{remedy}, or use etwfe(family="poisson"), which takes cross-sections.'
+            )
+        if self.base == "efficient":
+            raise DataError(
+                'link="log" cannot use base="efficient", whose weights are those of differences in levels. Use '
+                'base="universal", or etwfe(family="poisson"), which uses every period before adoption.'
+            )
+        if self.strata is not None:
+            raise DataError(
+                'link="log" cannot use strata=, as one stratum of zeros would have no ratio. Put the column in the '
+                "formula as a factor, which gives each of its values its own trend."
             )
 
     def _name_joint_ids(self) -> None:

@@ -73,6 +73,7 @@ SETTINGS: Group = {
     "method": _value(
         "NAME", "att_gt: dr, dr_imp, ipw, reg; ddd: dr, ipw, reg, ml; forest: cffe, dcf, mrcf (default: the first)"
     ),
+    "link": _value("NAME", "att_gt, mldid: identity (default), or log for proportional effects with zeros allowed"),
     "learner": _value("NAME", "mldid, ddd with ml: auto (default), lasso, forest or boosting"),
     "folds": _value("N", "mldid, ddd with ml: cross-fitting folds (default: 5)", int),
     "repeats": _value("N", "mldid, ddd with ml: random splits to average (default: 1)", int),

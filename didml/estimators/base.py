@@ -12,6 +12,7 @@ from didml._types import Floats, Ints
 from didml.cells import Cell
 from didml.data.dataset import Dataset
 from didml.data.prepare import Prepared
+from didml.data.relative import relative_outcomes
 from didml.errors import Notes
 from didml.inference.aggregate import CellEffects
 from didml.inference.calibration.response import ShockResponse
@@ -75,11 +76,12 @@ class Problem:
 
     def shocks(self, net_outcome: Callable[[], Floats] | None = None) -> Shocks:
         """The error model. Only an estimator that needs it while solving asks for it, and it is then fitted once."""
-        basics = self.data, self.spec.anticipation, self.sampling.seed, self.spec.unit_effects
+        basics = self.spec.anticipation, self.sampling.seed, self.spec.unit_effects
         if net_outcome is not None:
-            return fit_error_model(*basics, net_outcome)
+            return fit_error_model(self.data, *basics, net_outcome)
         if self._shocks is None:
-            self._shocks = fit_error_model(*basics)
+            data = relative_outcomes(self.data) if self.spec.link == "log" else self.data
+            self._shocks = fit_error_model(data, *basics)
         return self._shocks
 
 

@@ -62,6 +62,11 @@ def crosscheck(fit: Result) -> CrossCheck:
 def check_with(fit: Result, source: Callable[[Question], Answer]) -> CrossCheck:
     """Cross-check against the answers of `source`, which is R or a recording of it."""
     method = _method_for(fit)
+    if parts.spec(fit).link == "log":
+        raise DataError(
+            'crosscheck() cannot check link="log", as the R packages that it runs estimate effects in levels. '
+            'Cross-check the same fit with link="identity", or compare it with etwfe(family="poisson", scale="link").'
+        )
     if parts.spec(fit).base == "efficient":
         raise DataError(
             'crosscheck() cannot check base="efficient": its weights are shrunk to keep the coverage in small cohorts, '

@@ -64,6 +64,7 @@ RECORDS = [
         },
         _scores,
     ),
+    Record("ratio_scores", "estimators.proportional.learned.RatioScores", {"expected": "n nonnegative"}),
     Record("constant_model", "learners.trainers.Constant", {"value": ""}),
     Record("basis_model", "learners.trainers.BasisModel", {"coefficients": "n"}, _basis_model),
     Record("average_model", "learners.trainers.Average", {"columns": "n <Covariates"}, _average),

@@ -142,6 +142,6 @@ RECORDS = [
     Record(
         "overlap",
         "estimators.cellwise.overlap.Overlap",
-        {"histogram": f"2 {BINS} nan nonnegative", "imbalance": "2 Covariates nan"},
+        {"histogram": f"2 {BINS} nan nonnegative", "imbalance": "2 Covariates nan", "means": "3 Covariates nan"},
     ),
 ]

@@ -126,6 +126,8 @@ def units_in(data: Dataset, cell: Cell, units: Ints) -> Ints:
 
 def count_in(data: Dataset, cell: Cell, spans: list[slice]) -> int:
     """How many of the units in these ranges enter the cell."""
+    if data.copies is not None:
+        return data.count(units_in(data, cell, listed(spans)))
     if data.balanced:
         return length(spans)
     if data.n_units == data.n_rows and not data.paired:

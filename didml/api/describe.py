@@ -17,11 +17,14 @@ def describe(problem: Problem, solution: Solution, inference: Inference) -> FitD
     prepared, spec, design = problem.prepared, problem.spec, solution.design
     data, labels = prepared.data, prepared.table.labels
     text, outcome = data.clock.text, labels.get(data.outcome_name, data.outcome_name)
-    sample = f"{count(data.n_rows, 'row')} in repeated cross-sections"
+    n_rows, n_units = data.sample_size
+    sample = f"{count(n_rows, 'row')} in repeated cross-sections"
     if spec.unit is not None:
         shape = "a balanced panel" if data.balanced else "an unbalanced panel"
-        sample = f"{count(data.n_units, 'unit')}, {count(data.n_rows, 'row')}; {shape}, sample={spec.sample!r}"
-    never = count(len(data.cohort_ranges.get(np.inf, ())), f"never-treated {'unit' if spec.unit else 'row'}")
+        sample = f"{count(n_units, 'unit')}, {count(n_rows, 'row')}; {shape}, sample={spec.sample!r}"
+    never = count(
+        data.count(data.cohort_ranges.get(np.inf, range(0))), f"never-treated {'unit' if spec.unit else 'row'}"
+    )
     comparison = "never treated" if spec.control == "never" else "not yet treated"
     design = design or f"compared with the {comparison}; {spec.base} base; anticipation {plain(spec.anticipation)}"
     groups, sizes = solution.groups or ("Cohorts", f"{len(data.estimated_cohorts):,}, and {never}")
@@ -42,4 +45,4 @@ def describe(problem: Problem, solution: Solution, inference: Inference) -> FitD
     periods = data.clock.positions if spec.traits.counts_periods else data.periods
     steps = tuple(np.unique(event_time(periods[1:], periods[:-1])).tolist())
     bases = (-1.0,) if spec.traits.counts_periods else tuple(base_events(data, spec.anticipation).tolist())
-    return FitDescription(spec, solution.title, outcome, data.n_rows, data.n_units, shown, dict(labels), bases, steps)
+    return FitDescription(spec, solution.title, outcome, n_rows, n_units, shown, dict(labels), bases, steps)

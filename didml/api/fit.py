@@ -4,8 +4,9 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from didml.api.by_period import problem_by_period, source_by_period
 from didml.api.describe import describe
-from didml.api.inference import choose_inference, note_model
+from didml.api.inference import Inference, choose_inference, note_model
 from didml.data.dataset import Dataset
 from didml.data.prepare import Prepared, prepare
 from didml.data.time.clock import whole_if_possible
@@ -24,6 +25,9 @@ def fit(estimator: Estimator, table: Any, result: type[_Result]) -> _Result:
     spec, traits = estimator.spec, estimator.spec.traits
     if not isinstance(estimator, ESTIMATORS.get(spec.estimator, ())):
         raise ContractError(f"{type(estimator).__name__} is not in estimators/registry.py as {spec.estimator!r}.")
+    if (source := source_by_period(table, spec)) is not None:
+        with problem_by_period(source, spec, estimator.notes) as (problem, inference):
+            return _solve(estimator, problem, inference, result)
     prepared = prepare(
         table,
         spec,
@@ -42,9 +46,12 @@ def fit(estimator: Estimator, table: Any, result: type[_Result]) -> _Result:
 
 def fit_prepared(estimator: Estimator, prepared: Prepared, result: type[_Result]) -> _Result:
     """The same, for a table that has been checked already."""
-    spec, notes, data = estimator.spec, estimator.notes, prepared.data
-    inference = choose_inference(data, spec, notes, prepared.weights)
-    problem = Problem(prepared, spec, inference.sampling)
+    inference = choose_inference(prepared.data, estimator.spec, estimator.notes, prepared.weights)
+    return _solve(estimator, Problem(prepared, estimator.spec, inference.sampling), inference, result)
+
+
+def _solve(estimator: Estimator, problem: Problem, inference: Inference, result: type[_Result]) -> _Result:
+    spec, notes, data = estimator.spec, estimator.notes, problem.data
     solution = estimator.solve(problem)
     estimates, rows = _with_inference(problem, solution, notes), solution.rows
     fields = _cell_fields(data, rows, estimates) if isinstance(rows, CellRows) else _event_fields(data, rows, estimates)

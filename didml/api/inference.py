@@ -104,7 +104,8 @@ def _cause(data: Dataset, spec: Spec, small: list[GroupSize]) -> str:
     group, noun = small[0], _noun(data, spec)
     size = f"only {count(group.clusters, noun)}"
     if group.effective < _UNEVEN * group.clusters or group.clusters >= FEW_CLUSTERS:
-        uneven = [f"weights in {spec.weights!r}"] * (data.weight is not None) + ["sizes"] * (data.cluster is not None)
+        weighted = data.weight is not None and spec.weights is not None
+        uneven = [f"weights in {spec.weights!r}"] * weighted + ["sizes"] * (data.cluster is not None)
         effective = f"{np.floor(10 * group.effective) / 10:g}"
         size = f"{count(group.clusters, noun)}, whose uneven {' and '.join(uneven)} make them count as {effective}"
     others = f", and {len(small) - 1:,} more {'has' if len(small) == 2 else 'have'} under {FEW_CLUSTERS}"

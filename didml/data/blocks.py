@@ -52,8 +52,10 @@ def length(spans: Sequence[slice]) -> int:
     return sum(span.stop - span.start for span in spans)
 
 
-def tally(codes: Ints, size: int) -> Ints:
-    """How often each code occurs, leaving out -1."""
+def tally(codes: Ints, size: int, copies: Ints | None = None) -> Ints:
+    """How often each code occurs, leaving out -1. With `copies`, each occurrence counts that many times."""
+    if copies is not None:
+        return np.bincount(np.add(codes, 1, dtype=np.intp), copies, size + 1)[1:].astype(np.int64)
     parts = blocks(len(codes)) if size <= _BLOCK else [slice(None)]
     counts = np.zeros(size + 1, dtype=np.int64)
     for part in parts:

@@ -37,6 +37,8 @@ class Layout:
         For each column that some rows lack, which those are.
     is_grid
         Whether the table lists one unit after another, each in every period and in order.
+    copies
+        Only in the outline of a table that is read by period: how many of the user's rows each row stands for.
     """
 
     units: Units
@@ -50,14 +52,21 @@ class Layout:
     cluster: Ints | None
     missing: dict[str, Mask]
     is_grid: bool
+    copies: Ints | None = None
+
+    def number(self, rows: Ints) -> int:
+        """How many of the user's rows these are."""
+        return len(rows) if self.copies is None else int(self.copies[rows].sum())
 
 
-def read_layout(table: Table, spec: Spec, notes: Notes) -> Layout:
+def read_layout(table: Table, spec: Spec, notes: Notes, copies: Ints | None = None) -> Layout:
     """Read every column that has a role, and refuse contradictions between them."""
     column = {role: table.column(name, f"{role}=") for role, name in spec.columns.items()}
     labels = {role: table.value_labels.get(str(values.name), {}) for role, values in column.items()}
     size = len(table.frame)
     units = Units(*identify(column["unit"], notes, as_written=True)) if "unit" in column else Units.of_rows(size)
+    if copies is not None:
+        units = replace(units, copies=copies if units.single else copies[units.some_row])
     period, clock = read_time(column["time"], notes)
     if warning := check_anticipation(spec.anticipation, clock.positions):
         notes.warn(warning)
@@ -91,7 +100,7 @@ def read_layout(table: Table, spec: Spec, notes: Notes) -> Layout:
         time, name = str(column["time"].name), str(column["cohort"].name)
         scale = Scale(clock, time, name, notes, table.formats.get(time))
         reader = CohortReader(column["cohort"], scale, notes, labels["cohort"])
-        if blank := np.count_nonzero(column["cohort"].isna()):
+        if blank := (column["cohort"].isna().to_numpy() * (True if copies is None else copies)).sum():
             notes.add(f"Counted {count(blank, 'row')} with a missing {name!r} as never treated.")
         if units.agree(column["cohort"]):
             cohort, cohorts = replace(reader, column=column["cohort"].take(units.some_row)).read()
@@ -112,7 +121,7 @@ def read_layout(table: Table, spec: Spec, notes: Notes) -> Layout:
             first = first_treated(treated, units, period, n_periods, spec.treatment, notes)
         cohort = first.astype(np.int32) + 1
     named = {str(column[role].name): rows for role, rows in missing.items() if rows is not None}
-    return Layout(units, clock, period, weight, doses, cohorts, cohort, eligible, cluster, named, is_grid)
+    return Layout(units, clock, period, weight, doses, cohorts, cohort, eligible, cluster, named, is_grid, copies)
 
 
 def seen_once(spec: Spec, losses: str = "") -> DataError:
@@ -142,6 +151,7 @@ def _check_duplicates(units: Units, period: Ints, clock: Clock, placed: Mask, sp
         shown = "; ".join(
             f"unit {examples([units.ids[unit]])} in {clock.text(clock.positions[at])}" for unit, at in pairs
         )
+        number = units.number(repeated // len(clock.positions))
         # The integers up to which float32 and float64 are exact.
         exact = 2**24 if units.ids.dtype == np.float32 else 2**53
         rounded = units.ids.dtype.kind == "f" and np.abs(units.ids).max() >= exact
@@ -151,7 +161,7 @@ def _check_duplicates(units: Units, period: Ints, clock: Clock, placed: Mask, sp
             remedy = "The ids are too long for their floating-point type, which has merged them: read them as text."
         is_usual = not rounded and pd.Index(key).duplicated(keep=False).mean() > 1 / 2
         raise (SeveralRows if is_usual else DataError)(
-            f"unit={spec.unit!r} and time={spec.time!r} have duplicate rows in {count(len(repeated), 'unit-period')} "
+            f"unit={spec.unit!r} and time={spec.time!r} have duplicate rows in {count(number, 'unit-period')} "
             f"({shown}). {remedy}"
         )
 

@@ -56,12 +56,16 @@ def check_memory(numbers: float, what: str, remedy: str) -> None:
 
     `what` names the work that needs them, and `remedy` says how to need fewer.
     """
-    needed = 8 * numbers
-    if needed > _ALWAYS_FITS and needed > _USABLE_SHARE * (limit := memory_limit()):
+    if not fits_in_memory(numbers):
         raise DataError(
-            f"{what} would need {needed / 1e9:,.2f} GB of memory, and {limit / 1e9:,.2f} GB is left for this "
-            f"process. {remedy}"
+            f"{what} would need {8 * numbers / 1e9:,.2f} GB of memory, and {memory_limit() / 1e9:,.2f} GB is left for "
+            f"this process. {remedy}"
         )
+
+
+def fits_in_memory(numbers: float) -> bool:
+    """Whether so many more float64 values leave room for temporaries."""
+    return 8 * numbers <= _ALWAYS_FITS or 8 * numbers <= _USABLE_SHARE * memory_limit()
 
 
 def copies_that_fit(numbers: float, beside: float) -> int:

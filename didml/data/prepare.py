@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from didml._types import Floats, Ints
 from didml.data.blocks import blocks, gather, if_any, index_type, scatter
@@ -63,6 +64,7 @@ def prepare(
     needs_comparison: bool = True,
     keep_late_cohorts: bool = False,
     average_people: bool = False,
+    copies: Ints | None = None,
 ) -> Prepared:
     """Check the table once and hold it as arrays.
 
@@ -78,6 +80,8 @@ def prepare(
         Whether a cohort after the last period stays a cohort, as in Stata, or counts as never treated.
     average_people
         Whether a table with several rows for each unit and period is averaged, or refused.
+    copies
+        If the table is the outline of one that is read by period, how many rows each of its rows stands for.
     """
     needed = partial(wanted_columns, spec.formula, spec.columns)
     table = open_table(source, None if learned else needed)
@@ -89,7 +93,7 @@ def prepare(
     left, right = parse_formula(spec.formula, table.names)
     _check_room(len(table.frame), len(right.variables), spec)
     try:
-        layout = read_layout(table, spec, notes)
+        layout = read_layout(table, spec, notes, copies)
     except SeveralRows:
         if not average_people:
             raise
@@ -115,14 +119,11 @@ def prepare(
 
     outcome = outcomes.at_kept_rows(selection)
     order = covariates.order(selection, outcome, by_content=learned or spec.bootstrap > 0)
-    widest = _WIDEST_AT_SCALE if order.n_rows > _MANY_ROWS and not learned else WIDEST
+    n_rows = order.n_rows if copies is None else layout.number(order.source_row)
+    widest = _WIDEST_AT_SCALE if n_rows > _MANY_ROWS and not learned else WIDEST
     matrix, wide, encoder = covariates.evaluate(order, MAX_COLUMNS if learned and not sparse else widest)
     outcome = order.rows(outcome)
-    _check_size(outcome[None], (left.text,))
-    _check_size(matrix, encoder.names[: len(matrix)])
-    if wide is not None and wide.nnz:
-        largest = np.abs(wide.data).argmax()
-        _check_size(wide.data[None, [largest]], (encoder.names[len(matrix) + wide.indices[largest]],))
+    check_magnitudes(outcome, left.text, matrix, wide, encoder.names)
     weight, weights_fixed = _weights(selection, order, spec, notes)
     ids = pd.Index(order.source_unit, copy=False) if layout.units.single else layout.units.ids[order.source_unit]
     data = Dataset(
@@ -176,6 +177,17 @@ def _check_room(n_rows: int, n_covariates: int, spec: Spec) -> None:
         per_row += 2.5 + n_covariates / 2 + (spec.cluster is not None)
     remedy = "Use a shorter window, a sample of the units, or means over coarser periods."
     check_memory(per_row * n_rows, f"Checking and sorting {n_rows:,} rows", remedy)
+
+
+def check_magnitudes(
+    outcome: Floats, outcome_name: str, matrix: Floats, wide: sparse.csr_array | None, names: tuple[str, ...]
+) -> None:
+    """Refuse an outcome or a covariate whose squares would overflow."""
+    _check_size(outcome[None], (outcome_name,))
+    _check_size(matrix, names[: len(matrix)])
+    if wide is not None and wide.nnz:
+        largest = np.abs(wide.data).argmax()
+        _check_size(wide.data[None, [largest]], (names[len(matrix) + wide.indices[largest]],))
 
 
 def _check_size(matrix: Floats, names: tuple[str, ...]) -> None:

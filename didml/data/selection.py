@@ -31,7 +31,7 @@ class Selection:
         self._group = np.multiply(layout.cohort, 3, dtype=index_type(3 * len(self.cohorts), np.int16))
         if layout.eligible is not None:
             self._group += layout.eligible % 3
-        self._units_per_group = tally(self._group, 3 * len(self.cohorts))
+        self._units_per_group = tally(self._group, 3 * len(self.cohorts), layout.units.copies)
         self._emptied: list[str] = []
         self._unusable: list[str] = []
         self._missing: list[str] = []
@@ -130,11 +130,18 @@ class Selection:
         else:
             self.rows_per_unit -= tally(layout.units.code[dropped], len(present))
         self.rows_per_period -= tally(layout.period[dropped], len(self.rows_per_period))
-        self._units_per_group -= tally(self._group[present & (self.rows_per_unit == 0)], len(self._units_per_group))
+        self._units_per_group -= self._tally(
+            self._group, present & (self.rows_per_unit == 0), len(self._units_per_group)
+        )
         after = self._groups()
         if cause and (lost := [self._name(*key) for key in [key for key in before if key not in after][:5]]):
             self._emptied.append(f" Dropping {cause} emptied {', '.join(dict.fromkeys(lost))}.")
-        return len(dropped)
+        return layout.number(dropped)
+
+    def _tally(self, codes: Ints, units: Mask, size: int) -> Ints:
+        """How many of these units have each code."""
+        copies = self.layout.units.copies
+        return tally(codes[units], size, None if copies is None else copies[units])
 
     def _groups(self) -> dict[tuple[str, float], None]:
         """The cohorts, eligibility groups and periods that still have rows."""
@@ -157,7 +164,8 @@ class Selection:
 
     def _causes_of_dropped_rows(self, units: Mask) -> str:
         """Text in brackets on why these units lost rows, with the commonest cause first."""
-        sizes = {cause: np.count_nonzero(units & owners) for cause, owners in self._units_with_dropped_rows.items()}
+        number = self.layout.units.number
+        sizes = {cause: number(units & owners) for cause, owners in self._units_with_dropped_rows.items()}
         causes = sorted(filter(sizes.__getitem__, sizes), key=sizes.__getitem__, reverse=True)
         listed = ", ".join(f"{count(sizes[cause], 'unit')} for {cause}" for cause in causes)
         return f" ({listed})" if causes else ""
@@ -170,8 +178,11 @@ class Selection:
             raise DataError(f"time={self.spec.time!r} has one period, and at least two are needed.{self.losses}")
         first, last = self.periods[[0, -1]]
         cohorts, text = self._treated_cohorts(), self.layout.clock.text
-        size, rows = len(self.periods), np.count_nonzero(self.keep)
-        if size > _MANY_PERIODS and np.count_nonzero(self.rows_per_period == 1) > size / 2:
+        per_period, copies = self.rows_per_period, self.layout.copies
+        if copies is not None:
+            per_period = tally(self.layout.period, len(per_period), copies * self.keep)
+        size, rows = len(self.periods), per_period.sum()
+        if size > _MANY_PERIODS and np.count_nonzero(per_period == 1) > size / 2:
             raise DataError(
                 f"time={self.spec.time!r} has {size:,} periods in {rows:,} rows, most with a single row, so its "
                 f"{size * max(len(cohorts), 1):,} cells would be empty. Round time and cohort to periods that many "
@@ -247,7 +258,7 @@ class Selection:
         partial = (self.rows_per_unit > 0) & (self.rows_per_unit < len(self.periods))
         if not partial.any():
             return
-        number = count(np.count_nonzero(partial), "unit")
+        number = count(self.layout.units.number(partial), "unit")
         if self.spec.sample != "balanced":
             use = (
                 "each is used in the cells for which both periods are observed"
@@ -280,7 +291,7 @@ class Selection:
             else first_period(layout.units, layout.period, self.keep, len(positions))
         )
         late = self._units_of(np.isin(self.cohorts, estimated)) & (first >= gather(start, layout.cohort))
-        whole = self.cohorts[(tally(layout.cohort[late], len(start)) == self._sizes()) & (self._sizes() > 0)]
+        whole = self.cohorts[(self._tally(layout.cohort, late, len(start)) == self._sizes()) & (self._sizes() > 0)]
         named, causes = ", ".join(map(layout.clock.text, whole[:5])), self._causes_of_dropped_rows(late)
         before = "before adoption" + (" and its anticipation" if self.spec.anticipation else "")
         if layout.units.single and len(whole):

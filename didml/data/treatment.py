@@ -46,7 +46,7 @@ def first_treated(treated: Floats, units: Units, period: Ints, n_periods: int, n
             "units, pass the first treated period as cohort=, or use didml.switching, which allows that."
         )
     adopts = first_on < n_periods
-    if unsure := np.count_nonzero(adopts & (last_off >= 0) & (first_on - last_off > 1)):
+    if unsure := units.number(adopts & (last_off >= 0) & (first_on - last_off > 1)):
         notes.warn(
             f"{count(unsure, 'unit')} began treatment after a period in which they were not observed. "
             "Their cohort is the first period in which they are seen treated."

@@ -14,17 +14,22 @@ from didml.errors import Notes, count
 _ROUNDING = 1e-14
 
 
-def note_constant_cells(data: Dataset, cells: Sequence[Cell], notes: Notes) -> None:
-    """Warn of cells in which neither the treated nor the comparison units' outcomes vary."""
+def constant_cells(data: Dataset, cells: Sequence[Cell]) -> list[Cell]:
+    """The cells in which neither the treated nor the comparison units' outcomes vary."""
     # A glance at one cohort nearly always settles it.
     glance = functools.cache(lambda time, base, cohorts: _distinct(data, time, base, cohorts, limit=16))
-    constant = [
+    return [
         cell
         for cell in cells
         if not cell.is_reference
         and glance(cell.time, cell.base, cell.comparison[-1:]) < 2
         and all(_distinct(data, cell.time, cell.base, side) == 1 for side in ([cell.cohort], cell.comparison))
     ]
+
+
+def note_constant_cells(data: Dataset, cells: Sequence[Cell], notes: Notes, checked: bool = False) -> None:
+    """Warn of the `constant_cells` among these. If they are `checked`, they are all known to be."""
+    constant = cells if checked else constant_cells(data, cells)
     if constant and not data.never_changes():
         text = data.clock.text
         shown = ", ".join(f"ATT({text(cell.cohort)}, {text(data.periods[cell.time])})" for cell in constant[:3])

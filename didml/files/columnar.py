@@ -20,6 +20,9 @@ from didml.files.request import Request
 
 OPTIONS: frozenset[str] = frozenset()
 
+# pandas registers its Arrow type for periods only when it first converts one.
+pa.array(pd.array([], dtype="period[M]"))
+
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 _SUFFIXES = (".parquet", ".parq", ".pq")
 # By convention, these begin the names of a writer's own records and of its unfinished work.
@@ -32,34 +35,41 @@ def names(content: Content) -> list[str]:
     """The column names, from the file's footer and the folders' names."""
     with content.on_disk() as path:
         file, keys = next(iter(_parts(path, content.request).items()))
-        return [name for name in _tidied(_PartitionFile(file, keys, content.suffix).names) if name is not None]
+        return [name for name in tidied(PartitionFile(file, keys, content.suffix).names) if name is not None]
 
 
 def read(content: Content) -> pd.DataFrame:
     """The requested columns. A named pandas index comes back as columns, and so do the keys of a folder's parts."""
-    # pandas registers its Arrow type for periods only when it first converts one.
-    pa.array(pd.array([], dtype="period[M]"))
     request = content.request
     columns: dict[str, Any] = {}
     with content.on_disk() as path:
-        parts = [_PartitionFile(file, keys, content.suffix) for file, keys in _parts(path, request).items()]
+        parts = partition_files(path, content)
         first = parts[0]
-        for part in parts:
-            if odd := set(part.names) ^ set(first.names):
-                raise request.error(
-                    f"{first.path.name!r} and {part.path.name!r} differ in the columns {examples(sorted(odd))}, so "
-                    "they are not parts of one table. Give the path of one file."
-                )
-        chosen = [(name, first.names[position]) for name, position in request.select(_tidied(first.names)).items()]
+        chosen = [(name, first.names[position]) for name, position in request.select(tidied(first.names)).items()]
         # A few columns at a time, so that a large table is never held twice.
         step = max(_VALUES_AT_ONCE // max(sum(part.size for part in parts), 1), 1)
         for start in range(0, len(chosen), step):
-            columns |= _columns(parts, dict(chosen[start : start + step]), request)
+            stored = dict(chosen[start : start + step])
+            columns |= as_columns([part.read(list(stored.values())) for part in parts], stored, first, request)
             pa.default_memory_pool().release_unused()
     return pd.DataFrame(columns, copy=step >= len(chosen))
 
 
-class _PartitionFile:
+def partition_files(path: Path, content: Content) -> list["PartitionFile"]:
+    """The files of one table, of which only the footers are read."""
+    request = content.request
+    parts = [PartitionFile(file, keys, content.suffix) for file, keys in _parts(path, request).items()]
+    first = parts[0]
+    for part in parts:
+        if odd := set(part.names) ^ set(first.names):
+            raise request.error(
+                f"{first.path.name!r} and {part.path.name!r} differ in the columns {examples(sorted(odd))}, so "
+                "they are not parts of one table. Give the path of one file."
+            )
+    return parts
+
+
+class PartitionFile:
     """One file, with the values that its folders give its rows."""
 
     def __init__(self, path: Path, keys: dict[str, str | None], suffix: str) -> None:
@@ -67,6 +77,7 @@ class _PartitionFile:
         if self._is_parquet:
             with pq.ParquetFile(path) as file:
                 self.schema, self.size = file.schema_arrow, file.metadata.num_rows
+                self.n_row_groups = file.num_row_groups
         else:
             with _arrow_batches(path, []) as batches:
                 self.schema = batches.schema
@@ -76,13 +87,20 @@ class _PartitionFile:
         indices = [index for index in self.pandas.get("index_columns", ()) if isinstance(index, dict) and index["name"]]
         ranges = {str(index["name"]): range(index["start"], index["stop"], index["step"]) for index in indices}
         stored = set(self.schema.names)
-        self._ranges = {name: span for name, span in ranges.items() if len(span) == self.size and name not in stored}
+        self.ranges = {name: span for name, span in ranges.items() if len(span) == self.size and name not in stored}
         self.keys = {name: key for name, key in keys.items() if name not in stored}
-        self.names = [*self.schema.names, *(self._ranges | self.keys)]
+        self.names = [*self.schema.names, *(self.ranges | self.keys)]
 
     def read(self, names: list[str]) -> pa.Table:
-        table = self._stored([name for name in names if name not in self._ranges | self.keys])
-        return pa.table({name: self._column(name, table) for name in names})
+        table = self._stored([name for name in names if name not in self.ranges | self.keys])
+        return pa.table({name: self._column(name, table, self.size) for name in names})
+
+    def batches(self, names: list[str], row_groups: list[int], size: int) -> Iterator[pa.Table]:
+        """Some row groups of a Parquet file, in tables of at most this many rows."""
+        stored = [name for name in names if name not in self.keys] or self.schema.names[:1]
+        with pq.ParquetFile(self.path) as file:
+            for batch in file.iter_batches(size, row_groups, stored):
+                yield pa.table({name: self._column(name, batch, len(batch)) for name in names})
 
     def _stored(self, names: list[str]) -> pa.Table:
         if self._is_parquet:
@@ -94,18 +112,20 @@ class _PartitionFile:
         table.validate(full=True)
         return table
 
-    def _column(self, name: str, stored: pa.Table) -> Any:
+    def _column(self, name: str, stored: Any, size: int) -> Any:
         if name in self.keys:
-            return pa.repeat(pa.scalar(self.keys[name], pa.string()), self.size)
-        span = self._ranges.get(name)
+            return pa.repeat(pa.scalar(self.keys[name], pa.string()), size)
+        span = self.ranges.get(name)
         return stored[name] if span is None else np.arange(span.start, span.stop, span.step)
 
 
-def _columns(parts: list[_PartitionFile], stored: dict[str, str], request: Request) -> dict[str, pd.Series]:
-    """`stored` has each column's name in the files."""
-    table = pa.concat_tables([part.read(list(stored.values())) for part in parts], promote_options="permissive")
+def as_columns(
+    tables: list[pa.Table], stored: dict[str, str], first: PartitionFile, request: Request
+) -> dict[str, pd.Series]:
+    """The rows of several tables in pandas. `stored` has each column's name in the files."""
+    table = pa.concat_tables(tables, promote_options="permissive")
     return {
-        name: _key(table[in_file], name, parts[0], request) if in_file in parts[0].keys else _series(table[in_file])
+        name: _key(table[in_file], name, first, request) if in_file in first.keys else _series(table[in_file])
         for name, in_file in stored.items()
     }
 
@@ -169,11 +189,11 @@ def _is_parquet(path: Path) -> bool:
         return file.read(len(PARQUET_MARK)) == PARQUET_MARK
 
 
-def _tidied(names: list[str]) -> list[str | None]:
+def tidied(names: list[str]) -> list[str | None]:
     return [None if name.startswith("__index_level_") else name.strip() for name in names]
 
 
-def _key(column: pa.ChunkedArray, name: str, part: _PartitionFile, request: Request) -> pd.Series:
+def _key(column: pa.ChunkedArray, name: str, part: PartitionFile, request: Request) -> pd.Series:
     """Folders' names are text: typed as in a CSV, unless pandas noted that they were text. NA is a value there."""
     noted: dict[str, Any] = next((item for item in part.pandas.get("columns", ()) if item["name"] == name), {})
     coded = column.combine_chunks().dictionary_encode(null_encoding="encode")

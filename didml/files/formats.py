@@ -64,9 +64,16 @@ def open_file(
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"path must be the path of a file, not {type(path).__name__}.")
     request = Request(Path(os.path.expanduser(path)), options, columns)
-    try:
+    with explaining_damage(request):
         content = _content(request)
         yield _reader(content), content
+
+
+@contextlib.contextmanager
+def explaining_damage(request: Request) -> Iterator[None]:
+    """Turn a failure to read the file into a `DataError`."""
+    try:
+        yield
     except (DataError, ImportError, MemoryError):
         raise
     except Exception as error:

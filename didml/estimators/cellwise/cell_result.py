@@ -95,6 +95,8 @@ class CellResult:
         Required whenever the context has `subclusters`, unless the cell has `scores`. A fit without it is an error.
     spans
         The same `units` as a few ranges, where they are known to be.
+    is_constant
+        Whether the outcome does not vary in it. Set only where the rows are not at hand afterwards.
     """
 
     cell: Cell
@@ -109,6 +111,7 @@ class CellResult:
     model: Model | None = None
     linear: LinearMap | None = None
     spans: Sequence[slice] = ()
+    is_constant: bool = False
 
     def add_influence(self, row: Floats, cluster: Ints | None = None, times: float = 1) -> None:
         """Add a multiple of it to a row with an entry for each unit, or for each of their clusters."""

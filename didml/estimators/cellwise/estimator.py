@@ -13,6 +13,7 @@ from didml.cells import Cell, WeightedBaseCell, cell_sizes, check_cells, plan_ce
 from didml.data.blocks import gather, index_type
 from didml.data.dataset import Dataset
 from didml.estimators.base import CellRows, ContractError, Estimator, Linearization, Problem, Solution
+from didml.estimators.cellwise.by_period import ProblemByPeriod
 from didml.estimators.cellwise.cell_result import CellEstimator, CellResult
 from didml.estimators.cellwise.context import CellContext
 from didml.estimators.cellwise.linear_map import Subclusters, group_means_map, stack_maps
@@ -20,7 +21,7 @@ from didml.estimators.cellwise.loop import runs_elsewhere, score_cells
 from didml.estimators.cellwise.notes import note_cells
 from didml.estimators.cellwise.overlap import TRIM
 from didml.estimators.cellwise.parametric import Parametric
-from didml.estimators.cellwise.rescoring import Rescoring
+from didml.estimators.cellwise.rescoring import Rescoring, UnheldInfluence
 from didml.estimators.cellwise.triple import TripleDifference
 from didml.estimators.constant_outcome import note_constant_cells
 from didml.inference.calibration.response import ShockResponse
@@ -61,7 +62,10 @@ class Cellwise(Estimator):
             estimates, results = self._score(problem, cells, self.scorer, problem.calibrated)
         self.results = results = self.scorer.finish(data, results, self.context)
         note_cells(data, list(results.values()), self.notes, self.trim)
-        note_constant_cells(data, [result.cell for result in results.values() if result.status == "ok"], self.notes)
+        estimated, checked = [each for each in results.values() if each.status == "ok"], data.copies is not None
+        note_constant_cells(
+            data, [each.cell for each in estimated if each.is_constant or not checked], self.notes, checked
+        )
         n_treated, n_control = np.array([cell_sizes(data, cell) for cell in cells]).T
         status = [results[row].status if row in results else "reference" for row in range(len(cells))]
         overlap = tuple(results[row].overlap if row in results else () for row in range(len(cells)))
@@ -113,7 +117,9 @@ class Cellwise(Estimator):
         """The cells' estimates, and each scored cell by row."""
         data, spec, sampling = problem.data, self.spec, problem.sampling
         deferred, width = None, data.n_units
-        if scorer.can_rescore and sampling.defers(len(cells)):
+        if isinstance(problem, ProblemByPeriod):
+            deferred, width = DeferredInfluence.of(UnheldInfluence(len(cells))), sampling.n_clusters
+        elif scorer.can_rescore and sampling.defers(len(cells)):
             deferred = DeferredInfluence.of(Rescoring(data, tuple(cells), cast(Parametric | TripleDifference, scorer)))
             scorer, width = self.scorer_of_sums(data), sampling.n_clusters
         room = check_cells(data, cells, width, scorer.learned)
@@ -125,7 +131,11 @@ class Cellwise(Estimator):
         row_of = {cell: row for row, cell in enumerate(cells) if not cell.is_reference}
         values, influence = np.zeros(len(cells)), np.zeros((len(cells), width))
         results = {}
-        for result in score_cells(data, list(row_of), scorer, n_jobs, spec.progress, context):
+        if isinstance(problem, ProblemByPeriod):
+            scored = problem.score(list(row_of), self.scorer_of_sums, subclusters)
+        else:
+            scored = score_cells(data, list(row_of), scorer, n_jobs, spec.progress, context)
+        for result in scored:
             row = row_of[result.cell]
             values[row] = result.estimate
             result.add_influence(influence[row], None if deferred is None else data.cluster)

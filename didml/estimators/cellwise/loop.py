@@ -4,7 +4,7 @@ import functools
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from multiprocessing.pool import AsyncResult, ThreadPool
 from typing import Any, TypeVar
 
@@ -61,6 +61,24 @@ def _controller(n_modules: int) -> ThreadpoolController:
 def runs_elsewhere(n_jobs: int) -> bool:
     """Whether joblib's active backend takes the cells out of this process."""
     return n_jobs != 1 and not getattr(get_active_backend(prefer="threads")[0], "supports_sharedmem", False)
+
+
+def dask_backend(n_jobs: int) -> Any:
+    """joblib's active backend if it sends the work to a dask cluster, or else None."""
+    backend = get_active_backend(prefer="threads")[0]
+    return backend if runs_elsewhere(n_jobs) and hasattr(backend, "client") else None
+
+
+@contextmanager
+def sharing(shared: Any, n_jobs: int) -> Iterator[Callable[[Callable[[Any, Any], Any], Sequence[Any]], Iterator[Any]]]:
+    """A function that yields ``work(shared, task)`` for each task: from dask's workers, or one after another here."""
+    if (backend := dask_backend(n_jobs)) is None:
+        yield lambda work, tasks: (work(shared, task) for task in tasks)
+        return
+    from didml.estimators.cellwise.workers import holding
+
+    with holding(backend, shared) as run:
+        yield run
 
 
 def _run(

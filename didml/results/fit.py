@@ -172,7 +172,7 @@ class Fit(Result):
         cells = np.repeat(np.arange(len(self._cells)), [len(items) for items in self._overlap])
         keys = self._keys.drop(columns="term").iloc[cells].reset_index(drop=True)
         overlap = tuple(item for items in self._overlap for item in items)
-        return Diagnostics(keys, overlap, self._data, self._about)
+        return Diagnostics(keys, overlap, self._data, self._about, self)
 
     def _headline(self) -> str:
         return _TITLES["simple"]

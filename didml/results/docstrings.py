@@ -88,6 +88,7 @@ documented = filled_from(
         "twfe_example": _example("twfe", "y ~ 1"),
         "twfe_study_example": _example("twfe", "y ~ 1", options=", event_study=True"),
         "imputation_example": _example("imputation", "y ~ 1"),
+        "synthetic_example": _example("synthetic_did", "y ~ 1"),
         "switching_example": _example("switching", "y ~ 1"),
         "compare_example": _example("compare", "y ~ 1", "compared", ', estimators=["att_gt", "imputation"]'),
     }

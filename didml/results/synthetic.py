@@ -1,0 +1,126 @@
+"""A fit by synthetic difference-in-differences."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from didml._types import Floats
+from didml.data.columns import sort_order
+from didml.errors import DataError, examples, plain
+from didml.inference.pretest import PRETEST
+from didml.inference.wald import WaldTest
+from didml.report.synthetic_plots import plot_paths
+from didml.results.docstrings import documented
+from didml.results.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SyntheticFit(Fit):
+    """Group-time effects from adoption (or anticipation) on, with the weights behind them.
+
+    There are no cells before that: the weights were chosen to fit those periods, so their gaps are no placebo test.
+    """
+
+    # For each cohort: by never-treated unit; by period, with NaN from adoption on; and both paths by period.
+    _unit_weights: Floats
+    _time_weights: Floats
+    _paths: Floats
+
+    @documented
+    def unit_weights(self) -> pd.DataFrame:
+        """The `weight` of each never-treated `unit` in each `cohort`'s synthetic control. A cohort's sum to one.
+
+        {synthetic_example}
+        >>> fit.unit_weights().groupby("cohort")["weight"].sum().round(9).tolist()
+        [1.0, 1.0, 1.0]
+        """
+        ids = self._data.unit_ids[np.isinf(self._data.cohort)]
+        order = sort_order(ids)
+        return self._by_cohort("unit", ids[order], weight=self._unit_weights[:, order])
+
+    @documented
+    def time_weights(self) -> pd.DataFrame:
+        """The `weight` of each `time` before adoption in each `cohort`'s base. A cohort's sum to one.
+
+        {synthetic_example}
+        >>> fit.time_weights().query("cohort == 4")["time"].tolist()
+        [1, 2, 3]
+        """
+        return self._by_period(weight=self._time_weights).dropna(subset="weight").reset_index(drop=True)
+
+    @documented
+    def paths(self) -> pd.DataFrame:
+        """The mean outcome of each `cohort` at each `time`, as `treated`, and that of its `synthetic` control.
+
+        Both are net of any covariates. The synthetic path is shifted to meet the treated under the time weights.
+
+        {synthetic_example}
+        >>> fit.paths().columns.tolist()
+        ['cohort', 'time', 'treated', 'synthetic']
+        """
+        return self._by_period(treated=self._paths[:, 0], synthetic=self._paths[:, 1])
+
+    @documented
+    def plot(self, ax: "Axes | None" = None, cohort: Any = None) -> "Axes":
+        """Draw a cohort's treated and synthetic paths above its time weights, and return the axes.
+
+        Parameters
+        ----------
+        {ax}
+        cohort : optional
+            The cohort to draw. By default, the one with the most weight in the overall effect.
+
+        {synthetic_example}
+        >>> fit.plot(cohort=4).get_title()
+        'Cohort 4 and its synthetic control (one of 3 cohorts)'
+        """
+        position = self._largest() if cohort is None else self._position(cohort)
+        data, (treated, synthetic) = self._data, self._paths[position]
+        table = pd.DataFrame({"time": data.clock.label(data.periods), "treated": treated, "synthetic": synthetic})
+        table["weight"] = self._time_weights[position]
+        view = self._view()
+        return plot_paths(view, table, self._names()[position], len(self._paths), bool(data.covariate_names), ax)
+
+    @documented
+    def pretest(self) -> WaldTest:
+        """Not available, as the weights were chosen to fit the periods before adoption. `reason` says so.
+
+        {synthetic_example}
+        >>> fit.pretest().df
+        0
+        """
+        return WaldTest(PRETEST, np.nan, 0, np.nan, "the weights were chosen to fit the periods before adoption")
+
+    def _names(self) -> list[str]:
+        return [self._data.clock.text(cohort) for cohort in self._data.estimated_cohorts]
+
+    def _position(self, cohort: Any) -> int:
+        labels = self._data.clock.label(self._data.estimated_cohorts).tolist()
+        for position, (name, label) in enumerate(zip(self._names(), labels, strict=True)):
+            if plain(cohort) in (name, plain(label)):
+                return position
+        raise DataError(f"cohort={cohort!r} is not in this fit, whose cohorts are {examples(labels, 12)}.")
+
+    def _largest(self) -> int:
+        position = np.searchsorted(self._data.estimated_cohorts, self._effects.cohort)
+        return int(np.bincount(position, self._effects.mass).argmax())
+
+    def _by_period(self, **columns: Floats) -> pd.DataFrame:
+        return self._by_cohort("time", self._data.clock.label(self._data.periods), **columns)
+
+    def _by_cohort(self, name: str, keys: pd.Index, **columns: Floats) -> pd.DataFrame:
+        cohorts = self._data.clock.label(self._data.estimated_cohorts)
+        cohort, key = np.divmod(np.arange(len(cohorts) * len(keys)), len(keys))
+        values = {column: matrix.flatten() for column, matrix in columns.items()}
+        return pd.DataFrame({"cohort": cohorts[cohort], name: keys[key], **values})
+
+    def _guide(self) -> str:
+        return (
+            "The synthetic control is shifted to meet the treated under the time weights, so each later gap is an "
+            "effect. The weights were chosen to fit the earlier periods: a close fit there is no test of the design."
+        )

@@ -9,19 +9,21 @@ from typing import Any
 import joblib
 import numpy as np
 
+from didml._progress import progress_bar
 from didml.api.inference import Inference, choose_inference
 from didml.data.by_period.outline import Outline, Reader, Run, read_outline
 from didml.data.by_period.periods import Periods
 from didml.data.by_period.source import DaskTable, Source, open_source
+from didml.data.formula.absorbed import check_effects
 from didml.data.formula.row_by_row import across_rows
-from didml.data.formula.terms import as_one_term, parse_formula
+from didml.data.formula.terms import as_one_term, parse_formula, parse_with_effects
 from didml.data.limits import check_memory, fits_in_memory, memory_limit
 from didml.data.prepare import prepare
 from didml.data.table import find_column
 from didml.data.wanted import wanted_columns
 from didml.errors import DataError, Notes
 from didml.estimators.cellwise.by_period import ProblemByPeriod
-from didml.estimators.cellwise.loop import dask_backend, progress_bar, sharing
+from didml.estimators.cellwise.loop import dask_backend, sharing
 from didml.options import Spec
 
 # Peak memory in float64 values for each row, apart from its covariates and for each of them: of a fit that holds the
@@ -39,8 +41,8 @@ def source_by_period(table: Any, spec: Spec) -> Source | None:
     """The table as a `Source` if it is to be read by period. Refuses one that can neither be read so nor be held."""
     if (source := open_source(table)) is None:
         return None
-    columns = set(wanted_columns(spec.formula, spec.columns, source.names))
-    width = len(parse_formula(spec.formula, source.names)[1].variables)
+    columns = set(wanted_columns(spec.formula, spec.given_columns, source.names))
+    width = len(parse_with_effects(spec.formula, source.names)[1].variables)
     if not (obstacle := _obstacle(spec, source.names)):
         if source.size is None or not fits_in_memory(source.size * (_WHOLE_TABLE[0] + _WHOLE_TABLE[1] * width)):
             return source
@@ -64,13 +66,18 @@ def _obstacle(spec: Spec, names: Sequence[str]) -> str:
         return (
             f"{name} needs all the rows at once. Use att_gt or parametric ddd with cluster=, or a sample of the rows."
         )
+    if spec.strata is not None or spec.link != "identity":
+        argument = f"link={spec.link!r}" if spec.strata is None else "strata="
+        return f"{argument} needs all the rows at once. Leave it out, or use a sample of the rows."
     if spec.cluster is None:
         return "without cluster= every unit's influence must be held. Pass cluster=, such as the state."
     if spec.bootstrap:
         return "bootstrap= needs all the rows at once, as their order fixes its draws. Leave it out."
     if spec.base == "efficient":
         return 'base="efficient" needs all the rows at once. Use base="universal".'
-    for side in parse_formula(spec.formula, names):
+    left, right, effects = parse_with_effects(spec.formula, names)
+    check_effects(effects, spec)
+    for side in (left, right):
         if function := across_rows(side):
             return f"{function} in the formula may need all the rows at once. Make that column in the table first."
     return ""
@@ -79,9 +86,12 @@ def _obstacle(spec: Spec, names: Sequence[str]) -> str:
 @contextmanager
 def problem_by_period(source: Source, spec: Spec, notes: Notes) -> Iterator[tuple[ProblemByPeriod, Inference]]:
     """Run the usual checks on the table's outline. Within the block, the problem can read the periods."""
-    roles = {role: find_column(name, source.names, f"{role}=") for role, name in spec.columns.items()}
+    roles = {
+        role: [find_column(part, source.names, f"{role}=") for part in spec.joint_ids.get(name, [name])]
+        for role, name in spec.columns.items()
+    }
     left, right = parse_formula(spec.formula, source.names)
-    if (parts := source.split(roles["time"], _MOST_PERIODS)) is None:
+    if (parts := source.split(roles["time"][0], _MOST_PERIODS)) is None:
         raise DataError(
             f"time={spec.time!r} has more than {_MOST_PERIODS:,} values, too many to read one at a time. Round time "
             "and cohort to periods that many units share, such as years or months."

@@ -9,6 +9,7 @@ from didml.estimators.base import Problem, Solution
 from didml.events import event_time
 from didml.results.base import FitDescription
 
+_LOG_LINK = "effects are log ratios of means, under parallel trends in the log of the mean"
 _EFFICIENT = "parallel trends in all periods before adoption too, as the efficient base uses every one of them"
 
 
@@ -28,7 +29,11 @@ def describe(problem: Problem, solution: Solution, inference: Inference) -> FitD
     comparison = "never treated" if spec.control == "never" else "not yet treated"
     design = design or f"compared with the {comparison}; {spec.base} base; anticipation {plain(spec.anticipation)}"
     groups, sizes = solution.groups or ("Cohorts", f"{len(data.estimated_cohorts):,}, and {never}")
-    eligible = "" if data.eligible is None else count(int(data.eligible.sum()), "unit" if spec.unit else "row")
+    eligible = (
+        ""
+        if data.eligible is None
+        else count(data.count(np.flatnonzero(data.eligible)), "unit" if spec.unit else "row")
+    )
     facts = {
         "Formula": spec.formula,
         "Outcome": outcome if outcome != data.outcome_name else "",
@@ -37,6 +42,8 @@ def describe(problem: Problem, solution: Solution, inference: Inference) -> FitD
         groups: sizes,
         "Eligible": f"{spec.eligible}, in {eligible}" if spec.eligible else "",
         "Design": design,
+        "Strata": "" if data.stratum is None else f"{spec.strata} ({data.stratum.max() + 1:,}); compared only within",
+        "Scale": _LOG_LINK if spec.link == "log" else "",
         "Assumes": _EFFICIENT if spec.base == "efficient" else "",
         "Weights": spec.weights or "",
         "Inference": inference.text,

@@ -7,6 +7,7 @@ import pandas as pd
 from didml.api.by_period import problem_by_period, source_by_period
 from didml.api.describe import describe
 from didml.api.inference import Inference, choose_inference, note_model
+from didml.api.small_strata import cluster_by_small_strata
 from didml.data.dataset import Dataset
 from didml.data.prepare import Prepared, prepare
 from didml.data.time.clock import whole_if_possible
@@ -46,18 +47,19 @@ def fit(estimator: Estimator, table: Any, result: type[_Result]) -> _Result:
 
 def fit_prepared(estimator: Estimator, prepared: Prepared, result: type[_Result]) -> _Result:
     """The same, for a table that has been checked already."""
-    inference = choose_inference(prepared.data, estimator.spec, estimator.notes, prepared.weights)
-    return _solve(estimator, Problem(prepared, estimator.spec, inference.sampling), inference, result)
+    prepared, spec = cluster_by_small_strata(prepared, estimator.spec, estimator.notes)
+    inference = choose_inference(prepared.data, spec, estimator.notes, prepared.weights)
+    return _solve(estimator, Problem(prepared, spec, inference.sampling), inference, result)
 
 
 def _solve(estimator: Estimator, problem: Problem, inference: Inference, result: type[_Result]) -> _Result:
-    spec, notes, data = estimator.spec, estimator.notes, problem.data
+    notes, data = estimator.notes, problem.data
     solution = estimator.solve(problem)
     estimates, rows = _with_inference(problem, solution, notes), solution.rows
     fields = _cell_fields(data, rows, estimates) if isinstance(rows, CellRows) else _event_fields(data, rows, estimates)
     fields |= estimator.result_fields(problem, estimates)
     return result(
-        call=spec.call,
+        call=estimator.spec.call,
         notes=notes.publish(),
         _about=describe(problem, solution, inference),
         _estimates=estimates,

@@ -4,7 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from didml.api.small_strata import has_small_strata
 from didml.data.dataset import Dataset
+from didml.data.relative import relative_outcomes
 from didml.errors import Note, NoteCode, Notes, count
 from didml.inference.calibration.choice import FEW_CLUSTERS, GroupSize, small_groups
 from didml.inference.calibration.shocks import FEWEST_CLUSTERS, Shocks
@@ -35,16 +37,20 @@ def choose_inference(data: Dataset, spec: Spec, notes: Notes, weights: str | Non
 
     `weights` names those that the call does not, such as the sizes of groups that were averaged.
     """
+    if spec.link == "log":
+        data = relative_outcomes(data)
     small = small_groups(data)
     cause = _cause(data, replace(spec, weights=weights or spec.weights), small)
+    if not cause and has_small_strata(data, spec):
+        cause = f"the strata of {spec.strata!r} have few comparison {_noun(data, spec)}s each"
     kind, reason = spec.inference, "as asked"
-    if kind == "auto" and small:
+    if kind == "auto" and cause:
         kind, reason = ("asymptotic", "") if spec.bootstrap else ("calibrated", f"as {cause}")
     elif kind == "auto":
         reason = f"as every cohort has {FEW_CLUSTERS} or more effective {_noun(data, spec)}s"
     if kind == "calibrated":
         _note_assumption(data, spec, small, notes)
-    elif small:
+    elif cause:
         remedy = 'Use inference="calibrated"' + (", without bootstrap." if spec.bootstrap else ".")
         statement = f"Standard errors are unreliable and tend to be too small, as {cause}."
         notes.warn(Note(statement, NoteCode.FEW_CLUSTERS, remedy))
@@ -106,6 +112,8 @@ def _cause(data: Dataset, spec: Spec, small: list[GroupSize]) -> str:
     if group.effective < _UNEVEN * group.clusters or group.clusters >= FEW_CLUSTERS:
         weighted = data.weight is not None and spec.weights is not None
         uneven = [f"weights in {spec.weights!r}"] * weighted + ["sizes"] * (data.cluster is not None)
+        if spec.link == "log":
+            uneven = [f"{'weighted ' * (spec.weights is not None)}totals of {data.outcome_name!r}"]
         effective = f"{np.floor(10 * group.effective) / 10:g}"
         size = f"{count(group.clusters, noun)}, whose uneven {' and '.join(uneven)} make them count as {effective}"
     others = f", and {len(small) - 1:,} more {'has' if len(small) == 2 else 'have'} under {FEW_CLUSTERS}"

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from didml._types import Floats, Ints, Mask
 from didml.data.blocks import gather, listed, scatter
+from didml.data.formula.effects import FixedEffect
 from didml.data.limits import check_memory
 from didml.data.time.clock import Clock
 
@@ -41,6 +42,8 @@ class Dataset:
         The sparse ("wide") covariates, such as the indicators of a factor with many levels, with a row for each column
         of `covariates`. They come last in `covariate_names`. `wide_edges` cuts their columns into blocks, such as one
         factor, that have at most one nonzero entry in any row.
+    effects
+        The fixed effects and trends after the formula's ``|``, beyond the unit and period effects.
     cohort, eligible, cluster, unit_ids
         For each unit. The cohort of the never treated is infinite. Clusters are numbered from 0.
     estimated_cohorts
@@ -54,6 +57,8 @@ class Dataset:
         Only in the outline of a table that is read by period: how many of the user's units each unit stands for. They
         share its cohort, eligibility, cluster and periods, and `weight` is their total. The outcome and the covariates
         are those of one of them, so no estimate may be made from an outline.
+    stratum
+        With ``strata=``, each unit's stratum, numbered from 0.
     """
 
     clock: Clock
@@ -77,7 +82,9 @@ class Dataset:
     treatment: Floats | None = None
     wide: sparse.csr_array | None = None
     wide_edges: tuple[int, ...] = ()
+    effects: tuple[FixedEffect, ...] = ()
     copies: Ints | None = None
+    stratum: Ints | None = None
 
     @property
     def n_units(self) -> int:

@@ -41,6 +41,7 @@ def group_means(table: Table, spec: Spec, notes: Notes) -> tuple[Table, Spec]:
     left, right = parse_formula(spec.formula, table.names)
     weight = read_weights(column["weights"]).astype(float) if "weights" in column else np.ones(len(cell))
     complete = placed & np.isfinite(weight) & ("cluster" not in column or column["cluster"].notna().to_numpy())
+    complete &= "strata" not in column or column["strata"].notna().to_numpy()
     complete &= table.frame[[*left.variables, *right.variables]].notna().all(axis=1).to_numpy()
     if not (complete & (weight > 0)).any():
         raise DataError("No row has a unit, a period, a weight and every value of the formula. Check those columns.")
@@ -94,6 +95,7 @@ def _check_shared(column: dict[str, pd.Series], cells: Units, placed: Mask, used
     remedies = {
         "cohort": (placed, "Pass each row's treatment as treatment=, whose mean then counts as a dose."),
         "cluster": (used, "Clusters must hold whole units: cluster by the unit, or by something coarser."),
+        "strata": (used, "Strata must hold whole units: make the stratum a part of the unit's id."),
     }
     for role, (rows, remedy) in remedies.items():
         if role in column and not _is_shared(column[role], cells, rows):

@@ -31,7 +31,7 @@ class Layout:
     ----------
     period, weight, doses
         For each row. `period` is an index into the clock's positions. Only `switching` has doses.
-    cohort, eligible, cluster
+    cohort, eligible, cluster, stratum
         For each unit. `cohort` is an index into `cohorts`, the first treated positions in ascending order.
     missing
         For each column that some rows lack, which those are.
@@ -53,6 +53,7 @@ class Layout:
     missing: dict[str, Mask]
     is_grid: bool
     copies: Ints | None = None
+    stratum: Ints | None = None
 
     def number(self, rows: Ints) -> int:
         """How many of the user's rows these are."""
@@ -81,7 +82,7 @@ def read_layout(table: Table, spec: Spec, notes: Notes, copies: Ints | None = No
     is_grid = in_order and missing["time"] is None and size == len(units.ids) * len(clock.positions)
     if not (units.single or in_order):
         _check_duplicates(units, period, clock, placed, spec)
-    eligible = cluster = weight = doses = None
+    eligible = cluster = stratum = weight = doses = None
     if "eligible" in column:
         values = to_indicator(column["eligible"], "eligible", notes, labels["eligible"])
         missing["eligible"], remedy = if_any(np.isnan(values)), "Use each unit's eligibility before the policy."
@@ -92,6 +93,11 @@ def read_layout(table: Table, spec: Spec, notes: Notes, copies: Ints | None = No
         missing["cluster"] = if_any(ranks < 0)
         remedy = "Clusters must hold whole units: use, say, each unit's first cluster."
         cluster = units.constant(ranks, missing["cluster"], "cluster", spec.cluster, remedy)
+    if "strata" in column:
+        ranks = _cluster_ranks(column["strata"], notes)
+        missing["strata"] = if_any(ranks < 0)
+        remedy = "Strata must hold whole units: use, say, each unit's value before treatment."
+        stratum = units.constant(ranks, missing["strata"], "strata", spec.strata, remedy)
     if "weights" in column:
         weight = read_weights(column["weights"])
         missing["weights"] = if_any(~np.isfinite(weight))
@@ -121,7 +127,9 @@ def read_layout(table: Table, spec: Spec, notes: Notes, copies: Ints | None = No
             first = first_treated(treated, units, period, n_periods, spec.treatment, notes)
         cohort = first.astype(np.int32) + 1
     named = {str(column[role].name): rows for role, rows in missing.items() if rows is not None}
-    return Layout(units, clock, period, weight, doses, cohorts, cohort, eligible, cluster, named, is_grid, copies)
+    return Layout(
+        units, clock, period, weight, doses, cohorts, cohort, eligible, cluster, named, is_grid, copies, stratum
+    )
 
 
 def seen_once(spec: Spec, losses: str = "") -> DataError:

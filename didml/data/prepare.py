@@ -11,12 +11,15 @@ from scipy import sparse
 from didml._types import Floats, Ints
 from didml.data.blocks import blocks, gather, if_any, index_type, scatter
 from didml.data.dataset import Dataset
+from didml.data.formula.absorbed import FurtherEffects, check_effects
 from didml.data.formula.sides import Side
-from didml.data.formula.terms import MAX_COLUMNS, Encoder, as_one_term, parse_formula
+from didml.data.formula.terms import MAX_COLUMNS, Encoder, as_one_term, parse_formula, parse_with_effects
 from didml.data.formula.wide import WIDEST, block_edges
 from didml.data.group_means import group_means
+from didml.data.joint_ids import with_joint_ids
 from didml.data.layout import Layout, SeveralRows, read_layout
 from didml.data.limits import check_memory
+from didml.data.log_like import note_log_like
 from didml.data.ordering import Order
 from didml.data.selection import Selection
 from didml.data.table import Table, open_table
@@ -83,15 +86,17 @@ def prepare(
     copies
         If the table is the outline of one that is read by period, how many rows each of its rows stands for.
     """
-    needed = partial(wanted_columns, spec.formula, spec.columns)
+    needed = partial(wanted_columns, spec.formula, spec.given_columns)
     table = open_table(source, None if learned else needed)
     needed(table.names)
     if not len(table.frame):
         raise DataError("The data have no rows. Check the filter or the file that they came from.")
     for text in table.notes:
         notes.add(text)
-    left, right = parse_formula(spec.formula, table.names)
+    left, right, effect_terms = parse_with_effects(spec.formula, table.names)
+    check_effects(effect_terms, spec)
     _check_room(len(table.frame), len(right.variables), spec)
+    table = with_joint_ids(table, spec.joint_ids, notes)
     try:
         layout = read_layout(table, spec, notes, copies)
     except SeveralRows:
@@ -115,6 +120,7 @@ def prepare(
     selection.drop_weightless()
     outcomes.drop_incomplete(selection, left.text)
     covariates.drop_incomplete(selection)
+    effects = FurtherEffects(effect_terms, table, selection)
     estimated = selection.settle_design(needs_comparison, keep_late_cohorts)
 
     outcome = outcomes.at_kept_rows(selection)
@@ -124,6 +130,7 @@ def prepare(
     matrix, wide, encoder = covariates.evaluate(order, MAX_COLUMNS if learned and not sparse else widest)
     outcome = order.rows(outcome)
     check_magnitudes(outcome, left.text, matrix, wide, encoder.names)
+    note_log_like(left, outcomes.values, selection.keep, outcome, notes)
     weight, weights_fixed = _weights(selection, order, spec, notes)
     ids = pd.Index(order.source_unit, copy=False) if layout.units.single else layout.units.ids[order.source_unit]
     data = Dataset(
@@ -148,6 +155,8 @@ def prepare(
         treatment=None if layout.doses is None else _doses(layout, layout.doses, order),
         wide=wide,
         wide_edges=block_edges(wide),
+        effects=effects.evaluate(order),
+        stratum=None if layout.stratum is None else _renumbered(order.units(layout.stratum)),
     )
     if data.cluster is not None and not data.cluster.any():
         raise DataError(

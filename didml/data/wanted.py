@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 
 from didml.data.formula.dialect import split_formula
-from didml.data.formula.terms import parse_formula
+from didml.data.formula.terms import parse_with_effects
 from didml.data.table import find_column, match_column
 from didml.errors import DataError, examples
 
@@ -19,11 +19,15 @@ _SUFFIXED = re.compile(rf"(?P<stub>.*?)(?P<sep>{_SEPARATOR})(?P<period>{_PERIOD}
 _PREFIXED = re.compile(rf"(?P<period>{_PERIOD})(?P<sep>[_. -])(?P<stub>\D.*)")
 
 
-def wanted_columns(formula: str, roles: Mapping[str, str], names: Sequence[str]) -> list[str]:
-    """The columns that the roles and the formula name."""
+def wanted_columns(formula: str, given: Mapping[str, str | Sequence[str]], names: Sequence[str]) -> list[str]:
+    """The columns that the formula names, and those `given` for each role."""
+    listed = {role: [parts] if isinstance(parts, str) else parts for role, parts in given.items()}
+    roles = {role: parts[0] for role, parts in listed.items()}
     try:
-        found = [find_column(name, names, f"{role}=") for role, name in roles.items()]
-        return found + [name for side in parse_formula(formula, names) for name in side.variables]
+        found = [find_column(name, names, f"{role}=") for role, parts in listed.items() for name in parts]
+        left, right, effects = parse_with_effects(formula, names)
+        absorbed = (name for term in effects for name in (*term.factors, *term.slopes))
+        return [*found, *left.variables, *right.variables, *absorbed]
     except DataError as error:
         advice = _reshaping(formula, roles, names)
         raise DataError(f"{advice} {str(error).partition('. ')[0].rstrip('.')}." if advice else str(error)) from None

@@ -18,9 +18,10 @@ from didml.data.by_period.source import Source
 from didml.data.columns import factorize, held_as_numbers, identify, is_numeric, sort_order, spread, to_numbers
 from didml.data.formula.row_by_row import factor_variables
 from didml.data.formula.terms import Terms, undefined_rows
+from didml.data.joint_ids import with_joint_ids
 from didml.data.layout import read_weights
-from didml.data.table import open_table
-from didml.errors import DataError, plain
+from didml.data.table import Table, open_table
+from didml.errors import DataError, Notes, plain
 
 # Messages name three units and say whether there are more, so the outline has the first four of each history.
 _NAMED_UNITS = 4
@@ -32,17 +33,18 @@ Run = Callable[[Callable[[Any, Any], Any], Sequence[Any]], Iterator[Any]]
 class Reader:
     """Reads the columns that a call needs, for one value of the time column at a time.
 
-    `roles` gives the column of each role, and `parts` are from `Source.split`.
+    `roles` gives the column of each role, or the several that make an id, and `parts` are from `Source.split`.
     """
 
     source: Source
     parts: list[Any]
-    roles: dict[str, str]
+    roles: dict[str, list[str]]
     outcome: Terms
     covariates: Terms
 
     def read(self, part: int) -> pd.DataFrame:
-        columns = list(dict.fromkeys([*self.roles.values(), *self.outcome.variables, *self.covariates.variables]))
+        given = (name for names in self.roles.values() for name in names)
+        columns = list(dict.fromkeys([*given, *self.outcome.variables, *self.covariates.variables]))
         return open_table(self.source.read(self.parts[part], columns), list).frame
 
     def patterns(self, frame: pd.DataFrame) -> Ints:
@@ -50,8 +52,8 @@ class Reader:
         try:
             codes = _combined(len(frame), self._distinctions(frame))
         except DataError as error:
-            period = plain(frame[self.roles["time"]].iloc[0])
-            raise DataError(f"Among the rows in which {self.roles['time']!r} is {period}: {error}") from None
+            time = frame[self.roles["time"][0]]
+            raise DataError(f"Among the rows in which {time.name!r} is {plain(time.iloc[0])}: {error}") from None
         if "unit" in self.roles or not is_numeric(outcome := frame[self.outcome.variables[0]]):
             return codes
         # With the least and the greatest outcome of each pattern, the outline has the table's range.
@@ -67,10 +69,9 @@ class Reader:
     def _distinctions(self, frame: pd.DataFrame) -> Iterator[np.ndarray]:
         """Codes or flags in which the rows of a pattern agree. The cluster is first, so that its rows stay together."""
         for role in ("cluster", "cohort", "treatment", "eligible"):
-            if role in self.roles:
-                yield _ranks(frame[self.roles[role]])
+            yield from (_ranks(frame[name]) for name in self.roles.get(role, ()))
         if "weights" in self.roles:
-            weight = read_weights(frame[self.roles["weights"]])
+            weight = self.weights(frame)
             yield from (np.isfinite(weight), weight == 0)
         if "unit" in self.roles:
             yield self.units(frame)[0] < 0
@@ -86,7 +87,13 @@ class Reader:
 
     def units(self, frame: pd.DataFrame) -> tuple[Ints, pd.Index]:
         """Each row's index into the ids, with -1 for none, and the ids in the spelling that every period shares."""
-        return identify(frame[self.roles["unit"]])
+        if len(parts := self.roles["unit"]) == 1:
+            return identify(frame[parts[0]])
+        name = " and ".join(parts)
+        return identify(with_joint_ids(Table(frame[parts]), {name: parts}, Notes()).frame[name])
+
+    def weights(self, frame: pd.DataFrame) -> np.ndarray:
+        return read_weights(frame[self.roles["weights"][0]])
 
     def varying(self, frame: pd.DataFrame) -> Iterator[Floats]:
         """The numbers of which the checks ask whether they change within units; NaN where they do not count."""
@@ -94,7 +101,7 @@ class Reader:
             values = to_numbers(frame[name], "formula") if is_numeric(frame[name]) else np.full(len(frame), np.nan)
             yield np.where(np.isfinite(values), values, np.nan)
         if "weights" in self.roles:
-            weight = read_weights(frame[self.roles["weights"]])
+            weight = self.weights(frame)
             yield np.where(np.isfinite(weight) & (weight > 0), weight, np.nan)
 
 

@@ -19,7 +19,6 @@ from didml.data.columns import held_as_numbers, spread
 from didml.data.dataset import Dataset
 from didml.data.formula.terms import Encoder, encode
 from didml.data.formula.wide import block_edges
-from didml.data.layout import read_weights
 from didml.data.prepare import Prepared, check_magnitudes
 from didml.errors import DataError
 
@@ -54,7 +53,7 @@ class Periods:
         self._kept_row = scatter(np.arange(data.n_rows), data.source_row, np.full(len(found.part), -1))
         self._scale = 1.0
         if "weights" in reader.roles:
-            self._scale = float(read_weights(found.frame[reader.roles["weights"]])[data.source_row].max())
+            self._scale = float(reader.weights(found.frame)[data.source_row].max())
         if found.unit is not None and found.stand_in is not None:
             kept = scatter(data.unit, found.unit[data.source_row], np.full(len(found.stand_in), data.n_units))
             self._stand_in = kept[found.stand_in].astype(index_type(data.n_units))
@@ -148,7 +147,7 @@ class Periods:
         else:
             arrays = {"outcome": in_order(encode(terms, terms.inputs(frame, outcome=True))[0][0])}
         if "weights" in self.reader.roles:
-            arrays["weight"] = in_order(read_weights(frame[self.reader.roles["weights"]]))
+            arrays["weight"] = in_order(self.reader.weights(frame))
         columns, wide = _covariates(encoder, frame)
         is_exact = all(np.can_cast(values.dtype, np.float32) for values in columns)
         arrays["covariates"] = np.empty((len(columns), len(place)), np.float32 if is_exact else float)

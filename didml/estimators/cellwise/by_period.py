@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from didml._progress import progress_bar
 from didml._types import Floats, Ints
 from didml.cells import Cell
 from didml.data.by_period.outline import Run
@@ -16,7 +17,7 @@ from didml.estimators.base import Problem
 from didml.estimators.cellwise.cell_result import CellEstimator, CellResult
 from didml.estimators.cellwise.context import CellContext
 from didml.estimators.cellwise.linear_map import Subclusters
-from didml.estimators.cellwise.loop import progress_bar, score_cells, single_threaded
+from didml.estimators.cellwise.loop import score_cells, single_threaded
 from didml.estimators.constant_outcome import constant_cells
 from didml.inference.calibration.residuals import Levels, untreated_residuals
 from didml.inference.calibration.shocks import ResidualMeans, Shocks, find_shocks, find_subclusters, ratio

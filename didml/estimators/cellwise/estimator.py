@@ -152,7 +152,8 @@ class Cellwise(Estimator):
 def _with_linear_map(data: Dataset, subclusters: Subclusters, scorer: CellEstimator, result: CellResult) -> CellResult:
     """The result with its response to shocks, which follows from a learned cell's scores."""
     if (scores := result.scores) is not None:
-        linear = group_means_map(data, subclusters, scores.rows, scores.edges, scores.signed_weight / scores.mass)
+        share = scores.signed_weight / scores.mass
+        linear = result.linear or group_means_map(data, subclusters, scores.rows, scores.edges, share)
         return replace(result, linear=linear, scores=replace(scores, contrast=scorer.contrast(data, result.cell)))
     if result.linear is None and not np.isnan(result.estimate):
         raise ContractError(

@@ -12,6 +12,7 @@ import joblib
 from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
+from didml._progress import progress_bar as progress_bar
 from didml.cells import Cell
 from didml.data.dataset import Dataset
 from didml.estimators.cellwise.cell_result import CellEstimator, CellResult
@@ -36,15 +37,6 @@ def score_cells(
         for results in _run(data, batches, estimator, context or CellContext(), n_jobs):
             bar.update(len(results))
             yield from results
-
-
-def progress_bar(total: int, unit: str, progress: bool | str) -> Any:
-    """A bar on standard error. With "auto" it appears after a second, on a terminal or in a notebook."""
-    from tqdm import tqdm
-
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown = watched if progress == "auto" else progress
-    return tqdm(total=total, unit=unit, disable=not shown, delay=1 if progress == "auto" else 0, leave=False)
 
 
 def single_threaded() -> AbstractContextManager[Any]:

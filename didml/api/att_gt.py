@@ -1,5 +1,6 @@
 """Callaway and Sant'Anna's group-time effects."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from didml.api.fit import fit
@@ -15,7 +16,7 @@ def att_gt(
     data: Any,
     *,
     time: str,
-    unit: str | None = None,
+    unit: str | Sequence[str] | None = None,
     cohort: str | None = None,
     treatment: str | None = None,
     method: str = "dr",
@@ -24,7 +25,7 @@ def att_gt(
     sample: str = "pair",
     anticipation: float = 0,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     level: float = 0.95,
     inference: str = "auto",
     bootstrap: int = 0,

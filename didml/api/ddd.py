@@ -1,5 +1,6 @@
 """Doubly robust triple differences."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from didml.api.fit import fit
@@ -16,7 +17,7 @@ def ddd(
     data: Any,
     *,
     time: str,
-    unit: str | None = None,
+    unit: str | Sequence[str] | None = None,
     cohort: str | None = None,
     treatment: str | None = None,
     eligible: str,
@@ -31,7 +32,7 @@ def ddd(
     sample: str = "pair",
     anticipation: float = 0,
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     level: float = 0.95,
     inference: str = "auto",
     bootstrap: int = 0,

@@ -20,8 +20,9 @@ data : table or path
     A pandas, polars or Arrow table in long form, or a file that `didml.read` reads. It is never changed.
 time : str
     The column of each row's period: numbers, dates, or text such as "2005Q3".
-unit : str, optional
-    The column of each row's unit. Without it, the rows are repeated cross-sections.
+unit : str or list of str, optional
+    The column of each row's unit, or several that make its id together. Without it, the rows are repeated
+    cross-sections.
 cohort, treatment : str
     Pass exactly one of these columns: the first treated period (0 or missing for never), or a 0/1 indicator that
     stays on.
@@ -56,8 +57,13 @@ anticipation : number
     decimal years.
 weights : str, optional
     The column of sampling weights.
-cluster : str, optional
-    The column of the clusters, each of which holds whole units. By default, errors are clustered by unit.
+cluster : str or list of str, optional
+    The column of the clusters, each of which holds whole units. Several columns make one id together: that is not
+    multiway clustering. By default, errors are clustered by unit.
+strata : str or list of str, optional
+    A column that is constant within units, or several that make one id. Units are compared only within its values,
+    which are averaged by their treated units. Treated units whose stratum has no comparison are dropped and counted.
+    Many small strata, such as matched pairs, also become the clusters.
 level : float
     Coverage of the intervals and bands.
 inference : {"auto", "calibrated", "asymptotic"}

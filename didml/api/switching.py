@@ -1,5 +1,6 @@
 """Treatments that switch off, or take several values."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from didml.api.fit import fit
@@ -14,7 +15,7 @@ def switching(
     formula: str,
     data: Any,
     *,
-    unit: str,
+    unit: str | Sequence[str],
     time: str,
     treatment: str | None = None,
     cohort: str | None = None,
@@ -22,10 +23,12 @@ def switching(
     placebos: int | None = None,
     direction: str = "both",
     normalize: bool = False,
+    same_switchers: bool = False,
     control: str = "notyet",
     sample: str = "pair",
     weights: str | None = None,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
+    strata: str | Sequence[str] | None = None,
     level: float = 0.95,
     inference: str = "auto",
     bootstrap: int = 0,
@@ -46,8 +49,8 @@ def switching(
     formula : str
         Covariates enter in levels. For each first treatment, their slopes come from a regression in first
         differences on the units that have not yet changed. A switcher whose change they do not determine is left out.
-    unit : str
-        The column of each row's unit, or of its group.
+    unit : str or list of str
+        The column of each row's unit, or of its group; or several that make its id together.
     treatment, cohort : str
         Exactly one: each row's treatment, whose first value must be one that other units share; or the first period
         of a binary treatment that stays on.
@@ -57,16 +60,22 @@ def switching(
         Use all switchers, those whose treatment first rises, or those whose treatment first falls.
     normalize : bool
         Divide each row by the switchers' mean change in treatment, summed over the periods since F.
+    same_switchers : bool
+        Use only the switchers for which all the `effects` can be estimated, so that event times differ in their
+        horizon and not in their units. Placebos use those of them that are seen early enough.
     control : {"notyet", "never"}
         Compare with all units that have not yet changed, or only with those that never do.
     sample : {"pair", "balanced"}
         A comparison uses the units seen in its periods, or only those seen in every period.
     weights : str, optional
         The column of sampling weights. A comparison uses those of its last period.
+    strata : str or list of str, optional
+        A column that is constant within units, or several. Switchers are compared only within its values, so each
+        stratum has its own trend, as with the authors' ``trends_nonparam``.
     inference : {"auto", "calibrated", "asymptotic"}
         "calibrated" holds with few clusters, and "auto" chooses it if a group has under 20 effective ones.
-        With covariates, "asymptotic" gives the standard errors of the authors' programs, which can
-        be far too large. The other two allow for the slopes' sampling error by its influence function.
+        "asymptotic" gives the standard errors of the authors' programs, which can be far too large with covariates or
+        small strata. The other two allow for the slopes and the strata's means by their influence functions.
 
     Returns
     -------

@@ -57,11 +57,14 @@ class SwitchingEstimator(Estimator):
         note_histories(data, histories, spec, notes)
         note_periods(data, notes)
         estimator = Switching(data, histories, _events(data, spec), signs, spec.control == "never")
+        if spec.settings.get("same_switchers"):
+            estimator.keep_same_switchers()
         totals = estimator.totals()
         rows = choose_rows(estimator, totals, spec, problem.prepared.losses, notes)
         note_errors(estimator, totals, notes)
-        if spec.inference == "asymptotic" and estimator.slopes:
-            note_authors_errors(totals, problem.sampling, notes)
+        if spec.inference == "asymptotic":
+            if estimator.slopes:
+                note_authors_errors(totals, problem.sampling, notes)
             totals = replace(totals, influence=totals.authors)
 
         events = estimator.events[rows]
@@ -112,6 +115,7 @@ def _sums(totals: Totals, problem: Problem) -> Estimates:
 def _check_options(spec: Spec) -> None:
     check_choice("direction", spec.settings["direction"], _SIGNS)
     check_choice("normalize", spec.settings["normalize"], (False, True))
+    check_choice("same_switchers", spec.settings.get("same_switchers", False), (False, True))
     check_choice("sample", spec.sample, ("pair", "balanced"))
     for name, least in (("effects", 1), ("placebos", 0)):
         if spec.settings[name] is not None:
@@ -130,7 +134,8 @@ def _design(spec: Spec) -> str:
     others = "never change" if spec.control == "never" else "have not yet changed"
     who = {"both": "", "in": "; increases only", "out": "; decreases only"}[spec.settings["direction"]]
     scale = "; per unit of treatment" * spec.settings["normalize"]
-    return f"compared with units that start alike and {others}{who}{scale}"
+    same = "; the same switchers in every effect" * spec.settings.get("same_switchers", False)
+    return f"compared with units that start alike and {others}{who}{scale}{same}"
 
 
 def _switchers(histories: Histories, totals: Totals) -> tuple[str, str]:

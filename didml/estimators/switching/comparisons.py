@@ -9,17 +9,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from didml._types import Floats, Ints, Mask
 from didml.data.dataset import Dataset
 from didml.data.limits import check_memory
 from didml.estimators.regression.estimability import NullSpace
-from didml.estimators.switching.slopes import BaselineSlopes, centred, count_clusters, small_sample_factor
+from didml.estimators.switching.contrast import Contrast
+from didml.estimators.switching.slopes import BaselineSlopes, count_clusters
 from didml.inference.calibration.response import ShockResponse
 from didml.inference.calibration.shocks import Shocks
-from didml.linalg import indicators
+from didml.linalg import codes_of, indicators
 
 # A trend fitted to fewer clusters would take too much of their noise with it.
 _CLUSTERS_FOR_TREND = 8
@@ -79,37 +79,6 @@ class Histories:
 
 
 @dataclass(frozen=True, eq=False)
-class Contrast:
-    """Switchers that first changed together and in one direction, then the units that had not changed by `end`.
-
-    Attributes
-    ----------
-    row, group
-        The estimate that it enters, and which of `Histories.groups` it is in.
-    base, time, end
-        The outcomes' change runs from `base` to `time`. That is `end` for an effect, and its mirror for a placebo.
-        They index the dataset's periods.
-    weight, signed
-        Each unit's weight, and its coefficient in the estimate times the mass of all the estimate's switchers.
-    """
-
-    row: int
-    group: int
-    base: int
-    time: int
-    end: int
-    units: Ints
-    n_switchers: int
-    weight: Floats
-    signed: Floats
-    change: Floats
-
-    @property
-    def side(self) -> Ints:
-        return (np.arange(len(self.units)) >= self.n_switchers).astype(np.intp)
-
-
-@dataclass(frozen=True, eq=False)
 class Totals:
     """For each event time, sums over its contrasts.
 
@@ -120,10 +89,11 @@ class Totals:
     dose, exposure
         Their weighted distance from the baseline in the last period, and over all periods since F.
     influence
-        Each unit's influence on `effect`, with the authors' centring and small-sample factors.
+        Each unit's influence on `effect`, with the authors' centring and small-sample factors. With strata, of its
+        change less the mean of its stratum's comparison units.
     authors
         The same with their programs' term for the covariates' slopes, which is not the derivative. It grows with the
-        slopes themselves, and with the number of baselines.
+        slopes themselves, and with the number of baselines. With strata, each has its own centring and factors.
     plain
         With each side centred on its own mean alone, and no such factors.
     used
@@ -156,6 +126,10 @@ class Switching:
     undetermined, undetermined_rows, confounders
         After `totals`: the units left out of a contrast because the slopes do not determine what the covariates add
         to their change; the estimates that lost any; and those covariates.
+    unmatched
+        After `totals`: the switchers left out of a contrast because none of its comparison units is in their stratum.
+    excluded
+        The units that `keep_same_switchers` left out as switchers. They still serve as comparison.
     """
 
     def __init__(self, data: Dataset, histories: Histories, events: Ints, signs: tuple[int, ...], never: bool) -> None:
@@ -166,7 +140,7 @@ class Switching:
         self.outcome, self.weight = self._grid(data.outcome), self._grid(data.weights_of(slice(None)))
         self.outcome[(histories.undated | histories.crossed)[self.observed]] = np.nan
         self.covariates = self._grid(data.covariates_of(slice(None)))
-        self.undetermined = np.zeros(data.n_units, dtype=bool)
+        self.undetermined, self.unmatched, self.excluded = np.zeros((3, data.n_units), dtype=bool)
         self.undetermined_rows = np.zeros(len(events), dtype=bool)
         self.confounders = np.zeros(len(self.covariates), dtype=bool)
         self.slopes: list[BaselineSlopes] = []
@@ -175,7 +149,10 @@ class Switching:
         for group, units in enumerate(histories.groups if len(self.covariates) else []):
             covariates, cluster = self.covariates[:, :, units], None if data.cluster is None else data.cluster[units]
             waiting = self.observed[:, None] < histories.first[units]
-            slopes = BaselineSlopes.fit(self.outcome[:, units], covariates, self.weight[:, units], waiting, cluster)
+            stratum = None if data.stratum is None else data.stratum[units]
+            slopes = BaselineSlopes.fit(
+                self.outcome[:, units], covariates, self.weight[:, units], waiting, cluster, stratum
+            )
             self.slopes.append(slopes)
             self.outcome[:, units] -= np.tensordot(slopes.values, covariates, 1)
             if (directions := slopes.null_space.directions).size:
@@ -184,9 +161,17 @@ class Switching:
         for units in histories.groups:
             self._place[units] = np.arange(len(units))
 
+    def keep_same_switchers(self) -> None:
+        """From now on, use only the switchers that enter every effect which has an estimate."""
+        entered = np.zeros((len(self.events), self.data.n_units), dtype=bool)
+        for each in self._contrasts():
+            entered[each.row, each.units[: each.n_switchers]] = True
+        entered = entered[(self.events >= 0) & entered.any(axis=1)]
+        self.excluded = ~entered.all(axis=0) & (self.histories.step != 0)
+
     def totals(self) -> Totals:
-        histories, size = self.histories, len(self.events)
-        sums, influence = np.zeros((5, size)), np.zeros((2, size, self.data.n_units))
+        histories, size, stratified = self.histories, len(self.events), self.data.stratum is not None
+        sums, influence = np.zeros((5, size)), np.zeros((2 + stratified, size, self.data.n_units))
         imbalance = np.zeros((len(histories.groups), size, len(self.covariates)))
         entered = np.zeros((2, size, self.data.n_units), dtype=bool)
         for each in self._contrasts():
@@ -197,12 +182,14 @@ class Switching:
             added = each.signed @ each.change, weight.sum(), path[-1], path.sum(), len(switchers)
             sums[:, each.row] += np.array(added)
             entered[0, each.row, switchers] = entered[1, each.row, each.units[each.n_switchers :]] = True
-            for total, residual in zip(influence[:, each.row], self._residuals(each), strict=True):
+            residuals = each.residuals(histories.step, self.data.cluster)
+            for total, residual in zip(influence[:, each.row], residuals, strict=False):
                 total[each.units] += each.signed * residual
             moved = self.covariates[:, each.time, each.units] - self.covariates[:, each.base, each.units]
             imbalance[each.group, each.row] += moved @ each.signed
-        scaled, plain = influence
-        authors, all_rows = scaled.copy() if self.slopes else scaled, sum(slopes.mass for slopes in self.slopes)
+        scaled, plain = influence[:2]
+        authors = influence[2] if stratified else scaled.copy() if self.slopes else scaled
+        all_rows = sum(slopes.mass for slopes in self.slopes)
         for slopes, units, gaps in zip(self.slopes, histories.groups, imbalance, strict=False):
             errors = gaps @ slopes.scaled_influence
             scaled[:, units] -= errors
@@ -232,7 +219,38 @@ class Switching:
             (entries.data, (row[side], side * size + subcluster)), (len(self.events), len(row) * size)
         )
         means = sparse.diags_array(1 / entries.sum(axis=1)) @ (later - earlier)
-        return shocks.response(indicators(row, len(self.events)).T @ (later - earlier), loadings, means)
+        errors = indicators(row, len(self.events)).T @ (later - earlier)
+        if self.data.stratum is None:
+            return shocks.response(errors, loadings, means)
+        # The strata's means take the place of the comparison side's, and the switchers' mean is then net of them.
+        switchers = side % 2 == 0
+        places_of_switchers = row[side[switchers]], (side // 2 * size + subcluster)[switchers]
+        loadings = sparse.csr_array(
+            (entries.data[switchers], places_of_switchers), (len(self.events), len(row) // 2 * size)
+        )
+        row_of, subcluster_of = np.divmod(np.arange(len(self.events) * size), size)
+        columns = np.arange(len(row_of)) * size + subcluster_of
+        each_its_own = sparse.csr_array(
+            (np.ones(len(row_of)), (row_of, columns)), (len(self.events), len(row_of) * size)
+        )
+        moments = sparse.vstack([means[::2] - means[1::2], self._absorbed_by_strata(shocks)])
+        return shocks.response(errors, sparse.hstack([loadings, each_its_own]), moments)
+
+    def _absorbed_by_strata(self, shocks: Shocks) -> sparse.csr_array:
+        """By estimate and subcluster: how much of each shock the strata's comparison means take from its influence."""
+        size, periods = shocks.n_subclusters, len(self.data.periods)
+        absorbed = [sparse.csr_array((size, size * periods)) for _ in self.events]
+        for each in self._contrasts():
+            means, subcluster = each.comparison_means(), shocks.subcluster[each.units].astype(np.int64)
+            loadings = sparse.csr_array((each.signed, (subcluster, means.stratum)), (size, means.size))
+            later, earlier = (
+                sparse.csr_array(
+                    (means.share, (means.stratum, subcluster * periods + at)), (means.size, size * periods)
+                )
+                for at in (each.time, each.base)
+            )
+            absorbed[each.row] += loadings @ (later - earlier)
+        return sparse.csr_array(sparse.vstack(absorbed))
 
     def adjusted_outcome(self) -> Floats:
         """`outcome` for each row of the dataset, the unused ones included, and less its baseline's own trend."""
@@ -266,6 +284,7 @@ class Switching:
             starts = np.searchsorted(first[units], np.arange(size + 1))
             for date in np.flatnonzero(np.diff(starts)).tolist():
                 cohort = units[starts[date] : starts[date + 1]]
+                cohort = cohort[~self.excluded[cohort]]
                 for row, event in enumerate(self.events.tolist()):
                     end = date - 1 + abs(event + 1)
                     if event == -1 or not {date - 1, date + event, end} <= index.keys():
@@ -284,48 +303,52 @@ class Switching:
         units = np.concatenate([switchers, others])
         change = self.outcome[time].take(units) - self.outcome[base].take(units)
         seen = ~np.isnan(change + self.outcome[end].take(units))
+        compares = np.arange(len(units)) >= len(switchers)
+        seen = self._matched(units, seen, compares)
         if group in self._ambiguity and seen[len(switchers) :].any():
             for period in dict.fromkeys((time, end)):
                 n_switchers = int(np.count_nonzero(seen[: len(switchers)]))
                 seen[seen] = determined = self._determined(group, base, period, units[seen], n_switchers)
                 self.undetermined_rows[row] |= not determined.all()
-        size = np.count_nonzero(seen[: len(switchers)])
+            seen = self._matched(units, seen, compares)
+        size = int(np.count_nonzero(seen[: len(switchers)]))
         if size and seen[len(switchers) :].any():
             units, change = units[seen], change[seen]
             weight = self.weight[end].take(units)
-            signed = sign * weight
-            signed[size:] *= -weight[:size].sum() / weight[size:].sum()
-            yield Contrast(row, group, base, time, end, units, int(size), weight, signed, change)
+            signed, stratum = sign * weight, None
+            if self.data.stratum is None:
+                signed[size:] *= -weight[:size].sum() / weight[size:].sum()
+            else:
+                stratum = codes_of(self.data.stratum[units])
+                masses = np.bincount(stratum[:size], weight[:size]), np.bincount(stratum[size:], weight[size:])
+                signed[size:] *= -(masses[0] / masses[1])[stratum[size:]]
+            yield Contrast(row, group, base, time, end, units, size, weight, signed, change, stratum)
+
+    def _matched(self, units: Ints, seen: Mask, compares: Mask) -> Mask:
+        """Those of the units that are `seen`, and whose stratum has both a switcher and a unit that `compares`."""
+        if self.data.stratum is None or not (seen & compares).any():
+            return seen
+        stratum = self.data.stratum[units]
+        matched = seen & np.isin(stratum, np.intersect1d(stratum[seen & compares], stratum[seen & ~compares]))
+        self.unmatched[units[seen & ~matched & ~compares]] = True
+        return matched
 
     def _determined(self, group: int, base: int, time: int, units: Ints, n_switchers: int) -> Mask:
         """Whose change, against the comparison's, is the same whichever collinear covariates were dropped."""
         ambiguity, place = self._ambiguity[group], self._place[units]
         changes = ambiguity[:, time, place] - ambiguity[:, base, place]
         # Comparison units share one value, the period effects', unless gaps kept their changes out of the fit.
-        typical = n_switchers + np.argsort(changes[0, n_switchers:])[(len(units) - n_switchers) // 2]
-        determined = NullSpace.unmoved(changes - changes[:, [typical]])
-        if (lost := units[~determined & ~self.undetermined[units]]).size:
-            pairs = np.append(lost, units[typical])
-            moved = (self.covariates[:, time, pairs] - self.covariates[:, base, pairs]).T
-            self.confounders |= self.slopes[group].null_space.confounders(moved[:-1] - moved[-1]).any(axis=0)
-            self.undetermined[lost] = True
+        stratum = 0 * units if self.data.stratum is None else self.data.stratum[units]
+        order = n_switchers + np.lexsort([changes[0, n_switchers:], stratum[n_switchers:]])
+        start, stop = np.searchsorted(stratum[order], [stratum, stratum + 1])
+        typical = order[(start + stop) // 2]
+        determined = NullSpace.unmoved(changes - changes[:, typical])
+        if (lost := ~determined & ~self.undetermined[units]).any():
+            pairs = units[[np.flatnonzero(lost), typical[lost]]]
+            moved = self.covariates[:, time, pairs] - self.covariates[:, base, pairs]
+            self.confounders |= self.slopes[group].null_space.confounders((moved[:, 0] - moved[:, 1]).T).any(axis=0)
+            self.undetermined[units[lost]] = True
         return determined
-
-    def _residuals(self, each: Contrast) -> tuple[Floats, Floats]:
-        """The changes, centred as in `Totals.influence` and in `Totals.plain`."""
-        size, weight, change = each.n_switchers, each.weight, each.change
-        plain = change.copy()
-        for side in (slice(size), slice(size, None)):
-            plain[side] -= weight[side] @ change[side] / weight[side].sum()
-        steps, distinct = pd.factorize(self.histories.step[each.units[:size]])
-        sets = np.concatenate([steps + 1, np.zeros(len(change) - size, dtype=np.intp)])
-        counts = self._clusters(each.units, sets)
-        scaled = (plain if len(distinct) == 1 else centred(change, weight, sets)) * small_sample_factor(counts)[sets]
-        if (counts == 1).any():
-            whole = np.zeros_like(sets)
-            pooled = centred(change, weight, whole) * small_sample_factor(self._clusters(each.units, whole))
-            scaled = np.where(counts[sets] == 1, pooled, scaled)
-        return scaled, plain
 
     def _clusters(self, units: Ints, sets: Ints) -> Ints:
         """How many clusters each set has."""

@@ -89,6 +89,11 @@ def _no_effect(estimator: Switching, spec: Spec, losses: str) -> DataError:
     if empty := _without_outcome(estimator.data):
         losses += f" {empty}"
         remedy = "To measure across those periods, drop their rows, which also forgets the treatments in them."
+    if estimator.unmatched.any():
+        losses += f" No such unit is in a switcher's stratum of {spec.strata!r}."
+        remedy = "Use coarser strata."
+    if estimator.excluded.any():
+        return DataError("same_switchers=True leaves no switcher, as none enters every effect. Ask for fewer effects.")
     waits = "never changes" if spec.control == "never" else "changes later or never"
     return DataError(
         f"No switcher has a comparison: that takes a unit which starts at the same treatment and {waits}, with both "
@@ -111,7 +116,18 @@ def choose_rows(estimator: Switching, totals: Totals, spec: Spec, losses: str, n
             f"Left {count(undetermined, 'unit')} out of some or all estimates: the units that have not yet changed do "
             f"not determine what {name_terms(confounder_names(estimator))} adds to their outcomes."
         )
-    if unused := np.count_nonzero(eligible & ~totals.used & ~estimator.undetermined):
+    if unmatched := np.count_nonzero(estimator.unmatched):
+        notes.warn(
+            f"Left {count(unmatched, 'switcher')} of {eligible.sum():,} out of some or all estimates, as their stratum "
+            f"of {spec.strata!r} has no comparison unit there."
+        )
+    if excluded := np.count_nonzero(eligible & estimator.excluded):
+        notes.add(
+            f"Left out {count(excluded, 'switcher')} of {eligible.sum():,} for which some effect cannot be estimated, "
+            "as same_switchers=True asks."
+        )
+    explained = estimator.undetermined | estimator.unmatched | estimator.excluded
+    if unused := np.count_nonzero(eligible & ~totals.used & ~explained):
         notes.warn(
             f"{count(unused, 'switcher')} of {eligible.sum():,} enter no effect, for lack of an outcome around their "
             "first change or of a unit that started at the same treatment and has not yet changed."

@@ -7,12 +7,12 @@ import pandas as pd
 
 from didml._types import Floats, Ints, Mask
 from didml.estimators.regression.estimability import NullSpace
-from didml.linalg import ROUNDING, group_sums, independent_columns
+from didml.linalg import ROUNDING, codes_of, group_sums, independent_columns
 
 
 @dataclass(frozen=True, eq=False)
 class BaselineSlopes:
-    """A regression of the outcome's first differences on the covariates' and on period effects.
+    """A regression of the outcome's first differences on the covariates' and on period effects, by stratum.
 
     Attributes
     ----------
@@ -35,14 +35,21 @@ class BaselineSlopes:
 
     @classmethod
     def fit(
-        cls, outcome: Floats, covariates: Floats, weight: Floats, waiting: Mask, cluster: Ints | None
+        cls,
+        outcome: Floats,
+        covariates: Floats,
+        weight: Floats,
+        waiting: Mask,
+        cluster: Ints | None,
+        stratum: Ints | None,
     ) -> "BaselineSlopes":
         """Fit the rows in which a unit is still `waiting` for its first change. Matrices are by period and unit."""
         period, unit = np.nonzero(waiting[1:] & ~np.isnan(np.diff(outcome, axis=0)))
         weight, n_units = weight[period + 1, unit], outcome.shape[1]
         changes = np.array([values[period + 1, unit] - values[period, unit] for values in (outcome, *covariates)])
-        within = np.array([centred(values, weight, period) for values in changes])
-        first_of_period = np.unique(period, return_index=True)[1]
+        effect = period if stratum is None else codes_of(period, stratum[unit])
+        within = np.array([centred(values, weight, effect) for values in changes])
+        first_of_period = np.unique(effect, return_index=True)[1]
         period_means = changes[:, first_of_period] - within[:, first_of_period]
         target, design = within[0], within[1:]
         gram = (design * weight) @ design.T
@@ -55,7 +62,7 @@ class BaselineSlopes:
 
         values = inverse @ (design @ (weight * target))
         residual = weight * (target - values @ design)
-        factor = small_sample_factor(count_clusters(None if cluster is None else cluster[unit], period))[period]
+        factor = small_sample_factor(count_clusters(None if cluster is None else cluster[unit], effect))[effect]
         plain, scaled = (
             inverse @ group_sums(unit, n_units, design, errors) for errors in (residual, residual * factor)
         )

@@ -19,11 +19,19 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def report(fit: Presentable, path: str | os.PathLike[str], *, better: str | None = None) -> Path:
+def report(
+    fit: Presentable,
+    path: str | os.PathLike[str],
+    min_event: float | None = None,
+    max_event: float | None = None,
+    *,
+    better: str | None = None,
+) -> Path:
     """Write a fit as one HTML page that needs no other file and no network.
 
-    The page has the design, the notes, the event study, the pre-test, other aggregations, diagnostics,
-    heterogeneity where the fit has it, and the call. A part that cannot be computed says why.
+    The page opens with its findings in a few sentences. Then come the raw trends, the event study, the pre-test, the
+    sensitivity analyses, other aggregations, diagnostics, heterogeneity where the fit has it, the design, the notes and
+    the call. A part that cannot be computed says why. The fit's ``progress`` decides whether a bar is shown.
 
     Parameters
     ----------
@@ -31,6 +39,8 @@ def report(fit: Presentable, path: str | os.PathLike[str], *, better: str | None
         From any estimator, or from `didml.load`.
     path : str or path
         The file to write. An existing one is replaced only when the page is complete.
+    min_event, max_event : number, optional
+        The first and last event time that any estimate or test on the page uses. By default, there is no limit.
     better : {None, "higher", "lower"}
         Which direction of the outcome is a gain. With it, a learned fit's page says who gains most, and has a rule
         for whom to treat. Without it, the words are neutral. Other pages make no claim about gains.
@@ -52,7 +62,7 @@ def report(fit: Presentable, path: str | os.PathLike[str], *, better: str | None
         raise DataError(f"report() takes a fit and then a path, not a {type(fit).__name__} as its first argument.")
     check_choice("better", better, ("higher", "lower", None))
     with atomic_path(path) as temporary:
-        temporary.write_text(guarded(render)(fit, better), encoding="utf-8", errors="replace")
+        temporary.write_text(guarded(render)(fit, better, min_event, max_event), encoding="utf-8", errors="replace")
     return Path(path).expanduser()
 
 

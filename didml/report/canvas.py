@@ -26,6 +26,8 @@ EVENT_TIME = "Time since adoption"
 ANTICIPATION: dict[str, Any] = {"color": COLOURS[4], "zorder": 0, "label": "Anticipation", "gid": "anticipation"}
 WIDTH, HEIGHT = 6.5, 4.0
 _CHARACTER_WIDTH = 0.6
+# About so many characters fit across a figure.
+_FIGURE_CHARACTERS = 68
 _DETACHED = "didml-figure"
 
 
@@ -53,6 +55,41 @@ def detached() -> "tuple[Figure, Axes]":
 
     figure = Figure((WIDTH, HEIGHT), layout="constrained", gid=_DETACHED)
     return figure, figure.add_subplot()
+
+
+def is_ours(ax: "Axes | None") -> bool:
+    """Whether a plot may use the whole figure. On the user's own axes it must stay within them."""
+    from matplotlib.axes import Axes
+
+    return ax is None or (isinstance(ax, Axes) and ax.figure.get_gid() == _DETACHED)
+
+
+def split(ax: "Axes", number: int, columns: int, height: float) -> list["Axes"]:
+    """Divide a figure that `is_ours` into panels, of which `ax` becomes the first."""
+    figure = ax.figure.figure
+    figure.set_figheight(height)
+    grid = figure.add_gridspec(math.ceil(number / columns), columns)
+    ax.set_subplotspec(grid[0])
+    panels = [ax, *(figure.add_subplot(grid[at]) for at in range(1, number))]
+    for panel in panels:
+        panel.spines[["top", "right"]].set_visible(False)
+    return panels
+
+
+def name_panels(panels: Sequence["Axes"], title: str, x: str, y: str) -> None:
+    """One title, y label and legend for the figure, and an x label under each column."""
+    figure, columns = panels[0].figure.figure, panels[0].get_gridspec().ncols  # type: ignore[union-attr]
+    figure.suptitle(literal(title, _FIGURE_CHARACTERS, 2))
+    for panel in panels[-columns:]:
+        panel.set_xlabel(literal(x, room(panel) + 4))
+    if y:
+        figure.supylabel(literal(y, int(_FIGURE_CHARACTERS * figure.get_figheight() / WIDTH), 2), fontsize="medium")
+    entries = {
+        label: handle for panel in panels for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        place: dict[str, Any] = {"loc": "outside lower center", "ncols": _legend_columns(list(entries), 90)}
+        figure.legend(entries.values(), entries, fontsize="small", handlelength=1.6, frameon=False, **place)
 
 
 def height_for(rows: int) -> float:

@@ -20,13 +20,15 @@ from didml.report.views import View
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MAX_ROWS = 500
+MAX_ROWS = 500
 _OPEN_ROWS = 16
+# A sentence for the top of the page, after the heading that it goes under.
+Finding = tuple[str, str]
 
 
 @dataclass(frozen=True)
 class Panel:
-    """One finding: any of a figure, conclusions, a table and notes; or the reason why there is none."""
+    """One analysis: any of a figure, conclusions, a table, notes and findings; or the reason why there is none."""
 
     title: str = ""
     guide: str = ""
@@ -35,6 +37,7 @@ class Panel:
     table: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
     reason: str = ""
+    findings: tuple[Finding, ...] = ()
 
     @property
     def n_rows(self) -> int:
@@ -48,7 +51,7 @@ class Panel:
 
     @cached_property
     def strings(self) -> pd.DataFrame | None:
-        return None if self.table is None else text.as_strings(self.table.head(_MAX_ROWS))
+        return None if self.table is None else text.as_strings(self.table.head(MAX_ROWS))
 
 
 @contextmanager
@@ -64,20 +67,21 @@ def drawing() -> Iterator[None]:
         yield
 
 
-def render(view: View, headline: str, sections: Mapping[str, Sequence[Panel]]) -> str:
-    """The page's HTML. `headline` names the overall effect, which leads the page unless that is empty."""
+def render(view: View, findings: Sequence[Finding], sections: Mapping[str, Sequence[Panel]]) -> str:
+    """The page's HTML. The findings lead it, in a paragraph for each of their headings."""
     import jinja2
 
+    paragraphs: dict[str, list[str]] = {}
+    for heading, sentence in findings:
+        paragraphs.setdefault(heading, []).append(sentence)
     source = resources.files("didml.report").joinpath("page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     return environment.from_string(source).render(
         fit=view,
-        headline=headline,
-        overall=None if view.overall is None else text.describe_overall(view.overall, view.spec.level),
+        findings=paragraphs,
         sections=sections,
-        rests=text.RESTS,
         mark=text.LONE,
         words=text.WORD_COLUMNS,
         version=__version__,
@@ -89,6 +93,11 @@ def image(plot: Callable[..., "Axes"]) -> str:
     figure, ax = canvas.detached()
     plot(ax=ax)
     ax.set_title("")
+    if figure.get_suptitle():
+        figure.suptitle("").set_in_layout(False)
+    # With its layout engine still on, saving would draw the whole figure twice.
+    figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+    figure.set_layout_engine(None)
     svg = io.BytesIO()
     figure.savefig(svg, format="svg", dpi=200, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

@@ -1,6 +1,7 @@
 """The plot of each kind of result."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from didml.errors import event_text
-from didml.report import canvas, marks, text
+from didml.report import canvas, marks, panel_plots, text
 from didml.report.labels import period_label, row_labels
 from didml.report.views import View
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MAX_COHORTS = 6
+_MAX_PANELS = 12
 _MAX_SLOTS = 100
 _MAX_RIBBONS = 4
 _MAX_NAMED = 10
@@ -23,8 +25,15 @@ _MAX_SQUEEZE = 8
 
 
 def plot_result(view: View, ax: "Axes | None" = None) -> "Axes":
-    """Draw a result's tidy table, on new axes unless `ax` is given."""
-    rows = _slopes(view.table) if view.kind == "blp" else view.table
+    """Draw a result's tidy table, on new axes unless `ax` is given. Of several panels, the first is returned."""
+    if canvas.is_ours(ax) and (in_panels := _in_panels(view)) is not None:
+        return in_panels(view, view.table, canvas.axes(ax), effect_label(view))
+    rows, left_out = view.table, ""
+    if view.kind == "blp":
+        rows, left_out = _slopes(rows), "The intercept is off this scale"
+    elif view.kind == "subgroups":
+        estimated = rows["estimate"].notna().groupby(rows["term"]).transform("any")
+        rows, left_out = rows[estimated].reset_index(drop=True), "Groups without an estimate are left out"
     by_kind = {"cells": _cells, "event": _event_study, "cohort": _by_period, "calendar": _by_period, "rate": _curve}
     is_ladder = view.kind == "gates" and "phase" not in rows
     draw = by_kind.get(view.kind, _over_events if "event" in rows else _gates if is_ladder else _terms)
@@ -32,9 +41,21 @@ def plot_result(view: View, ax: "Axes | None" = None) -> "Axes":
     if rows.empty:
         return canvas.say(ax, view.title, "There are no estimates.")
     if len(rows) < len(view.table):
-        ax.plot([], [], linestyle="none", label="The intercept is off this scale")
+        ax.plot([], [], linestyle="none", label=left_out)
     draw(view, rows, ax)
     return ax
+
+
+def _in_panels(view: View) -> Callable[[View, pd.DataFrame, "Axes", str], "Axes"] | None:
+    """Cohorts would hide each other on one axis, and columns of the data differ in their units."""
+    rows = view.table
+    if view.kind == "cells":
+        return panel_plots.by_cohort if 1 < rows["cohort"].nunique() <= _MAX_PANELS else None
+    if view.kind not in ("blp", "clan") or rows["term"].nunique() < 2:
+        return None
+    if "event" in rows:
+        return panel_plots.by_term_and_event if rows["term"].nunique() <= _MAX_PANELS else None
+    return panel_plots.by_term if len(rows) <= 2 * _MAX_PANELS else None
 
 
 def _slopes(rows: pd.DataFrame) -> pd.DataFrame:
@@ -67,8 +88,7 @@ def _finish(view: View, rows: pd.DataFrame, ax: "Axes", x: str) -> None:
 
 def _cells(view: View, rows: pd.DataFrame, ax: "Axes") -> None:
     """Each cohort's effects over calendar time; as a grid when they are too many to tell apart."""
-    (cohorts, names), (periods, times) = canvas.ordered(rows["cohort"]), canvas.ordered(rows["time"])
-    period = period_label(view.labels, view.spec.time)
+    (cohorts, names), times = canvas.ordered(rows["cohort"]), rows["time"].unique()
     if len(names) <= _MAX_COHORTS and len(names) * len(times) <= _MAX_SLOTS:
         events, estimated = rows["event"].to_numpy(), ~marks.is_reference(rows)
         early, places = (events < 0) & estimated, canvas.key_axis(ax, rows["time"])
@@ -77,7 +97,14 @@ def _cells(view: View, rows: pd.DataFrame, ax: "Axes") -> None:
         if early.any():
             ax.plot([], [], "o", color=canvas.GREY, alpha=marks.FAINT, mew=0, label="Before adoption")
         marks.shade_rows(ax, shifted[early & window], rows[early & window])
-        return _finish(view, rows, ax, period)
+        return _finish(view, rows, ax, period_label(view.labels, view.spec.time))
+    cell_grid(view, ax)
+
+
+def cell_grid(view: View, ax: "Axes") -> "Axes":
+    """The cells as colours. Those of a table that has only estimates get no marks."""
+    rows = view.table
+    (cohorts, names), (periods, times) = canvas.ordered(rows["cohort"]), canvas.ordered(rows["time"])
     values = np.full((len(names), len(times)), np.nan)
     values[cohorts, periods] = rows["estimate"]
     marks.grid(ax, values, effect_label(view), canvas.key_names(times), canvas.key_names(names), thin=True)
@@ -86,9 +113,11 @@ def _cells(view: View, rows: pd.DataFrame, ax: "Axes") -> None:
         before, later = np.full(len(names), len(times)), rows["event"].to_numpy() >= start
         np.minimum.at(before, cohorts[later], periods[later])
         ax.plot(np.repeat(before, 2) - 0.5, edges - 0.5, style, color="black", linewidth=0.9, label=label)
-    marks.flag_cells(ax, periods, cohorts, rows, view.spec.level)
-    canvas.name_axes(ax, view.title, period, "Cohort")
+    if "std_error" in rows:
+        marks.flag_cells(ax, periods, cohorts, rows, view.spec.level)
+    canvas.name_axes(ax, view.title, period_label(view.labels, view.spec.time), "Cohort")
     canvas.legend(ax)
+    return ax
 
 
 def _starts(view: View) -> list[tuple[float, str, str]]:

@@ -168,14 +168,17 @@ def _all_lone(view: View) -> bool:
     return bool(len(lone) and lone.all()) and (view.overall is None or view.overall_lone)
 
 
+def p_value(value: float) -> str:
+    return "p < 0.0001" if value < 1e-4 else f"p = {value:.4f}"
+
+
 def describe_overall(overall: Interval, level: float) -> str:
     """An estimate with its standard error, interval and p-value."""
     if np.isnan(overall.std_error):
         return f"{number(overall.estimate)} (no standard error)" if np.isfinite(overall.estimate) else "no estimate"
     scale = max(abs(overall.estimate), overall.std_error)
     estimate, error, low, high = (number(getattr(overall, name), scale) for name in _ESTIMATES[:4])
-    p_value = "p < 0.0001" if overall.p_value < 1e-4 else f"p = {overall.p_value:.4f}"
-    return f"{estimate} (std. error {error}), {level * 100:g}% interval [{low}, {high}], {p_value}"
+    return f"{estimate} (std. error {error}), {level * 100:g}% interval [{low}, {high}], {p_value(overall.p_value)}"
 
 
 def summarise(view: View, table: pd.DataFrame, conclusions: Sequence[str]) -> str:

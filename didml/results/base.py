@@ -11,7 +11,7 @@ import pandas as pd
 from didml.options import Spec
 from didml.report import page, text
 from didml.report.labels import term_labels
-from didml.report.page import Panel
+from didml.report.page import Finding, Panel
 from didml.report.views import View
 from didml.results import storage
 from didml.results.docstrings import documented
@@ -69,8 +69,8 @@ class FitDescription:
 class Presentable(Guarded, ABC):
     """Anything that prints, plots, tabulates, saves and appears in the report.
 
-    A new kind defines `tidy` and `plot`. It may also define `_conclusions`, `_shown` and `_guide`, and for
-    a report of more than one panel, `_sections` and `_headline`.
+    A new kind defines `tidy` and `plot`. It may also define `_conclusions`, `_shown`, `_guide` and `_headline`.
+    Its report has one panel, unless `sections.py` lists more.
 
     Attributes
     ----------
@@ -106,7 +106,7 @@ class Presentable(Guarded, ABC):
         >>> print(fit.aggregate("event").summary())  # doctest: +ELLIPSIS
         Event study: ...
         """
-        return text.summarise(self._view(), self._shown(), self._lines())
+        return text.summarise(*self._printed())
 
     @documented
     def save(self, path: Any) -> None:
@@ -134,13 +134,21 @@ class Presentable(Guarded, ABC):
 
     def _view(self) -> View:
         """The result as plain values."""
+        return replace(self._heading(), table=self.tidy())
+
+    def _printed(self) -> tuple[View, pd.DataFrame, list[str]]:
+        """The heading, table and lines of a summary."""
+        return self._view(), self._shown(), self._lines()
+
+    def _heading(self) -> View:
+        """`_view` without its table, so that nothing is computed."""
         about = self._about
         return View(
             kind=self.kind,
             title=self.title,
             call=self.call,
             notes=self.notes,
-            table=self.tidy(),
+            table=pd.DataFrame(),
             spec=about.spec,
             name=about.name,
             outcome=about.outcome,
@@ -174,7 +182,13 @@ class Presentable(Guarded, ABC):
         """The report's sections. `better` is the direction of the outcome that is a gain, if the user gave one."""
         return {"Estimates": [self._panel(self.title, lambda: self)]}
 
-    def _panel(self, title: str, compute: Callable[[], "Presentable"], **plot_options: Any) -> Panel:
+    def _panel(
+        self,
+        title: str,
+        compute: Callable[[], "Presentable"],
+        findings: Callable[[Any], list[Finding]] | None = None,
+        **plot_options: Any,
+    ) -> Panel:
         """A panel of this result's report, for the result that `compute` derives from it."""
 
         def build() -> Panel:
@@ -185,6 +199,7 @@ class Presentable(Guarded, ABC):
                 lines=tuple(derived._lines()),
                 notes=tuple(note for note in derived.notes if note not in self.notes),
                 table=derived._shown(labelled=True),
+                findings=() if findings is None else tuple(findings(derived)),
             )
 
         return attempt(title, build)
@@ -198,4 +213,4 @@ class Presentable(Guarded, ABC):
         return self.summary()
 
     def _repr_html_(self) -> str:
-        return text.notebook_html(self._view(), self._shown(), self._lines())
+        return text.notebook_html(*self._printed())

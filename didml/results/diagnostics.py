@@ -195,6 +195,8 @@ class Diagnostics(Guarded):
         panels = [picture("Adoption", "Which cohorts are treated when.", partial(self.plot, "adoption"))]
         if table.empty:
             return panels
+        if len(self._data.estimated_cohorts) == 1 and self._data.balanced:  # The raw trends have shown it all.
+            panels = []
         if not self._data.covariate_names:
             panels.append(Panel("Overlap and balance", reason="The fit has no covariates."))
         elif table["propensity_max"].isna().all():

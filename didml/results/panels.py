@@ -15,17 +15,19 @@ if TYPE_CHECKING:
 
 # The report's sections in order: the heading of each, and its panels.
 Sections = dict[str, list[Panel]]
+# One step of a report, which makes a panel or several.
+Step = Callable[[], Panel | list[Panel]]
 PRETEST_GUIDE = "A small p-value is evidence against parallel trends before adoption. A large one does not prove them."
 
 
-def panels_or_reason(build: Callable[[], list[Panel]], title: str = "") -> list[Panel]:
+def panels_or_reason(build: Step, title: str = "") -> list[Panel]:
     """The panels, or a single one that says why the data do not allow them.
 
     This is the one place where the report catches a `DataError`. `Unusable` goes through: it stands for a bug or an
     edited file, which a page must not pass off as a limit of the design.
     """
     try:
-        return build()
+        return built if isinstance(built := build(), list) else [built]
     except Unusable:
         raise
     except DataError as error:

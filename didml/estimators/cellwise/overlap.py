@@ -14,7 +14,7 @@ BINS = 20
 # The propensity score from which comparison units get no weight, as in R's DRDID.
 TRIM = 0.995
 # Imbens and Rubin's (2015) rule of thumb for a difference that matters, in standard deviations.
-_LARGE_IMBALANCE = 0.25
+LARGE_IMBALANCE = 0.25
 # A covariate is constant but for rounding if its standard deviation is below this share of its mean; or, where the
 # variance is a difference of moments and so less precise, if that is below the second share of its mean square.
 _ROUNDING, _ROUNDING_OF_MOMENTS = 1e-12, 1e-10
@@ -53,7 +53,7 @@ class Overlap:
     def worsened(self) -> Floats:
         """For each covariate, the rise in its absolute standardised difference from weighting, if large, or zero."""
         growth = np.nan_to_num(np.abs(self.imbalance[1]) - np.abs(self.imbalance[0]))
-        return growth * (growth > _LARGE_IMBALANCE)
+        return growth * (growth > LARGE_IMBALANCE)
 
 
 def measure_overlap(

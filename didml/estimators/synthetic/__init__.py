@@ -12,6 +12,7 @@ from didml.data.dataset import Dataset
 from didml.errors import DataError, Note, NoteCode, count, examples, plain
 from didml.estimators.base import CellRows, Estimator, Linearization, Problem, Solution
 from didml.estimators.constant_outcome import note_constant_cells
+from didml.estimators.regression.estimability import name_terms
 from didml.estimators.regression.imputation import Imputation
 from didml.estimators.regression.solution import note_left_out
 from didml.estimators.synthetic.cohort import SyntheticCohort
@@ -134,8 +135,8 @@ class SyntheticDiD(Estimator):
         regression, treated = solved.regression, np.flatnonzero(~solved.regression.predicted)
         if len(treated):
             raise DataError(
-                f"The untreated rows do not determine what {examples(regression.confounders_of_rows(treated), 8)} "
-                "adds to the treated rows. Leave out covariates that vary only under treatment."
+                f"The untreated rows do not determine what {name_terms(regression.confounders_of_rows(treated))} "
+                "adds to the treated rows. Leave out terms that can mimic the treatment."
             )
         note_left_out([data.covariate_names[column] for column in regression.left_out], self.notes)
         return regression.adjusted_outcome()

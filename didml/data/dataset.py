@@ -14,6 +14,7 @@ from didml.data.blocks import gather, listed, scatter
 from didml.data.formula.effects import FixedEffect
 from didml.data.limits import check_memory
 from didml.data.time.clock import Clock
+from didml.errors import DataError
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +106,13 @@ class Dataset:
         if self.copies is None:
             return self.n_rows, self.n_units
         return self.count(self.unit), int(self.copies.sum())
+
+    def require_rows(self, what: str) -> None:
+        """Refuse work on the outcome or the covariates if this is only an outline."""
+        if self.copies is not None:
+            raise DataError(
+                f"{what} needs all the rows, and this fit read its table by period. Fit a sample that fits in memory."
+            )
 
     def count(self, units: Ints | range) -> int:
         """How many of the user's units these stand for."""

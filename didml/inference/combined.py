@@ -13,6 +13,7 @@ from didml.inference.calibration.simulation import SimulatedDistribution
 from didml.inference.estimates import Estimates
 
 # Rotated rows respond to every shock, so that simulating more than this many would take far longer than the fit.
+# More are only scaled.
 _MAX_ROTATED = 40
 # An eigenvalue of the model's correlation matrix under this share of the largest is rounding error.
 _SINGULAR = 1e-9
@@ -107,12 +108,17 @@ def simulated_test(rows: Estimates) -> tuple[float, int, float]:
     """
     response, calibration = rows.response, rows.calibration
     assert response is not None and calibration is not None
-    white, size = _rotation((response.error_map @ response.error_map.T).toarray(), 0)
-    statistic, draws = _mean_square(rows if len(white) == 1 else rows.combine(white))
+    if len(rows.values) > _MAX_ROTATED:
+        size = len(rows.values)
+        statistic, draws = _mean_square(rows, 1 / response.expanded().error_map.power(2).sum(axis=1))
+    else:
+        error_map = response.dense_error_map(slice(None)).reshape(len(rows.values), -1)
+        white, size = _rotation(error_map @ error_map.T, 0)
+        statistic, draws = _mean_square(rows if len(white) == 1 else rows.combine(white))
     if size == 1:
         return statistic, size, SimulatedDistribution(draws).p_value(statistic)
     # Each t statistic is scaled by its own critical value, so that the rows with fewest clusters do not dominate.
-    critical_values = np.full(len(white), np.inf)
+    critical_values = np.full(len(rows.values), np.inf)
     for row, distribution in calibration.distributions.items():
         critical_values[row] = distribution.critical_value(_USUAL_LEVEL)
     largest = float(np.nanmax(np.abs(rows.values) / rows.std_errors / critical_values))
@@ -127,19 +133,21 @@ def simulated_test(rows: Estimates) -> tuple[float, int, float]:
 
 
 def _rotation(covariance: Floats, ridge: float) -> tuple[Floats, int]:
-    """The matrix that makes rows with this covariance uncorrelated, and their rank. Too many are only scaled."""
+    """The matrix that makes rows with this covariance uncorrelated, and their rank."""
     scale = np.sqrt(np.diag(covariance))
-    if len(scale) > _MAX_ROTATED:
-        return np.diag(1 / scale), len(scale)
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     varies = values > _SINGULAR * values[-1]
     # The symmetric root keeps each row near its own estimate, where any other would turn on rounding error.
     return vectors[:, varies] / np.sqrt(values[varies] + ridge) @ vectors[:, varies].T / scale, int(varies.sum())
 
 
-def _mean_square(rows: Estimates) -> tuple[float, Floats]:
-    """The estimates' sum of squares over that of their standard errors, and the same in each draw."""
+def _mean_square(rows: Estimates, weights: Floats | None = None) -> tuple[float, Floats]:
+    """The estimates' weighted sum of squares over that of their standard errors, and the same in each draw.
+
+    The variances are taken before `Calibration.variance_scale`, since the draws allow for their bias.
+    """
     assert rows.calibration is not None
-    errors, variances = rows.calibration.draws
-    observed = float(np.square(rows.values).sum() / np.nansum(rows.std_errors**2))
-    return observed, np.square(errors).sum(axis=0) / variances.sum(axis=0)
+    (errors, variances), scale = rows.calibration.draws, rows.calibration.variance_scale
+    weights = np.ones(len(errors)) if weights is None else weights
+    observed = float(weights @ np.square(rows.values) / np.nansum(weights / scale * rows.std_errors**2))
+    return observed, weights @ np.square(errors) / (weights / scale @ variances)

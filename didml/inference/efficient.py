@@ -125,7 +125,8 @@ def _shrunk_covariance(cells: Estimates, sample_share: Floats) -> Floats:
     # The model simulates large groups of clusters as one.
     simulated_share = np.bincount(error_model.cluster, sample_share) / np.bincount(error_model.cluster)
     model_scale = np.repeat(np.sqrt(1 - simulated_share[error_model.source_cluster]), error_model.n_periods)
-    modelled = replace(cells.response, error_map=cells.response.error_map @ sparse.diags_array(model_scale))
+    response = cells.response.expanded()
+    modelled = replace(response, error_map=response.error_map @ sparse.diags_array(model_scale))
     sums = cells.cluster_sums
     return (sums * sample_share) @ sums.T + Calibration(modelled).stationary_covariance()
 

@@ -41,6 +41,10 @@ class Sampling:
         Whether bootstrap standard errors scale the draws' interquartile range, as in R's did and Stata's csdid.
     outcome_size
         The outcome's largest absolute value, by which rounding error is judged; zero if unknown.
+    cluster_ids
+        Each cluster's value in the user's table, by which `joint` matches results. Older files lack them.
+    progress
+        Whether long calibrations show a progress bar, as in the estimators' argument.
     """
 
     unit_ids: pd.Index
@@ -52,6 +56,8 @@ class Sampling:
     inference: str = "asymptotic"
     quartiles: bool = False
     outcome_size: float = 0.0
+    cluster_ids: pd.Index | None = None
+    progress: bool | str = "auto"
 
     @cached_property
     def n_clusters(self) -> int:
@@ -133,7 +139,10 @@ class Estimates:
 
     def take(self, rows: Any) -> "Estimates":
         """Some of the estimates, chosen by positions, a mask or a slice."""
-        picks = indicators(np.arange(len(self.values))[rows], len(self.values))
+        positions = np.arange(len(self.values))[rows]
+        if np.array_equal(positions, np.arange(len(self.values))):
+            return self
+        picks = indicators(positions, len(self.values))
         return self._derive(self.values[rows], self.influence[rows], picks)
 
     def combine(self, weights: Any) -> "Estimates":
@@ -214,7 +223,7 @@ class Estimates:
 
     @cached_property
     def calibration(self) -> Calibration | None:
-        return None if self.response is None else Calibration(self.response)
+        return None if self.response is None else Calibration(self.response, self.sampling.progress)
 
     @cached_property
     def _draws(self) -> Floats:
@@ -238,7 +247,7 @@ class Estimates:
         """The root of the cluster-robust or bootstrap variance, plus calibration's correction; NaN if that is zero."""
         variances = np.einsum("ij,ij->i", self._root, self._root)
         if self.calibration is not None:
-            variances = variances + self.calibration.variance_correction
+            variances = (variances + self.calibration.variance_correction) * self.calibration.variance_scale
         return np.sqrt(np.where(variances > 0, variances, np.nan))
 
     def covariance(self) -> Floats:
@@ -246,10 +255,11 @@ class Estimates:
         covariance = self._root @ self._root.T
         if self.calibration is not None:
             covariance += self.calibration.covariance_correction()
+            covariance *= np.sqrt(np.outer(self.calibration.variance_scale, self.calibration.variance_scale))
         covariance[np.isnan(self.values)] = covariance[:, np.isnan(self.values)] = np.nan
         return covariance
 
-    @property
+    @cached_property
     def _distributions(self) -> dict[int, SimulatedDistribution]:
         """The calibrated distribution of each t statistic that has one."""
         if self.calibration is None or np.isnan(self.std_errors).all():
@@ -291,6 +301,10 @@ class Estimates:
 
     def p_values(self) -> Floats:
         """Two-sided, from the normal distribution or the calibrated one."""
+        return self._p_values.copy()
+
+    @cached_property
+    def _p_values(self) -> Floats:
         statistics = np.abs(self.values / self.std_errors)
         p_values = 2 * special.ndtr(-statistics)
         for row, distribution in self._distributions.items():

@@ -96,7 +96,7 @@ def wald_test(estimates: Estimates, name: str) -> WaldTest:
 def _calibrated(estimates: Estimates, response: ShockResponse, name: str) -> WaldTest:
     if not response.error_model.components:
         return WaldTest(name, np.nan, 0, np.nan, _NO_VARIATION)
-    rows = estimates.take((response.error_map.power(2).sum(axis=1) > 0) & ~np.isnan(estimates.values))
+    rows = estimates.take((response.expanded().error_map.power(2).sum(axis=1) > 0) & ~np.isnan(estimates.values))
     if not len(rows.values):
         return WaldTest(name, np.nan, 0, np.nan, _NOTHING)
     if np.isnan(rows.std_errors).all():

@@ -1,6 +1,7 @@
 """Estimates that are linear in the outcome through a `TwoWay` regression, with their influence functions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +14,10 @@ from didml.inference.calibration.response import ShockResponse
 from didml.inference.calibration.shocks import Shocks
 from didml.inference.deferred import DeferredInfluence, InfluenceSource
 from didml.inference.estimates import Estimates, Sampling
+from didml.linalg import indicators
 
+# With more estimates than this for each regressor, a response through the scores is the smaller. It affects no result.
+_ESTIMATES_PER_SCORE = 2
 # The arguments of `Shocks.response`.
 ResponseMatrices = tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]
 
@@ -46,29 +50,59 @@ class Contrasts:
 
         def response(shocks: Shocks) -> ShockResponse:
             place = shocks.subcluster[data.unit] * len(data.periods) + index.spread(index.period.astype(np.int32))
-            return shocks.response(*self.response_matrices(place, shocks.n_subclusters))
+            response = shocks.response(*self.response_matrices(place, shocks.n_subclusters))
+            return self._with_slopes(response, shocks, place) if self._factored else response
 
         return Linearization(response, self.regression.adjusted_outcome)
+
+    @property
+    def _factored(self) -> bool:
+        """Whether the estimates so outnumber the regressors that their response is best held through the scores."""
+        return len(self.values) > _ESTIMATES_PER_SCORE * self.regression.size
 
     def response_matrices(self, place: Ints, n_subclusters: int) -> ResponseMatrices:
         """The error map, loadings and moments of `ShockResponse`, for one error in each subcluster and period.
 
-        `place` numbers each row's subcluster and period. Fitted values are taken at the mean regressors of each.
+        `place` numbers each row's subcluster and period. If `_factored`, these leave out what comes through `slopes`.
+        A subclass may add one moment for each estimate: its row of the error map.
         """
         fit, periods = self.regression, len(self.regression.data.periods)
-        size = n_subclusters * periods
-        equations = sparse.csr_array(fit.totals(fit.weight, place, size))
+        equations, design = self._score_maps(place, n_subclusters * periods)
         error_map = self._error_map(equations, place)
-        weight = fit.predicted * (1.0 if fit.data.weight is None else fit.data.weight)
-        sums = sparse.coo_array(fit.totals(weight, place, size))
-        means = sums.data / np.bincount(place, weight, size)[sums.col]
-        columns = sums.row.astype(np.int64) * n_subclusters + sums.col // periods
-        design = sparse.csr_array((means, (sums.col, columns)), shape=(size, fit.size * n_subclusters))
-        return error_map, error_map @ design, sparse.csr_array(fit.inverse @ equations)
+        shocks, regressors = np.nonzero(design)
+        places = shocks, regressors * n_subclusters + shocks // periods
+        by_subcluster = sparse.csr_array((design[shocks, regressors], places), (len(design), fit.size * n_subclusters))
+        moments = equations if self._factored else fit.inverse @ equations
+        return error_map, error_map @ by_subcluster, sparse.csr_array(moments)
 
-    def _error_map(self, equations: sparse.csr_array, place: Ints) -> sparse.csr_array:
+    def _score_maps(self, place: Ints, size: int) -> tuple[Floats, Floats]:
+        """How the scores respond to the shock in each place, and how the fitted value there responds to the moments.
+
+        Fitted values are taken at the place's mean regressors. The moments are the scores if `_factored`, and otherwise
+        the coefficients.
+        """
+        fit = self.regression
+        weight = fit.predicted * (1.0 if fit.data.weight is None else fit.data.weight)
+        mass = np.bincount(place, weight, size)
+        design = (fit.totals(weight, place, size) / np.where(mass > 0, mass, 1)).T
+        return fit.totals(fit.weight, place, size), design @ fit.inverse if self._factored else design
+
+    def _error_map(self, equations: Any, place: Ints) -> sparse.csr_array:
         """Each estimate's total weight on the outcomes of each subcluster in each period."""
-        return sparse.csr_array(self.slopes @ equations)
+        return sparse.csr_array((len(self.values), equations.shape[1]) if self._factored else self.slopes @ equations)
+
+    def _with_slopes(self, response: ShockResponse, shocks: Shocks, place: Ints) -> ShockResponse:
+        """Complete the response from `response_matrices` with what comes through the scores."""
+        model, scores, size = response.error_model, self.regression.size, shocks.n_subclusters
+        equations, design = self._score_maps(place, size * model.n_periods)
+        by_subcluster = equations.reshape(scores, size, -1).transpose(1, 0, 2) @ design.reshape(size, -1, scores)
+        by_cluster = by_subcluster.reshape(size, -1).T @ indicators(shocks.parent_cluster, model.n_clusters)
+        score_loadings = np.ascontiguousarray(by_cluster).reshape(scores, scores, -1)
+        response = replace(response, slopes=self.slopes, score_loadings=score_loadings)
+        on_errors = response.loadings[:, scores * model.n_clusters :]
+        return replace(
+            response, loadings=response.loadings + response.through_scores(on_errors, response.loadings.shape[1])
+        )
 
 
 @dataclass(frozen=True, eq=False)

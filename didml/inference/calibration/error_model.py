@@ -92,7 +92,7 @@ class ErrorComponent:
         """For each source, m: its variance as a multiple of that which the variance function gives."""
         return self._shrunk_ratios(self.variance_ratio[:, None])[:, 0]
 
-    @property
+    @cached_property
     def stationary_covariance(self) -> Floats:
         """Omega under a process with stationary increments, whose few parameters cannot follow chance patterns."""
         return (
@@ -134,8 +134,11 @@ class ErrorComponent:
         ):
             ratio = _difference_variance(pool[:, window])
             variance_ratio[sources] = np.tile(ratio / ratio.mean(), 2)[picks[sources]]
-        signed = np.hstack([pool.T, -pool.T]).astype(np.float32)
-        return signed.take(picks, axis=1).transpose(1, 0, 2), self._shrunk_ratios(variance_ratio).astype(np.float32)
+        signed = np.vstack([pool, -pool], dtype=np.float32)
+        paths = np.empty((len(picks), periods, draws), dtype=np.float32)
+        for chosen, path in zip(picks, paths, strict=True):
+            path[:] = signed[chosen].T
+        return paths, self._shrunk_ratios(variance_ratio).astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +155,8 @@ class ErrorModel:
         Which simulated clusters stand for many, so that their errors are as good as normal with a known variance.
     adoption
         Each simulated cluster's first period with treated units, or `n_periods`. Older files lack it.
+    rescales
+        Whether a variance that the model finds biased is rescaled. Older files keep the standard errors that they gave.
     """
 
     components: tuple[ErrorComponent, ...]
@@ -160,6 +165,7 @@ class ErrorModel:
     n_periods: int
     seed: int
     adoption: Ints | None = None
+    rescales: bool = False
 
     @property
     def n_clusters(self) -> int:
@@ -168,6 +174,11 @@ class ErrorModel:
     @cached_property
     def source_cluster(self) -> Ints:
         return np.concatenate([np.arange(0), *(component.cluster for component in self.components)])
+
+    @cached_property
+    def variance_factors(self) -> Floats:
+        """Each source's `ErrorComponent.variance_factor`."""
+        return np.concatenate([np.ones(0), *(component.variance_factor for component in self.components)])
 
     def adoption_of(self, clusters: Ints) -> Ints:
         """The `adoption` of some simulated clusters. Where it is unknown, none adopts."""
@@ -185,7 +196,7 @@ class ErrorModel:
         generator = np.random.default_rng([self.seed, _RANDOM_STREAM])
         count = _DRAWS if len(self.source_cluster) * self.n_periods <= _MANY_SHOCKS else _DRAWS // 2
         paths, variance_factors = zip(*(component.draw(count, generator) for component in self.components), strict=True)
-        return np.concatenate(paths), np.concatenate(variance_factors)
+        return paths[0] if len(paths) == 1 else np.concatenate(paths), np.concatenate(variance_factors)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in self.__dict__.items() if name != "draws"}

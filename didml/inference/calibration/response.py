@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from didml._types import Floats, Ints, Mask
+from didml._types import Floats, Mask
 from didml.inference.calibration.error_model import ErrorModel
 from didml.linalg import indicators
 
@@ -15,6 +16,8 @@ from didml.linalg import indicators
 _LONE_SHARE = 0.75
 # Treated periods with less of the variance than this enter only by the way, as through a covariate's slope.
 _LEAST_SHARE = 0.01
+# Dense maps are formed for this many estimates at a time. It affects no result.
+_ROWS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,19 +39,81 @@ class ShockResponse:
         M: a row for the error of each fitted parameter j, and a column for each shock.
     error_model
         The distribution of u.
+    slopes, score_loadings
+        A regression's many estimates each respond to every shock, but only through its few scores, which are then the
+        first moments. So a is `error_map` plus `slopes` times those moments, and L is `loadings` plus `slopes` times
+        `score_loadings`, which is by score, score and cluster. `expanded` multiplies that out.
+    fixed_loadings
+        For means with estimated weights: L as it would be if the weights were known.
     """
 
     error_map: sparse.csr_array
     loadings: sparse.csr_array
     moments: sparse.csr_array
     error_model: ErrorModel
+    slopes: Floats | None = None
+    score_loadings: Floats | None = None
+    fixed_loadings: sparse.csr_array | None = None
+
+    @property
+    def n_scores(self) -> int:
+        return 0 if self.slopes is None else self.slopes.shape[1]
+
+    @cached_property
+    def _scores(self) -> Floats:
+        return self.moments[: self.n_scores].toarray()
+
+    def expanded(self) -> "ShockResponse":
+        """The same without `slopes`, so that `error_map` and `loadings` are all of a and L."""
+        if self.slopes is None or self.score_loadings is None:
+            return self
+        error_map = sparse.csr_array(self.slopes @ self._scores + self.error_map)
+        on_scores = sparse.csr_array(self.slopes @ self.score_loadings.reshape(self.n_scores, -1))
+        on_scores.resize(self.loadings.shape)
+        return ShockResponse(error_map, self.loadings + on_scores, self.moments, self.error_model)
+
+    def with_fixed_weights(self) -> "ShockResponse":
+        """The same without the influence of estimated aggregation weights."""
+        return self if self.fixed_loadings is None else replace(self, loadings=self.fixed_loadings, fixed_loadings=None)
+
+    def dense_error_map(self, rows: slice) -> Floats:
+        """All of a for some estimates, by estimate, source and period."""
+        error_map, model = self.error_map[rows].toarray(), self.error_model
+        if self.slopes is not None:
+            error_map += self.slopes[rows] @ self._scores
+        return error_map.reshape(len(error_map), len(model.source_cluster), model.n_periods)
 
     def combine(self, weights: sparse.csr_array) -> "ShockResponse":
         """The response of linear combinations of the estimates, one for each row of `weights`."""
-        return replace(self, error_map=weights @ self.error_map, loadings=weights @ self.loadings)
+        combined = replace(
+            self,
+            error_map=weights @ self.error_map,
+            loadings=weights @ self.loadings,
+            slopes=None if self.slopes is None else weights @ self.slopes,
+            fixed_loadings=None if self.fixed_loadings is None else weights @ self.fixed_loadings,
+        )
+        return combined if weights.shape[0] > self.n_scores else combined.expanded()
+
+    def through_scores(self, loadings: sparse.csr_array, width: int) -> sparse.csr_array:
+        """What loadings on these estimates' errors add to those on the scores, with `width` columns in all."""
+        size, entries = self.error_model.n_clusters, sparse.coo_array(loadings)
+        if self.slopes is None:
+            return sparse.csr_array((loadings.shape[0], width))
+        estimate, cluster = np.divmod(entries.col, size)
+        pairs, pair = np.unique(entries.row * np.int64(size) + cluster, return_inverse=True)
+        values = sparse.csr_array((entries.data, (pair, estimate)), (len(pairs), len(self.slopes))) @ self.slopes
+        columns = np.arange(self.n_scores) * size + pairs[:, None] % size
+        ends = self.n_scores * np.searchsorted(pairs // size, np.arange(loadings.shape[0] + 1))
+        return sparse.csr_array((values.ravel(), columns.ravel(), ends), shape=(loadings.shape[0], width))
 
     def join(self, others: Sequence["ShockResponse"]) -> "ShockResponse":
         """These estimates followed by others. Components that they do not share count as independent."""
+        if any(response.slopes is not None for response in (self, *others)):
+            return self.expanded().join([response.expanded() for response in others])
+        if any(response.fixed_loadings is not None for response in (self, *others)):
+            whole = [replace(response, fixed_loadings=None) for response in (self, *others)]
+            fixed = self.with_fixed_weights().join([response.with_fixed_weights() for response in others])
+            return replace(whole[0].join(whole[1:]), fixed_loadings=fixed.loadings)
         components = {
             id(component): component for response in (self, *others) for component in response.error_model.components
         }
@@ -79,12 +144,16 @@ class ShockResponse:
         Each cluster's sum gains ``per_mass * masses * (averaged - mean)``, in which both estimates depend on the
         shocks. `masses` has a row for each of `averaged`, and a column for each of the data's clusters.
         """
-        error_model, shares = self.error_model, sparse.csr_array(per_mass)
-        masses = sparse.csr_array(masses @ indicators(error_model.cluster, error_model.n_clusters))
-        loadings = [self.loadings, -(shares @ _rows_on_diagonal(masses)), _rows_on_diagonal(shares @ masses)]
-        moments = sparse.vstack([self.moments, averaged.error_map, self.error_map])
+        means, model, shares = self.expanded(), self.error_model, sparse.csr_array(per_mass)
+        masses = sparse.csr_array(masses @ indicators(model.cluster, model.n_clusters))
+        on_averaged = -(shares @ _rows_on_diagonal(masses))
+        on_fitted = means.loadings + averaged.through_scores(on_averaged, means.loadings.shape[1])
+        loadings = sparse.hstack([on_fitted, on_averaged, _rows_on_diagonal(shares @ masses)], format="csr")
+        moments = sparse.vstack([means.moments, averaged.error_map, means.error_map], format="csr")
+        fixed = means.with_fixed_weights().loadings
+        fixed = sparse.csr_array((fixed.data, fixed.indices, fixed.indptr), shape=loadings.shape)
         return ShockResponse(
-            self.error_map, sparse.csr_array(sparse.hstack(loadings)), sparse.csr_array(moments), error_model
+            means.error_map, sparse.csr_array(loadings), sparse.csr_array(moments), model, fixed_loadings=fixed
         )
 
     def lone_rows(self) -> Mask:
@@ -93,25 +162,19 @@ class ShockResponse:
         Noisy comparison clusters must not mask a single treated one. So the same is asked of the variance that comes
         from clusters that adopt, and of that from their treated periods.
         """
-        error_model, squares = self.error_model, self.error_map.power(2)
-        cluster = np.repeat(error_model.source_cluster, error_model.n_periods)
-        period, adoption = np.arange(len(cluster)) % error_model.n_periods, error_model.adoption_of(cluster)
-        lone, whole = np.zeros(squares.shape[0], dtype=bool), squares.sum(axis=1)
-        for shocks in (np.ones(len(cluster)), adoption < error_model.n_periods, adoption <= period):
-            variances = (squares @ indicators(cluster, error_model.n_clusters, shocks.astype(float))).toarray()
-            leading, total = np.sort(variances * ~error_model.bundled)[:, -2:].sum(axis=1), variances.sum(axis=1)
-            lone |= (leading >= _LONE_SHARE * total) & (total > _LEAST_SHARE * whole)
-        return lone
-
-    def absorbed(self, row: int) -> tuple[Floats, Ints]:
-        """One estimate's loadings L, by cluster and moment, and which moments they are. Bundles absorb nothing."""
-        entries = slice(*self.loadings.indptr[row : row + 2])
-        moment, cluster = np.divmod(self.loadings.indices[entries], self.error_model.n_clusters)
-        used, column = np.unique(moment, return_inverse=True)
-        loadings = np.zeros((self.error_model.n_clusters, len(used)))
-        loadings[cluster, column] = self.loadings.data[entries]
-        loadings[self.error_model.bundled] = 0
-        return loadings, used
+        model, size = self.error_model, self.error_map.shape[0]
+        cluster = np.repeat(model.source_cluster, model.n_periods)
+        period, adoption = np.arange(len(cluster)) % model.n_periods, model.adoption_of(cluster)
+        kinds = np.ones(len(cluster)), adoption < model.n_periods, adoption <= period
+        sums = sparse.hstack([indicators(cluster, model.n_clusters, 1.0 * kind) for kind in kinds], format="csr")
+        if self.slopes is None:
+            variances = (self.error_map.power(2) @ sums).toarray()
+        else:
+            parts = (self.dense_error_map(slice(start, start + _ROWS)) for start in range(0, size, _ROWS))
+            variances = np.vstack([np.square(part).reshape(len(part), len(cluster)) @ sums for part in parts])
+        variances = variances.reshape(size, len(kinds), model.n_clusters)
+        leading, total = np.sort(variances * ~model.bundled)[:, :, -2:].sum(axis=2), variances.sum(axis=2)
+        return np.asarray(((leading >= _LONE_SHARE * total) & (total > _LEAST_SHARE * total[:, :1])).any(axis=1))
 
 
 def _rows_on_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:

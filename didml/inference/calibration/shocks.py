@@ -5,6 +5,7 @@ correlated, so this module writes their shocks as combinations of independent so
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -98,6 +99,18 @@ class Shocks:
     def n_subclusters(self) -> int:
         return len(self.parent_cluster)
 
+    @cached_property
+    def _by_period(self) -> sparse.csr_array:
+        """`mixing` for each period's shocks."""
+        periods = self.error_model.n_periods
+        mixing = sparse.csr_array(sparse.kron(self.mixing, sparse.eye_array(periods), format="csr"))
+        if self.exposed is None:
+            return mixing
+        # A path then counts only under treatment, and from its first period, whose error is zero.
+        exposed = np.resize(self.exposed, mixing.shape[0])
+        first = np.arange(len(exposed)) // periods * periods
+        return sparse.csr_array(sparse.diags_array(exposed.astype(float)) @ (mixing - mixing[first]))
+
     def response(self, error_map: Any, loadings: Any, moments: Any) -> ShockResponse:
         """Turn an estimator's response to the subclusters' shocks into that to the independent sources.
 
@@ -109,19 +122,16 @@ class Shocks:
             As in `ShockResponse`, with the column ``j * n_subclusters + subcluster``.
         """
         error_model, loadings = self.error_model, sparse.coo_array(loadings)
-        mixing = sparse.csr_array(sparse.kron(self.mixing, sparse.eye_array(error_model.n_periods), format="csr"))
-        if self.exposed is not None:
-            # A path then counts only under treatment, and from its first period, whose error is zero.
-            exposed = np.resize(self.exposed, mixing.shape[0])
-            first = np.arange(len(exposed)) // error_model.n_periods * error_model.n_periods
-            mixing = sparse.csr_array(sparse.diags_array(exposed.astype(float)) @ (mixing - mixing[first]))
         moment, subcluster = np.divmod(loadings.col.astype(np.int64), self.n_subclusters)
         places = loadings.row, moment * error_model.n_clusters + self.parent_cluster[subcluster]
         by_cluster = sparse.csr_array(
             (loadings.data, places), (error_map.shape[0], moments.shape[0] * error_model.n_clusters)
         )
         return ShockResponse(
-            sparse.csr_array(error_map) @ mixing, by_cluster, sparse.csr_array(moments) @ mixing, error_model
+            sparse.csr_array(error_map) @ self._by_period,
+            by_cluster,
+            sparse.csr_array(moments) @ self._by_period,
+            error_model,
         )
 
     def paths(self, exposure: Floats | None = None) -> Paths:
@@ -293,7 +303,13 @@ def find_shocks(
     simulated, bundled = _bundle(cluster[unit_of], group, mass, sum_of_squares)
     keys, merged = np.unique(simulated[cluster[unit_of]] * np.int64(group.max() + 1) + group, return_inverse=True)
     error_model = ErrorModel(
-        (), simulated, bundled, len(data.periods), seed, _adoption(data, unit_of, simulated[cluster[unit_of]])
+        (),
+        simulated,
+        bundled,
+        len(data.periods),
+        seed,
+        _adoption(data, unit_of, simulated[cluster[unit_of]]),
+        rescales=True,
     )
     concentration = np.bincount(merged, mass**2) / np.bincount(merged, mass) ** 2
     empty, subcluster = sparse.csr_array((len(keys), 0)), merged.astype(np.int32)[subcluster]

@@ -4,19 +4,23 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from didml._types import Floats, Ints
-from didml.inference.calibration.error_model import ErrorComponent, root
+from didml._types import Floats, Ints, Mask
+from didml.inference.calibration.blocks import Block, MomentMap, blocks, single_precision_product
+from didml.inference.calibration.error_model import ErrorComponent
+from didml.inference.calibration.model_variances import ModelVariances, absorbed_covariance, stationary_covariance
 from didml.inference.calibration.response import ShockResponse
+from didml.linalg import indicators
 
 # A variance from n residual paths has about n degrees of freedom. Beyond this many, ignoring its estimation error
 # shortens an interval by under 2%, as t(80) has the critical value 1.99.
 _MANY_PATHS = 80
 # The largest draws are too sparse to interpolate. Beyond the one of this rank from the top, a power law stands in.
 _TAIL = 10
-# Entries up to which a dense product is faster than a sparse one. It affects no result.
-_MOST_DENSE = 2**19
+# A variance whose mean under the model is within this factor of the truth is left alone. The standard error is then off
+# by under 10%, which is its own noise with fifty clusters, and combinations of estimates keep the standard errors that
+# their covariance matrix implies. The correction is phased in from here, and is whole from this factor squared.
+_TOLERATED_BIAS = 1.2
 # A residual path shows a contrast of periods if it was observed in those with this share of the squared weights.
 _WHOLE = 0.9
 # One that was not counts as this much of a path, which holds the level in validation/few_clusters.py.
@@ -42,74 +46,56 @@ class Calibration:
     take over from the model.
 
     B is exactly the cluster-robust variance's downward bias if ``S_c`` is uncorrelated with ``b_c'u``, as in least
-    squares with efficient weights. Otherwise V is biased, which the critical values allow for: each draw computes its V
-    in the same way.
+    squares with efficient weights. Otherwise V is biased, much so where a few clusters have high leverage. It is then
+    multiplied by `variance_scale`, and so is each draw's V, which leaves intervals and p-values as they are.
     """
 
     response: ShockResponse
+    progress: bool | str = "auto"
 
     @cached_property
-    def _by_source(self) -> tuple[Floats, Floats]:
-        """Each source's contribution to each estimate's B, before its variance factor.
+    def _moments(self) -> MomentMap:
+        return MomentMap.of(self.response)
 
-        Also returns, by estimate and component, the contrast of periods that B depends on most.
-        """
-        response, error_model = self.response, self.response.error_model
-        rows, periods = response.error_map.shape[0], error_model.n_periods
-        variance = np.zeros((rows, len(error_model.source_cluster)))
-        grams = np.zeros((len(error_model.components), periods, periods))
-        contrasts = np.zeros((rows, *grams.shape[:2]))
-        moments = response.moments.toarray() if np.prod(response.moments.shape) <= _MOST_DENSE else response.moments
-        for row in range(rows):
-            loadings, used = response.absorbed(row)
-            loadings = loadings[loadings.any(axis=1)]
-            if not loadings.size:
-                continue
-            loadings = np.asarray(np.linalg.qr(loadings, mode="r")) if len(loadings) > len(used) else loadings
-            absorbed = (moments[used].T @ loadings.T).reshape(-1, periods, len(loadings))
-            times = np.flatnonzero(absorbed.any(axis=(0, 2)))
-            for at, (component, span) in enumerate(zip(error_model.components, error_model.spans, strict=True)):
-                block = absorbed[span, times]
-                gram = block @ block.transpose(0, 2, 1)
-                variance[row, span] = np.einsum("ast,st->a", gram, component.covariance[np.ix_(times, times)])
-                if len(times):
-                    contrasts[row, at, times] = np.linalg.eigh(gram.sum(axis=0))[1][:, -1]
-        return np.maximum(variance, 0), contrasts
+    @cached_property
+    def _variances(self) -> ModelVariances:
+        return ModelVariances.of(self.response, self._moments, self.progress)
 
     @cached_property
     def variance_correction(self) -> Floats:
         """B for each estimate; NaN if the model has no components."""
-        components = self.response.error_model.components
-        if not components:
+        if not self.response.error_model.components:
             return np.full(self.response.error_map.shape[0], np.nan)
-        return self._by_source[0] @ np.concatenate([component.variance_factor for component in components])
+        return self._variances.absorbed @ self.response.error_model.variance_factors
+
+    @cached_property
+    def variance_scale(self) -> Floats:
+        """The model's ``Var(a'u) / E[V]``, after Bell and McCaffrey (2002); or one, if V is nearly unbiased.
+
+        Estimated aggregation weights add a term that is real if effects differ, which the model does not know. So V is
+        rescaled only as far as it would also be with known weights.
+        """
+        response, model = self.response, self.response.error_model
+        if not (model.components and model.rescales):
+            return np.ones(response.error_map.shape[0])
+        error = self._variances.error
+        expected = error + 2 * (self.variance_correction - self._variances.shared)
+        ratio = np.divide(error, expected, out=np.ones(len(error)), where=(error > 0) & (expected > 0))
+        scale = ratio ** np.clip(np.abs(np.log(ratio)) / np.log(_TOLERATED_BIAS) - 1, 0, 1)
+        if response.fixed_loadings is not None and len(rows := np.flatnonzero(scale != 1)):
+            fixed = Calibration(response.with_fixed_weights().combine(indicators(rows, len(scale))), self.progress)
+            scale[rows] = np.median([np.ones(len(rows)), scale[rows], fixed.variance_scale], axis=0)
+        return scale
 
     def covariance_correction(self) -> Floats:
         """The matrix ``sum_c Cov(b_c'u)``, whose diagonal is `variance_correction`."""
-        response, error_model = self.response, self.response.error_model
-        rows, size = response.error_map.shape[0], error_model.n_clusters
-        if not error_model.components:
-            return np.full((rows, rows), np.nan)
-        blocks = [
-            sparse.kron(sparse.diags_array(np.sqrt(component.variance_factor)), root(component.covariance))
-            for component in error_model.components
-        ]
-        scale, loadings = sparse.csr_array(sparse.block_diag(blocks)), sparse.csc_array(response.loadings)
-        covariance = np.zeros((rows, rows))
-        for cluster in np.flatnonzero(~error_model.bundled):
-            absorbed = sparse.csr_array(loadings[:, cluster::size]) @ response.moments
-            touched = np.flatnonzero(np.diff(absorbed.indptr))
-            absorbed = absorbed[touched].toarray() @ scale
-            covariance[np.ix_(touched, touched)] += absorbed @ absorbed.T
-        return covariance
+        if not self.response.error_model.components:
+            return np.full((self.response.error_map.shape[0],) * 2, np.nan)
+        return absorbed_covariance(self.response.expanded(), self._moments)
 
     def stationary_covariance(self) -> Floats:
         """The covariance of the errors ``a'u`` under the stationary models alone: rough, but safe to optimise over."""
-        error_map, components = self.response.error_map, self.response.error_model.components
-        blocks = [
-            sparse.kron(sparse.diags_array(each.variance_factor), each.stationary_covariance) for each in components
-        ]
-        return (error_map @ sparse.csr_array(sparse.block_diag(blocks)) @ error_map.T).toarray()
+        return stationary_covariance(self.response)
 
     @cached_property
     def draws(self) -> tuple[Floats, Floats]:
@@ -118,43 +104,24 @@ class Calibration:
         B varies between draws too, as it would between samples: the variance factors are estimated from each draw, and
         `_estimation_error` stands in for estimating Omega again.
         """
-        response, error_model = self.response, self.response.error_model
-        (paths, variance_factors), (by_source, contrasts) = error_model.draws, self._by_source
-        shocks = paths.reshape(-1, paths.shape[2])
-        errors, variances = np.zeros((2, response.error_map.shape[0], shocks.shape[1]))
-        # Single precision halves the time, once each row is brought to a size that it can square.
-        sizes = np.sqrt(response.moments.power(2).sum(axis=1))
-        sizes[sizes == 0] = 1
-        needed = np.unique(response.loadings.indices // error_model.n_clusters)
-        scaled = sparse.diags_array(1 / sizes[needed]) @ response.moments[needed]
-        moments = scaled.astype(np.float32) @ shocks
-        for row in range(len(errors)):
-            entries = slice(*response.error_map.indptr[row : row + 2])
-            values, shock = response.error_map.data[entries], response.error_map.indices[entries]
-            if not (size := np.linalg.norm(values)):
-                continue
-            places = error_model.source_cluster[shock // error_model.n_periods], shock
-            shares = sparse.csr_array(
-                ((values / size).astype(np.float32), places), (error_model.n_clusters, len(shocks))
-            )
-            sums = shares @ shocks
-            errors[row] = size * sums.sum(axis=0, dtype=float)
-            loadings, used = response.absorbed(row)
-            sums -= (loadings * (sizes[used] / size)).astype(np.float32) @ moments[np.searchsorted(needed, used)]
-            np.square(sums, out=sums)
-            sums[error_model.bundled] = sums[error_model.bundled].mean(axis=1, keepdims=True)
-            variances[row] = size**2 * sums.sum(axis=0, dtype=float)
-        for at, (component, span) in enumerate(zip(error_model.components, error_model.spans, strict=True)):
-            correction, adoption = (
-                by_source[:, span] @ variance_factors[span],
-                error_model.adoption_of(component.cluster),
-            )
-            refits = by_source[:, span].any(axis=1) & (0 < len(component.residual_paths) <= _MANY_PATHS)
-            for row in np.flatnonzero(refits).tolist():
-                correction[row] *= _estimation_error(
-                    component, paths[span], contrasts[row, at], by_source[row, span], adoption
-                )
-            variances += correction
+        model, exact = self.response.error_model, self._variances
+        paths, variance_factors = model.draws
+        sources, _, n_draws = paths.shape
+        moments = self._moments.simulate(paths.reshape(-1, n_draws))
+        errors, variances = np.zeros((2, self.response.error_map.shape[0], n_draws))
+        for block in blocks(self.response, max(sources, model.n_clusters) * n_draws, self.progress, "Intervals"):
+            rows = block.rows
+            errors[rows], variances[rows] = _robust_draws(block, paths, *moments)
+            for at, (component, span) in enumerate(zip(model.components, model.spans, strict=True)):
+                by_source = exact.absorbed[rows, span]
+                correction, refits = by_source @ variance_factors[span], by_source.any(axis=1)
+                if refits.any() and 0 < len(component.residual_paths) <= _MANY_PATHS:
+                    contrasts, adoption = exact.contrasts[rows, at][refits], model.adoption_of(component.cluster)
+                    correction[refits] *= _estimation_error(
+                        component, paths[span], contrasts, by_source[refits], adoption
+                    )
+                variances[rows] += correction
+        variances *= self.variance_scale[:, None]
         return errors, variances
 
     @cached_property
@@ -169,10 +136,35 @@ class Calibration:
         return {row: SimulatedDistribution(draws) for row, draws in enumerate(self.statistics) if draws.any()}
 
 
+def _robust_draws(block: Block, paths: Floats, moments: Floats, moment_sizes: Floats) -> tuple[Floats, Floats]:
+    """By estimate and draw: the error ``a'u``, and the cluster-robust variance ``sum_c S_c^2``."""
+    model = block.response.error_model
+    # Single precision halves the time, once each estimate is brought to a size that it can square.
+    size = np.sqrt(np.einsum("rat,rat->r", block.error_map, block.error_map))[:, None]
+    scale = (size > 0) / np.where(size > 0, size, 1)
+    sums = single_precision_product(block.error_map * scale[:, :, None], paths)
+    if not np.array_equal(model.source_cluster, np.arange(model.n_clusters)):
+        members = indicators(model.source_cluster, model.n_clusters).T.astype(np.float32)
+        sums = (members @ sums.reshape(len(sums), -1)).reshape(-1, *sums.shape[1:])
+    errors, variances = np.empty((2, *sums.shape[1:]))
+    listed, drawn = block.moments[0, :0], moments[:0]
+    for row, used in enumerate(block.moments):
+        if not np.array_equal(used := used[block.listed[row]], listed):
+            listed, drawn = used, moments[used]
+        loadings = block.loadings[row, :, : len(used)] * (moment_sizes[used] * scale[row])
+        squares = np.dot(loadings.astype(np.float32), drawn)
+        squares -= sums[:, row]
+        np.square(squares, out=squares)
+        if model.bundled.any():
+            squares[model.bundled] = squares[model.bundled].mean(axis=1, keepdims=True)
+        errors[row], variances[row] = sums[:, row].sum(axis=0), squares.sum(axis=0)
+    return size * errors, size**2 * variances
+
+
 def _estimation_error(
-    component: ErrorComponent, paths: Floats, contrast: Floats, by_source: Floats, adoption: Ints
-) -> Floats | float:
-    """For each draw, a component's estimated variance over its true one.
+    component: ErrorComponent, paths: Floats, contrasts: Floats, by_source: Floats, adoption: Ints
+) -> Floats:
+    """By estimate and draw, a component's estimated variance over its true one.
 
     Fitting the whole model to each draw would be slow. So this takes the sample variance of one contrast of periods,
     over as many drawn paths as effectively inform it. For normal errors that is a chi-squared over its degrees of
@@ -182,36 +174,54 @@ def _estimation_error(
     ----------
     component, paths
         The component, and its draws by source, period and draw.
-    contrast
-        The periods' weights, with length one.
-    by_source, adoption
-        Each source's contribution to the variance correction, and its first treated period.
+    contrasts
+        For each estimate, the periods' weights, with length one.
+    by_source
+        For each estimate, each source's contribution to the variance correction.
+    adoption
+        Each source's first treated period.
     """
-    coverage = component.observed @ contrast**2
+    chosen, independent, group = _informative_paths(component, contrasts, by_source, adoption)
+    values = single_precision_product(contrasts[:, None], paths)
+    variances = np.empty(values.shape[1:])
+    for row, sources in enumerate(chosen):
+        sample, other_draw, groups = values[sources, row], independent[row, sources], group[row, sources]
+        sample[other_draw] = np.roll(sample[other_draw], 1, axis=1)
+        members = groups == np.unique(groups)[:, None]
+        means = (members / members.sum(axis=1, keepdims=True)).astype(np.float32) @ sample
+        sample -= means if len(means) == 1 else means[members.argmax(axis=0)]
+        variances[row] = np.square(sample, out=sample).sum(axis=0)
+    variances[~variances.any(axis=1)] = 1
+    return variances / variances.mean(axis=1, keepdims=True)
+
+
+def _informative_paths(
+    component: ErrorComponent, contrasts: Floats, by_source: Floats, adoption: Ints
+) -> tuple[Mask, Mask, Ints]:
+    """By estimate and source: whether its path is used, whether from another draw, and with which it shares a mean."""
+    coverage, each = contrasts**2 @ component.observed.T, np.arange(len(contrasts))
     # Deviations from a cluster's mean sum to zero, so one of its several sources tells nothing new.
     _, first, n_sources = np.unique(component.cluster, return_index=True, return_counts=True)
-    coverage[first[n_sources > 1]] = 0
-    complete, n_paths = coverage > _WHOLE, len(component.residual_paths) * (1 - np.sum(n_sources > 1) / len(coverage))
+    coverage[:, first[n_sources > 1]] = 0
+    complete, n_paths = coverage > _WHOLE, len(component.residual_paths) * (1 - np.sum(n_sources > 1) / len(adoption))
     # Paths that lack these periods inform the variance only through the stationary model, and count for less.
-    size = complete.sum() + max(n_paths - complete.sum(), 0) * _PARTIAL_PATH
+    size = complete.sum(axis=1) + np.maximum(n_paths - complete.sum(axis=1), 0) * _PARTIAL_PATH
     # So do all paths, for a source of unusual size: its variance is an extrapolation of the variance function.
-    leverage = max(np.square(by_source @ component.size_coordinates / by_source.sum()).sum(), 1)
-    size = max(size / leverage, min(size, _FEWEST_AT_EDGE))
-    sources = np.argsort(-coverage.round(6), kind="stable")[: max(round(size), 2)]
+    leverage = np.square(by_source @ component.size_coordinates / by_source.sum(axis=1, keepdims=True)).sum(axis=1)
+    size = np.maximum(size / np.maximum(leverage, 1), np.minimum(size, _FEWEST_AT_EDGE))
+    order = np.argsort(-coverage.round(6), axis=1, kind="stable")
+    chosen = np.argsort(order, axis=1) < np.maximum(size.round(6).round(), 2)[:, None]
     # Residuals are taken from the mean of the untreated, or of a treated cohort. The gaps between those means are the
     # estimate's own error, and would bound the t statistic if they entered its variance.
-    last = np.flatnonzero(np.abs(contrast) > _NEGLIGIBLE).max(initial=0)
-    placebo = component.observed[by_source.argmax(), last] and adoption[by_source.argmax()] > last
-    group = adoption if placebo and len(sources) < FEW_RESIDUAL_PATHS else np.minimum(adoption, last + 1)
-    group, independent = group[sources], ~complete[sources]
-    if len(np.unique(group[~independent])) == len(sources):
-        independent[:] = True
+    last, largest = ((np.abs(contrasts) > _NEGLIGIBLE) * np.arange(contrasts.shape[1])).max(axis=1), by_source.argmax(1)
+    placebo = component.observed[largest, last] & (adoption[largest] > last)
+    by_cohort = placebo & (chosen.sum(axis=1) < FEW_RESIDUAL_PATHS)
+    group = np.where(by_cohort[:, None], adoption, np.minimum(adoption, last[:, None] + 1))
     # For the same reason, sources that only stand in for degrees of freedom are taken from another draw.
-    values = contrast.astype(np.float32) @ paths[sources]
-    values[independent] = np.roll(values[independent], 1, axis=1)
-    group[independent] = group[0]
-    variance = np.sum([(group == code).sum() * values[group == code].var(axis=0) for code in np.unique(group)], axis=0)
-    return variance / variance.mean() if variance.any() else 1.0
+    groups = np.zeros((len(contrasts), contrasts.shape[1] + 1), dtype=bool)
+    groups[np.nonzero(chosen & complete)[0], group[chosen & complete]] = True
+    independent = ~complete | (groups.sum(axis=1) == chosen.sum(axis=1))[:, None]
+    return chosen, independent, np.where(independent, group[each, order[:, 0]][:, None], group)
 
 
 class SimulatedDistribution:

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from didml._types import Ints
 from didml.cells import plan_cells
+from didml.data.dataset import Dataset
 from didml.errors import DataError, Notes, count
 from didml.estimators.base import Estimator, Problem, Solution
 from didml.estimators.regression.estimability import name_terms
@@ -16,6 +18,7 @@ class ImputationEstimator(Estimator):
 
     name = "imputation"
     traits = Traits(
+        further_effects=True,
         separate_pretrends=True,
         placebos="gaps from the mean of all earlier periods",
         no_common_base="Imputation compares with all untreated periods at once, so it has no reference period, and its "
@@ -48,7 +51,20 @@ def _note_unimputed(estimator: Imputation, solved: MeanResiduals, losses: str, n
             )
         units = count(len(np.unique(data.unit[rows[unseen]])), "treated unit")
         notes.warn(f"Dropped {units} ({count(unseen.sum(), 'row')}) with no untreated row to impute from.")
-    if not len(rows := rows[~unseen]):
+    rows = rows[~unseen]
+    if (no_trend := ~regression.absorbed_determined()[rows]).any():
+        cause = "too few untreated periods for their own trend, which needs two, and one more for each further slope"
+        if no_trend.all() and not len(solved.rows):
+            raise DataError(
+                f"No treated row can be imputed: the treated units have {cause}.{losses} Add earlier periods, or "
+                "leave the units' trends out."
+            )
+        units = count(len(np.unique(data.unit[rows[no_trend]])), "unit")
+        notes.warn(
+            f"Dropped {count(no_trend.sum(), 'treated row')} of {units} (cohort {_cohorts(data, rows[no_trend])}) "
+            f"with {cause}."
+        )
+    if not len(rows := rows[~no_trend]):
         return
     cause, remedy = "their period's or cohort's effect", "Add units that are untreated in those periods."
     if terms := name_terms(regression.confounders_of_rows(rows)):
@@ -60,6 +76,11 @@ def _note_unimputed(estimator: Imputation, solved: MeanResiduals, losses: str, n
     cause = f"the untreated rows do not determine {cause}"
     if not len(solved.rows):
         raise DataError(f"No treated row can be imputed: {cause}.{losses} {remedy}")
-    cohorts = [data.clock.text(cohort) for cohort in np.unique(data.cohort[data.unit[rows]])]
-    listed = ", ".join(cohorts[:5]) + ", ..." * (len(cohorts) > 5)
+    listed = _cohorts(data, rows)
     notes.warn(f"Dropped {count(len(rows), 'treated row')} that cannot be imputed (cohort {listed}): {cause}. {remedy}")
+
+
+def _cohorts(data: Dataset, rows: Ints) -> str:
+    """The first few cohorts that these rows belong to."""
+    cohorts = [data.clock.text(cohort) for cohort in np.unique(data.cohort[data.unit[rows]])]
+    return ", ".join(cohorts[:5]) + ", ..." * (len(cohorts) > 5)

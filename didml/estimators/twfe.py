@@ -1,16 +1,22 @@
 """Two-way and three-way fixed-effects regressions, as baselines."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from didml._types import Floats, Mask
+from didml._types import Floats, Ints, Mask
 from didml.cells import base_events
 from didml.data.dataset import Dataset
 from didml.data.limits import check_memory
 from didml.errors import DataError, Notes, check_choice, count, examples
 from didml.estimators.base import Estimator, EventRows, Linearization, Problem, Solution
+from didml.estimators.regression.cohort_period_index import CohortPeriodIndex
+from didml.estimators.regression.contrasts import Contrasts
 from didml.estimators.regression.engines import ENGINES
 from didml.estimators.regression.estimability import collinear_with
 from didml.estimators.regression.fixed_effects import (
@@ -20,9 +26,12 @@ from didml.estimators.regression.fixed_effects import (
     regress,
     regression_response,
 )
-from didml.estimators.regression.solution import ABSORBED_REMEDY
+from didml.estimators.regression.solution import ABSORBED_REMEDY, name_effects, note_left_out
+from didml.estimators.regression.two_way import TwoWay
 from didml.events import event_time
 from didml.inference.estimates import Estimates
+from didml.linalg import COLLINEAR, independent_columns
+from didml.linalg.solves import pivoted_inverse
 from didml.options import Spec
 from didml.traits import Traits
 
@@ -38,6 +47,7 @@ class TWFE(Estimator):
         by_cohort=False,
         needs_untreated=False,
         pooled_regression=True,
+        further_effects=True,
         placebos="mixtures with other event times' effects",
         crosscheck="regression",
     )
@@ -49,40 +59,30 @@ class TWFE(Estimator):
 
     def solve(self, problem: Problem) -> Solution:
         data, spec, notes = problem.data, self.spec, self.notes
-        by_unit, kind = spec.unit_effects, "event" if spec.settings["event_study"] else "simple"
-        events, regressors = _regressors(data, spec, kind)
-        effects = effect_groups(data, by_unit)
-        regression = regress(data, regressors, effects, spec.settings["engine"])
-        reference = _references(data, spec, events, regression)
-        null_space = regression.null_space(regressors, np.pad(reference, (0, len(data.covariate_names))))
-        each_event, names = np.eye(len(events)), np.array(data.covariate_names, dtype=object)
-        identified, confounders = null_space.estimable(each_event), null_space.confounders(each_event)[:, len(events) :]
-        if not identified[events >= 0].any():
-            raise _unidentified(names[confounders[events >= 0].any(axis=0)].tolist(), problem.prepared.losses, spec)
-        status = np.where(
-            reference, "reference", np.where(identified, "ok", [collinear_with(names[at]) for at in confounders])
-        )
+        kind = "event" if spec.settings["event_study"] else "simple"
+        events = _events(data, spec, kind)
+        rows = np.argsort(events) if kind == "event" else np.arange(1)
+        fitted = (_with_further_effects if data.effects else _with_engine)(data, spec, kind, events, rows)
+        identified, after = fitted.identified, events >= 0
+        if not identified[after].any():
+            raise _unidentified([*chain(*compress(fitted.confounders, after))], problem.prepared.losses, spec)
+        lost = [collinear_with(names) for names in fitted.confounders]
+        status = np.where(fitted.reference, "reference", np.where(identified, "ok", lost))
         if kind == "event":
-            _note_normalisation(data, events[reference], notes)
-            _note_missing(events[~identified], names[confounders.any(axis=0)].tolist(), notes)
-        _note_covariates(data, regression, len(events), notes)
+            _note_normalisation(data, events[fitted.reference], notes)
+            _note_missing(events[~identified], [*chain(*fitted.confounders)], notes)
+        fitted.note_covariates(notes)
         _note_design(data, spec, notes)
 
-        rows = np.argsort(events) if kind == "event" else np.arange(1)
-        known = identified[rows]
+        engine = "" if data.effects else f" ({spec.settings['engine']})"
         columns = {"status": status[rows].tolist()} if kind == "event" else None
         return Solution(
-            title=f"{'Two' if spec.eligible is None else 'Three'}-way fixed effects ({spec.settings['engine']})",
+            title=f"{'Two' if spec.eligible is None else 'Three'}-way fixed effects{engine}",
             rows=EventRows(events[rows], columns, pooled=kind == "simple"),
-            values=np.where(known, regression.coefficients[rows], np.nan),
-            influence=regression.influence[rows] * known[:, None],
-            linearization=Linearization(
-                lambda shocks: regression_response(
-                    shocks, regression, effects, regression.transform[rows] * known[:, None]
-                ),
-                lambda: adjusted_outcome(data, regression, null_space, regressors, effects),
-            ),
-            design=_design(spec, by_unit),
+            values=fitted.values,
+            influence=fitted.influence,
+            linearization=fitted.linearization,
+            design=_design(data, spec),
         )
 
     def result_fields(self, problem: Problem, estimates: Estimates) -> dict[str, Any]:
@@ -93,41 +93,128 @@ class ThreeWayFE(TWFE):
     """The same with cohort-by-period and eligibility-by-period effects, which the data's eligibility brings in."""
 
     name = "three_way_fe"
-    traits = replace(TWFE.traits, triple=True)
+    traits = replace(TWFE.traits, triple=True, further_effects=False)
 
 
-def _regressors(data: Dataset, spec: Spec, kind: str) -> tuple[Floats, Floats]:
-    """The indicators' event times; and the indicators, then the covariates.
+@dataclass(frozen=True, eq=False)
+class _Coefficients:
+    """A fitted regression. The first three fields describe every indicator, and the next three the reported rows."""
+
+    reference: Mask
+    identified: Mask
+    confounders: list[list[str]]
+    values: Floats
+    influence: Floats
+    linearization: Linearization
+    note_covariates: Callable[[Notes], None]
+
+
+def _with_engine(data: Dataset, spec: Spec, kind: str, events: Floats, rows: Ints) -> _Coefficients:
+    """The regression on the usual effects, by pyfixest or linearmodels."""
+    regressors, effects = _regressors(data, spec, kind, events), effect_groups(data, spec.unit_effects)
+    regression = regress(data, regressors, effects, spec.settings["engine"])
+    reference = _references(data, spec, events, (~regression.kept & ~regression.absorbed)[: len(events)])
+    null_space = regression.null_space(regressors, np.pad(reference, (0, len(data.covariate_names))))
+    each_event, names = np.eye(len(events)), np.array(data.covariate_names, dtype=object)
+    identified = null_space.estimable(each_event)
+    known = identified[rows]
+    return _Coefficients(
+        reference,
+        identified,
+        [names[involved[len(events) :]].tolist() for involved in null_space.confounders(each_event)],
+        np.where(known, regression.coefficients[rows], np.nan),
+        regression.influence[rows] * known[:, None],
+        Linearization(
+            lambda shocks: regression_response(
+                shocks, regression, effects, regression.transform[rows] * known[:, None]
+            ),
+            lambda: adjusted_outcome(data, regression, null_space, regressors, effects),
+        ),
+        partial(_note_covariates, data, regression, len(events)),
+    )
+
+
+def _with_further_effects(data: Dataset, spec: Spec, kind: str, events: Floats, rows: Ints) -> _Coefficients:
+    """The regression with effects after the formula's bar, by didml's solver, as neither library absorbs trends."""
+    index = CohortPeriodIndex(data)
+    is_event = sparse.csr_array(_pooled(index.event, spec, kind)[:, None] == events, dtype=float)
+    reference = _two_way_references(index, is_event, spec, events)
+    each_event = sparse.eye_array(len(events), format="csr")[:, np.flatnonzero(~reference)]
+    terms = sparse.hstack([is_event @ each_event, index.effects(spec.unit_effects)], format="csr")
+    regression = TwoWay(index, terms, np.ones(index.size, dtype=bool), spec.unit_effects)
+    each_event.resize(len(events), regression.n_terms)
+    regression.credit_covariates(each_event)
+    solved = Contrasts.of(regression, each_event[rows])
+    return _Coefficients(
+        reference,
+        regression.null_space.estimable(each_event),
+        regression.confounders(each_event),
+        solved.values,
+        solved.influence(sparse.eye_array(len(rows), format="csr"), None, data.n_units),
+        solved.linearization(),
+        partial(note_left_out, [data.covariate_names[column] for column in regression.left_out]),
+    )
+
+
+def _pooled(event: Floats, spec: Spec, kind: str) -> Floats:
+    """The event time of each indicator. Without an event study, one covers all from adoption on."""
+    return np.where(event < -spec.anticipation, -np.inf, np.minimum(event, 0)) if kind == "simple" else event
+
+
+def _events(data: Dataset, spec: Spec, kind: str) -> Floats:
+    """The indicators' event times.
 
     Collinearity removes the last indicators, so the cohorts' base periods come last, after the earliest leads.
     """
-    cohort = data.cohort if data.eligible is None else np.where(data.eligible, data.cohort, np.inf)
-    event = event_time(data.periods[data.period], cohort[data.unit])
-    if kind == "simple":
-        event = np.where(event < -spec.anticipation, -np.inf, np.minimum(event, 0))
+    index = CohortPeriodIndex(data)
+    counts = index.counts
+    if data.eligible is not None:
+        counts = np.bincount(index.spread(np.arange(index.size)), data.eligible[data.unit], index.size)
+    event = _pooled(index.event[counts > 0], spec, kind)
     events = np.unique(event[np.isfinite(event)])[::-1]
     if len(events) > _MAX_EVENTS:
         raise DataError(
             f"There are {len(events):,} event times; the limit is {_MAX_EVENTS:,}. Use coarser periods and cohorts."
         )
+    is_base = np.isin(events, base_events(data, spec.anticipation))
+    return np.concatenate([events[~is_base], events[is_base][::-1]])
+
+
+def _regressors(data: Dataset, spec: Spec, kind: str, events: Floats) -> Floats:
+    """The indicators, then the covariates."""
     n_columns = len(events) + len(data.covariate_names)
     check_memory(
         6 * n_columns * data.n_rows, f"A regression on {n_columns:,} columns", "Use coarser periods or fewer factors."
     )
-    is_base = np.isin(events, base_events(data, spec.anticipation))
-    events = np.concatenate([events[~is_base], events[is_base][::-1]])
-    regressors = np.vstack([event == events[:, None], data.covariates_of(np.arange(data.n_rows))])
-    return events, regressors
+    cohort = data.cohort if data.eligible is None else np.where(data.eligible, data.cohort, np.inf)
+    event = _pooled(event_time(data.periods[data.period], cohort[data.unit]), spec, kind)
+    return np.vstack([event == events[:, None], data.covariates_of(np.arange(data.n_rows))])
 
 
-def _references(data: Dataset, spec: Spec, events: Floats, regression: Regression) -> Mask:
+def _two_way_references(index: CohortPeriodIndex, is_event: sparse.csr_array, spec: Spec, events: Floats) -> Mask:
+    """`_references` from the regression on unit and period effects alone. Further effects have no say in them."""
+    if not (events < -spec.anticipation).any():
+        return np.zeros(len(events), dtype=bool)
+    data, size = index.data, len(events)
+    plain = replace(data, effects=(), covariates=data.covariates[:0], covariate_names=(), wide=None)
+    terms = sparse.hstack([index.effects(spec.unit_effects), is_event], format="csr")
+    regression = TwoWay(CohortPeriodIndex(plain), terms, np.ones(index.size, dtype=bool), spec.unit_effects)
+    # With the effects first, an indicator is kept if it adds to them and to the indicators before it.
+    gram, squares = regression.gram, regression.squares
+    kept = np.isin(np.arange(len(gram)), independent_columns(gram, squares)[0])[-size:]
+    inverse = pivoted_inverse(gram[:-size, :-size], squares[:-size])
+    left = np.diag(gram[-size:, -size:] - gram[-size:, :-size] @ inverse @ gram[:-size, -size:])
+    return _references(data, spec, events, ~kept & (left > COLLINEAR * squares[-size:]))
+
+
+def _references(data: Dataset, spec: Spec, events: Floats, collinear: Mask) -> Mask:
     """The leads that are set to zero, as the fixed effects identify only differences between event times.
 
     They are the base periods, or failing those one other lead, and without never-treated units the earliest leads
-    too. The indicators come first in the regression, so covariates have no say in this.
+    too. The indicators come first in the regression, so covariates have no say in this. `collinear` marks those that
+    the effects explain together with the indicators before them, but not alone.
     """
-    size = len(events)
-    redundant = (events < -spec.anticipation) & ~regression.kept[:size] & ~regression.absorbed[:size]
+    redundant = (events < -spec.anticipation) & collinear
     if np.inf not in data.cohort_ranges:
         return redundant
     bases = redundant & np.isin(events, base_events(data, spec.anticipation))
@@ -197,9 +284,9 @@ def _note_design(data: Dataset, spec: Spec, notes: Notes) -> None:
         )
 
 
-def _design(spec: Spec, by_unit: bool) -> str:
-    if spec.eligible is None:
-        effects = f"{'unit' if by_unit else 'cohort'} and period"
-    else:
-        effects = f"{'unit' if by_unit else 'cohort-by-eligibility'}, cohort-by-period and eligibility-by-period"
-    return f"{effects} effects; anticipation {spec.anticipation}"
+def _design(data: Dataset, spec: Spec) -> str:
+    effects = name_effects(data, spec.unit_effects)
+    if spec.eligible is not None:
+        first = "unit" if spec.unit_effects else "cohort-by-eligibility"
+        effects = f"{first}, cohort-by-period and eligibility-by-period effects"
+    return f"{effects}; anticipation {spec.anticipation}"

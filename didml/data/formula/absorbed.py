@@ -60,9 +60,8 @@ class FurtherEffects:
         layout, name = order.selection.layout, "^".join(term.factors)
         codes = np.zeros(order.n_rows, dtype=np.int64)
         for factor in term.factors:
-            codes = pd.factorize(codes * (int(self._codes[factor].max()) + 1) + self._codes[factor][order.source_row])[
-                0
-            ]
+            levels = self._codes[factor][order.source_row]
+            codes = pd.factorize(codes * (int(levels.max()) + 1) + levels)[0]
         codes, period = codes.astype(np.int32), layout.period[order.source_row]
         in_units = self._spec.unit is not None and _constant_within(codes, order.unit)
         are_units = in_units and codes.max() + 1 == order.n_units
@@ -78,7 +77,7 @@ class FurtherEffects:
                 # Without intercepts the variable's origin matters, so it is taken as it stands.
                 values = to_numbers(self._table.frame[slope], "as a slope without intercepts")[order.source_row]
             else:
-                # A trend runs on the scale of event time, on which 200112 and 200201 are one month apart.
+                # A trend runs on the scale of event time, so that dates and text such as "2005Q3" work too.
                 values = layout.clock.positions[period] if slope in self._time else order.rows(self._numbers[slope])
                 # Measured from one of the level's own values, a trend far from zero loses no digits.
                 values = values - scatter(values, codes, np.empty(codes.max() + 1))[codes]

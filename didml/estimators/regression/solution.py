@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from didml._types import Ints
+from didml.data.dataset import Dataset
 from didml.errors import DataError, Notes, count, examples
 from didml.estimators.base import CellRows, Problem, Solution
 from didml.estimators.constant_outcome import note_constant_cells
@@ -42,7 +43,7 @@ def cell_solution(
     if missing := Counter(text for text in status if text not in ("ok", "reference")):
         reasons = "; ".join(f"{reason} ({number})" for reason, number in missing.most_common(4))
         if "ok" not in status:
-            remedy = ABSORBED_REMEDY if len(solved.regression.left_out) else "Check the panel's gaps."
+            remedy = ABSORBED_REMEDY if len(solved.regression.left_out) or data.effects else "Check the panel's gaps."
             raise DataError(f"No cell has an estimate: {reasons}.{problem.prepared.losses} {remedy}")
         notes.warn(f"No estimate for {count(missing.total(), 'cell')} of {len(cells):,}: {reasons}. See `status`.")
     note_left_out([data.covariate_names[column] for column in solved.regression.left_out], notes)
@@ -50,7 +51,6 @@ def cell_solution(
     note_constant_cells(replace(data, paired=estimator.by_unit), estimated, notes)
     treated = np.split(members[0], np.bincount(members[1], minlength=len(cells)).cumsum()[:-1])
     influence, deferred = estimator.held_influence(solved, problem.sampling)
-    effects = f"{'unit' if spec.unit_effects else 'cohort'} and period effects"
     return Solution(
         title=words[0],
         rows=CellRows.of(data, cells, treated, status),
@@ -58,8 +58,14 @@ def cell_solution(
         influence=influence,
         linearization=solved.linearization(),
         deferred=deferred,
-        design=f"{effects}; {words[1]}; anticipation {spec.anticipation}",
+        design=f"{name_effects(data, spec.unit_effects)}; {words[1]}; anticipation {spec.anticipation}",
     )
+
+
+def name_effects(data: Dataset, by_unit: bool) -> str:
+    """The fixed effects of a two-way regression, for its summary."""
+    further = f", with {' + '.join(effect.name for effect in data.effects)}" if data.effects else ""
+    return f"{'unit' if by_unit else 'cohort'} and period effects{further}"
 
 
 def note_left_out(names: Sequence[str], notes: Notes) -> None:

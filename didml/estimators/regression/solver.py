@@ -71,6 +71,8 @@ class FixedEffectsRegression:
     ----------
     coefficients, inverse
         One solution, and the matching generalised inverse of X'WX.
+    gram, squares
+        X'WX, and its diagonal before the sparse regressors were transformed, against which collinearity is judged.
     dropped
         Which regressors the absorbed effect and the other regressors explain. Their coefficients are zero.
     null_space
@@ -301,7 +303,8 @@ class FixedEffectsRegression:
         constant = self._n_sparse + np.flatnonzero(squares[self._n_sparse :] <= ROUNDING * self._raw_squares)
         gram[constant] = gram[:, constant] = 0
         target, gram = gram[:-1, -1], gram[:-1, :-1]
-        self.inverse = partitioned_inverse(gram, squares[:-1], self.n_terms, self._n_sparse)
+        self.gram, self.squares = gram, squares[:-1]
+        self.inverse = partitioned_inverse(gram, self.squares, self.n_terms, self._n_sparse)
         self.coefficients, self.dropped = self.inverse @ target, np.diag(self.inverse) == 0
         # A covariate that is constant within units, in the predicted rows too, is confounded with no other regressor.
         self._sizes = self._typical_changes(np.where(varies, np.sqrt(variation / len(self.weight)), np.inf)[:-1])

@@ -7,13 +7,17 @@ from scipy import sparse
 
 from didml._types import Floats, Ints, Mask
 from didml.data.blocks import blocks
+from didml.data.dataset import Dataset
 from didml.data.limits import check_memory
 from didml.estimators.regression.cohort_period_index import CohortPeriodIndex
 from didml.estimators.regression.solver import FixedEffectsRegression, RegressionProblem
+from didml.linalg import indicators
 
 
 class TwoWay(FixedEffectsRegression):
     """Weighted least squares of an outcome on `terms`, the dataset's covariates and, with `by_unit`, unit effects.
+
+    Of the dataset's further effects, the units' slopes are absorbed with them. The others lead the sparse regressors.
 
     Parameters
     ----------
@@ -51,22 +55,33 @@ class TwoWay(FixedEffectsRegression):
                 weight=weight,
                 segments=index.segments,
                 terms=terms,
-                wide=data.wide_of(slice(None)),
+                wide=_sparse_regressors(data),
                 narrow=data.narrow_of,
                 n_narrow=len(data.covariates),
                 unit=data.unit if by_unit else None,
                 n_units=data.n_units,
+                unit_slopes=tuple(e.values for e in data.effects if e.codes is None and e.values is not None),
             )
         )
         self.left_out = np.flatnonzero(self._by_covariate(self.dropped))
 
     def confounders(self, contrasts: Any) -> list[list[str]]:
-        """For each combination of the coefficients, the covariates that keep it from being identified."""
+        """For each combination of the coefficients, the covariates and further effects that keep it unidentified."""
         names = np.array(self.data.covariate_names, dtype=object)
-        return [names[self._by_covariate(row)].tolist() for row in self.null_space.confounders(contrasts)]
+        involved = self.null_space.confounders(contrasts)
+        return [[*names[self._by_covariate(row)], *self._effects_among(row)] for row in involved]
+
+    def _effects_among(self, involved: Mask) -> list[str]:
+        """The further effects in a collinearity. The units' slopes have no columns, and are named if no other is."""
+        effects, sizes = self.data.effects, [effect.n_levels for effect in self.data.effects]
+        parts = np.split(involved[self.n_terms :], np.cumsum(sizes, dtype=int))
+        found = [effect for effect, part in zip(effects, parts, strict=False) if part.any()]
+        if involved.any() and not any(part.any() for part in parts):
+            found = [effect for effect in effects if effect.codes is None]
+        return [effect.name if effect.values is None else f"{effect.name} slopes" for effect in found]
 
     def confounders_of_rows(self, rows: Ints) -> list[str]:
-        """The covariates that keep the fit from predicting these rows."""
+        """The covariates and further effects that keep the fit from predicting these rows."""
         # One random sum of the rows depends on all that any of them does.
         weights = np.zeros(self.data.n_rows)
         weights[rows] = np.random.default_rng(0).normal(size=len(rows))
@@ -77,7 +92,7 @@ class TwoWay(FixedEffectsRegression):
 
         No estimable combination changes, but `adjusted_outcome` no longer depends on which columns were dropped.
         """
-        if len(self.left_out):
+        if len(self.left_out) or self.data.effects:
             self.coefficients = self.null_space.closest_solution(self.coefficients, contrasts)
 
     def scores(self, slopes: Floats) -> Floats:
@@ -98,13 +113,26 @@ class TwoWay(FixedEffectsRegression):
         return scores
 
     def adjusted_outcome(self) -> Floats:
-        """The outcome less what the covariates contribute to it."""
-        _, wide, narrow = np.split(self.coefficients, [self.n_terms, self._n_sparse])
+        """The outcome less what the covariates and the further effects contribute to it."""
+        terms, wide, narrow = np.split(self.coefficients, [self.n_terms, self._n_sparse])
         outcome = self.problem.outcome.copy() if self._wide is None else self.problem.outcome - self._wide @ wide
         for rows in blocks(self.data.n_rows if len(narrow) else 0):
             outcome[rows] -= narrow @ self.data.narrow_of(rows)
+        if self.problem.unit_slopes:
+            outcome -= self.unit_trends(outcome - self.index.spread(self.terms @ terms))
         return outcome
 
     def _by_covariate(self, marked: Mask) -> Mask:
         """Reorder a mask over the regressors as the dataset's covariates are: the narrow ones, then the wide."""
-        return np.concatenate([marked[self._n_sparse :], marked[self.n_terms : self._n_sparse]])
+        n_wide = len(self.data.covariate_names) - self.problem.n_narrow
+        return np.concatenate([marked[self._n_sparse :], marked[self._n_sparse - n_wide : self._n_sparse]])
+
+
+def _sparse_regressors(data: Dataset) -> sparse.csr_array | None:
+    """The columns of the further effects, and then the wide covariates."""
+    parts = [indicators(e.codes, e.n_levels, e.values) for e in data.effects if e.codes is not None]
+    if (wide := data.wide_of(slice(None))) is not None:
+        parts.append(wide)
+    if len(parts) > 1:
+        return sparse.hstack(parts, format="csr")
+    return parts[0] if parts else None

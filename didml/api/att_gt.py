@@ -26,6 +26,7 @@ def att_gt(
     anticipation: float = 0,
     weights: str | None = None,
     cluster: str | Sequence[str] | None = None,
+    strata: str | Sequence[str] | None = None,
     level: float = 0.95,
     inference: str = "auto",
     bootstrap: int = 0,

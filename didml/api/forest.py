@@ -31,6 +31,7 @@ def forest(
     anticipation: float = 0,
     weights: str | None = None,
     cluster: str | Sequence[str] | None = None,
+    strata: str | Sequence[str] | None = None,
     level: float = 0.95,
     inference: str = "auto",
     bootstrap: int = 0,

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from didml.cells import Cell
 from didml.data.dataset import Dataset
 from didml.errors import check_choice
+from didml.estimators.cellwise.cell_result import CellEstimator
 from didml.estimators.cellwise.cluster_moments import from_sums
-from didml.estimators.cellwise.estimator import Cellwise
 from didml.estimators.cellwise.parametric import Parametric
+from didml.estimators.cellwise.strata.estimator import Stratifiable
+from didml.estimators.cellwise.strata.parametric import StratifiedParametric
 from didml.options import Spec
 from didml.traits import Traits
 
@@ -19,12 +21,11 @@ METHODS = {
 }
 
 
-class AttGT(Cellwise):
+class AttGT(Stratifiable):
     """R's and Stata's spellings pass their own variant of the `scorer`, and Stata's its own `cells` and `title`."""
 
     name = "att_gt"
     traits = Traits(cell_by_cell=True, crosscheck="group_time")
-    scorer: Parametric
 
     def __init__(
         self, spec: Spec, scorer: Parametric | None = None, cells: Sequence[Cell] | None = None, title: str = ""
@@ -32,8 +33,9 @@ class AttGT(Cellwise):
         super().__init__(spec)
         method = spec.settings.get("method", "dr")
         check_choice("method", method, METHODS)
-        self.scorer, self.cells = scorer or Parametric(method), cells
-        self.title, self.trim = title or f"Callaway and Sant'Anna, {METHODS[method]}", self.scorer.trim
+        self._parametric, self.cells = scorer or Parametric(method), cells
+        self.scorer = self._parametric if spec.strata is None else StratifiedParametric(method)
+        self.title, self.trim = title or f"Callaway and Sant'Anna, {METHODS[method]}", self._parametric.trim
 
-    def scorer_of_sums(self, data: Dataset) -> Parametric:
-        return from_sums(self.scorer, data)
+    def scorer_of_sums(self, data: Dataset) -> CellEstimator:
+        return from_sums(self._parametric, data)

@@ -10,6 +10,8 @@ from didml.estimators.base import Estimator, Problem, Solution
 from didml.estimators.cellwise.estimator import Cellwise
 from didml.estimators.cellwise.learned import LearnedTriple
 from didml.estimators.cellwise.parametric import Parametric
+from didml.estimators.cellwise.strata.estimator import Stratifiable
+from didml.estimators.cellwise.strata.parametric import StratifiedParametric
 from didml.estimators.cellwise.triple import TripleDifference
 from didml.estimators.mldid import MLDID
 from didml.inference.estimates import Estimates
@@ -46,11 +48,12 @@ class DDD(Estimator):
         return self._variant.result_fields(problem, estimates)
 
 
-class _ParametricDDD(Cellwise):
+class _ParametricDDD(Stratifiable):
     def __init__(self, spec: Spec) -> None:
         for name, default in _LEARNING_DEFAULTS.items():
             if spec.settings[name] != default:
                 raise DataError(f'{name}= applies only to method="ml". Leave it out, or change the method.')
         method = spec.settings["method"]
         super().__init__(replace(spec, settings={"method": method}))
-        self.scorer, self.title = TripleDifference(Parametric(method)), f"Triple differences, {METHODS[method]}"
+        self.scorer = TripleDifference(Parametric(method)) if spec.strata is None else StratifiedParametric(method)
+        self.title = f"Triple differences, {METHODS[method]}"

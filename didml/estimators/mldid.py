@@ -5,18 +5,18 @@ from typing import Any
 
 from didml.errors import check_choice, check_whole
 from didml.estimators.base import Problem, Solution
-from didml.estimators.cellwise.estimator import Cellwise
 from didml.estimators.cellwise.learned import Learned
 from didml.estimators.cellwise.learned_warnings import note_learning
 from didml.estimators.cellwise.nuisances import CrossFitting
 from didml.estimators.cellwise.pooling import can_pool, pool_catts
+from didml.estimators.cellwise.strata.estimator import Stratifiable
 from didml.inference.estimates import Estimates
 from didml.learners.roles import choose_learners
 from didml.options import Spec
 from didml.traits import Traits
 
 
-class WithCatts(Cellwise):
+class WithCatts(Stratifiable):
     """An estimator whose result is a `LearnedFit`."""
 
     def result_fields(self, problem: Problem, estimates: Estimates) -> dict[str, Any]:

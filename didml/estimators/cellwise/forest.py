@@ -19,6 +19,8 @@ from didml.estimators.cellwise.loop import progress_bar, single_threaded
 from didml.estimators.cellwise.nuisances import CrossFitting, Nuisances, check_support
 from didml.estimators.cellwise.pooling import can_pool, learn_together
 from didml.estimators.cellwise.samples import draw_sample, share_rows, two_arms
+from didml.estimators.cellwise.strata.matching import StratifiedSample
+from didml.estimators.cellwise.strata.nuisances import StratifiedNuisances
 from didml.learners.crossfit import cross_fit
 from didml.learners.forest import ForestSettings, causal_forest, centred_equations, effects_without, panel_equations
 from didml.learners.ranking import Ranking
@@ -88,9 +90,13 @@ class Forest(CellEstimator):
         return list(range(0 if _adopted(data, cell) and self.method != "dcf" else cell.base, cell.base + 1))
 
     def score(self, data: Dataset, cells: Sequence[Cell], context: CellContext) -> list[CellResult]:
-        sample = draw_sample(data, cells, two_arms(data, cells[0]))
+        stratified = None if data.stratum is None else StratifiedSample.draw(data, cells)
+        sample = draw_sample(data, cells, two_arms(data, cells[0])) if stratified is None else stratified.sample
         remarks = check_support(sample)
-        nuisances = Nuisances(data, sample, self.nuisances, context)
+        if stratified is None:
+            nuisances = Nuisances(data, sample, self.nuisances, context)
+        else:
+            nuisances = StratifiedNuisances(data, stratified, self.nuisances, context)
         changes = zip(cells, sample.outcome, strict=True)
         return [self._score(data, cell, change, nuisances, remarks) for cell, change in changes]
 
@@ -101,25 +107,33 @@ class Forest(CellEstimator):
         if isinstance(cell, WeightedBaseCell):
             history = np.column_stack([np.zeros(len(change)), change])
         else:
-            history = _history(data, sample.unit, [*self._earlier(data, cell), cell.time])
+            earlier = self._earlier(data, cell)
+            if data.stratum is not None:
+                # A stratum's trend could not be removed from a period that its comparison units lack.
+                earlier = np.flatnonzero(self.contrast(data, cell)[1]).tolist()
+            history = _history(data, sample.unit, [*earlier, cell.time])
             change = history[:, -1] - history[:, :-1][:, ~np.isnan(history[:, :-1]).any(axis=0)].mean(axis=1)
         fit = nuisances.fit(change)
         scores = nuisances.scores(fit, np.array(sample.signs, dtype=float))
+        influence, linear = nuisances.linearize(fit, scores)
         result = CrossFittedResult(
             cell,
             scores.estimate,
             sample.unit,
-            scores.influence(),
+            influence,
             overlap=nuisances.overlap(fit, scores),
             left_out=nuisances.left_out,
             remarks=remarks,
             scores=scores,
             model=Constant(scores.estimate),
+            linear=linear,
             split_noise=nuisances.split_noise(fit, scores),
             residual_shifts=fit.residual_shifts(scores.signs),
         )
         if not _adopted(data, cell) or not len(nuisances.kept):
             return result
+        if data.stratum is not None:
+            history = np.column_stack([nuisances.net_outcome(period) for period in (history - history[:, [-2]]).T])
         if self.local_linear:
             history = _less_comparison_trend(history, fit.means[:, 1].mean(axis=0), nuisances)
         return ForestCellResult(**vars(result), catts=self._grow(data, nuisances, history, scores.estimate))

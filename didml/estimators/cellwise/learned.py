@@ -19,6 +19,8 @@ from didml.estimators.cellwise.cell_result import CellEstimator, CellResult, Sco
 from didml.estimators.cellwise.context import CellContext
 from didml.estimators.cellwise.nuisances import CrossFitting, Nuisances, check_support
 from didml.estimators.cellwise.samples import Arm, CellFailure, Sample, draw_sample, two_arms
+from didml.estimators.cellwise.strata.matching import StratifiedSample
+from didml.estimators.cellwise.strata.nuisances import StratifiedNuisances
 from didml.estimators.cellwise.triple import failure_remarks, four_arms, minimum_variance, usable_cohorts
 from didml.learners.crossfit import cross_fit
 from didml.learners.ranking import Ranking
@@ -72,8 +74,14 @@ class Learned(CellEstimator):
         return data.n_units >= (_UNITS_FOR_THREADS_IF_SLOW if self.settings.learners.slow else _UNITS_FOR_THREADS)
 
     def score(self, data: Dataset, cells: Sequence[Cell], context: CellContext) -> list[CellResult]:
-        sample, contrasts, remarks = self._design(data, cells)
-        nuisances = Nuisances(data, sample, self.settings, context, r_learner=not self.pooled)
+        if data.stratum is None:
+            sample, contrasts, remarks = self._design(data, cells)
+            nuisances = Nuisances(data, sample, self.settings, context, r_learner=not self.pooled)
+        else:
+            stratified = StratifiedSample.draw(data, cells, dense=False)
+            sample, remarks = stratified.sample, check_support(stratified.sample)
+            nuisances = StratifiedNuisances(data, stratified, self.settings, context, r_learner=not self.pooled)
+            contrasts = nuisances.signs[None]
         learnable = not self.pooled and _can_learn(nuisances)
         results: list[CellResult] = []
         if not (self.pooled or learnable) and nuisances.features.informative:
@@ -87,18 +95,20 @@ class Learned(CellEstimator):
             scores = each[0]
             model: Model = Constant(scores.estimate)
             if learnable:
-                scores, model = self._learn_catt(nuisances, outcome, fit.means, scores)
+                scores, model = self._learn_catt(nuisances, nuisances.net_outcome(outcome), fit.means, scores)
+            by_row, linear = nuisances.linearize(fit, scores)
             results.append(
                 CrossFittedResult(
                     cell,
                     scores.estimate,
                     sample.unit,
-                    scores.influence(),
+                    by_row,
                     overlap=nuisances.overlap(fit, scores),
                     left_out=nuisances.left_out,
                     remarks=remarks,
                     scores=scores,
                     model=model,
+                    linear=linear,
                     split_noise=nuisances.split_noise(fit, scores),
                     residual_shifts=fit.residual_shifts(scores.signs),
                 )

@@ -6,10 +6,11 @@ import numpy as np
 
 from didml.data.dataset import Dataset
 from didml.errors import Notes
-from didml.estimators.cellwise.cell_result import CellResult
+from didml.estimators.cellwise.cell_result import CellEstimator, CellResult
 from didml.estimators.cellwise.learned import CrossFittedResult
 from didml.estimators.cellwise.loop import score_cells
 from didml.estimators.cellwise.parametric import Parametric
+from didml.estimators.cellwise.strata.parametric import StratifiedParametric
 from didml.estimators.cellwise.triple import TripleDifference
 from didml.inference.aggregate import CellEffects
 
@@ -54,7 +55,9 @@ def note_learning(
 def _error_ratio(effects: CellEffects, data: Dataset, adopted: dict[int, CrossFittedResult]) -> float:
     """The standard error of the mean of evenly spaced cells, over that of the parametric doubly robust estimator."""
     row_of = {adopted[row].cell: row for row in list(adopted)[:: math.ceil(len(adopted) / _CELLS_COMPARED)]}
-    estimator = Parametric() if data.eligible is None else TripleDifference(Parametric())
+    estimator: CellEstimator = Parametric() if data.eligible is None else TripleDifference(Parametric())
+    if data.stratum is not None:
+        estimator = StratifiedParametric()
     estimates, masses = effects.estimates, effects.mass
     learned, parametric = np.zeros((2, data.n_units))
     for result in score_cells(data, list(row_of), estimator, n_jobs=1, progress=False):

@@ -13,6 +13,7 @@ from didml.data.dataset import Dataset
 from didml.estimators.cellwise.cell_result import Scores
 from didml.estimators.cellwise.context import CellContext
 from didml.estimators.cellwise.fold_split import FoldSplit
+from didml.estimators.cellwise.linear_map import LinearMap
 from didml.estimators.cellwise.overlap import TRIM, Overlap, measure_overlap
 from didml.estimators.cellwise.samples import CellFailure, Sample
 from didml.learners.balancing import Balancer
@@ -232,6 +233,10 @@ class Nuisances:
         """The mean of models of `features`, as a function of the dataset's covariates."""
         return self._split.decode(models, self.kept)
 
+    def net_outcome(self, outcome: Floats) -> Floats:
+        """The outcome that the models are fitted to. With strata, it is net of their trends."""
+        return outcome
+
     def fit(self, outcome: Floats) -> OutcomeFit:
         """Fit each group's outcome, and balance its nonlinear terms as far as that outcome depends on them."""
         sample, learner = self.sample, self.settings.learners.outcome
@@ -280,6 +285,10 @@ class Nuisances:
         effect = signed_weight @ residual / signed_weight[treated].sum()
         edges = np.array([0, *(rows.stop for rows in sample.groups)])
         return Scores(sample.rows, edges, signs, signed_weight, residual, np.full(size, effect), np.zeros(size), 0.0)
+
+    def linearize(self, fit: OutcomeFit, scores: Scores) -> tuple[Floats, LinearMap | None]:
+        """Each row's influence on the effect, and its response to shocks if that does not follow from the scores."""
+        return scores.influence(), None
 
     def split_noise(self, fit: OutcomeFit, scores: Scores) -> Floats:
         """By bucket of clusters: the part of the ATT's error that comes from the random split into folds.

@@ -110,10 +110,11 @@ def problem_by_period(source: Source, spec: Spec, notes: Notes) -> Iterator[tupl
         if dask_backend(n_jobs) is None:
             _check_room(outline, prepared.data.source_row, len(prepared.data.covariates))
         run = stack.enter_context(sharing(periods, n_jobs))
-        sums = _with_progress(run, spec)(Periods.weight_sums, range(len(prepared.data.periods)))
-        weight, squares = np.hstack(list(sums))
+        sums = _with_progress(run, spec)(Periods.summary, range(len(prepared.data.periods)))
+        weight, squares, outcome = np.hstack(list(sums))
         mean = weight.sum() / outline.copies[prepared.data.source_row].sum()
-        prepared = replace(prepared, data=replace(prepared.data, weight=weight / mean, copies=periods.copies))
+        data = replace(prepared.data, outcome=outcome, weight=weight / mean, copies=periods.copies)
+        prepared = replace(prepared, data=data)
         del outline
         inference = choose_inference(prepared.data, spec, notes)
         rows: dict[str, Any] = {"periods": periods, "run": run, "squared_weights": squares / mean**2}

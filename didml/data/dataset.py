@@ -56,8 +56,8 @@ class Dataset:
         It has a row for each of the clock's positions, even those in which nobody has an outcome.
     copies
         Only in the outline of a table that is read by period: how many of the user's units each unit stands for. They
-        share its cohort, eligibility, cluster and periods, and `weight` is their total. The outcome and the covariates
-        are those of one of them, so no estimate may be made from an outline.
+        share its cohort, eligibility, cluster and periods, `weight` is their total and `outcome` their mean. The
+        covariates are those of one of them, so no estimate may be made from an outline.
     stratum
         With ``strata=``, each unit's stratum, numbered from 0.
     """
@@ -108,7 +108,7 @@ class Dataset:
         return self.count(self.unit), int(self.copies.sum())
 
     def require_rows(self, what: str) -> None:
-        """Refuse work on the outcome or the covariates if this is only an outline."""
+        """Refuse work on single rows if this is only an outline."""
         if self.copies is not None:
             raise DataError(
                 f"{what} needs all the rows, and this fit read its table by period. Fit a sample that fits in memory."

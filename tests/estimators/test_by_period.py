@@ -59,6 +59,7 @@ def assert_same(streamed, held, notes=()):
     np.testing.assert_allclose(streamed.tidy()["estimate"], held.tidy()["estimate"], rtol=1e-9, atol=1e-10)
     pd.testing.assert_frame_equal(streamed.diagnostics().tidy(), held.diagnostics().tidy())
     pd.testing.assert_frame_equal(streamed.diagnostics().adoption(), held.diagnostics().adoption())
+    pd.testing.assert_frame_equal(streamed.diagnostics().trends(), held.diagnostics().trends())
 
 
 @pytest.mark.parametrize(

@@ -25,13 +25,15 @@ def panel(n, periods=10, cohorts=6, seed=0):
     return long_table(cohort, y + generator.normal(size=y.shape), effect, numbered(x))
 
 
-def survey(n, years=15, states=50, cohorts=10):
+def survey(n, years=15, states=50, cohorts=10, only_year=None):
     """Weighted repeated cross-sections in narrow types, 31 bytes a row. Each cohort is four states of uneven size."""
     generator, single = np.random.default_rng(0), np.float32
     adoption = np.where(np.arange(states) < 4 * cohorts, years - cohorts + np.arange(states) % cohorts, 0)
     shares, shocks = generator.uniform(1, 3, states), 0.05 * generator.normal(size=(states, years))
+    generator = generator if only_year is None else np.random.default_rng([1, only_year])
     state = generator.choice(np.arange(states, dtype=np.int8), n, p=shares / shares.sum())
     time, cohort = generator.integers(years, size=n, dtype=np.int8), adoption.astype(np.int8)[state]
+    time = time if only_year is None else np.full_like(time, only_year)
     x = generator.standard_normal((5, n), single)
     x[0] += cohort / single(3 * years)
     y = generator.standard_normal(n, single) + shocks.astype(single)[state, time] + x.mean(axis=0) * time / years
@@ -92,7 +94,7 @@ class Workload:
 
 
 def covariates(data):
-    names = pq.read_schema(data).names if isinstance(data, str) else data.columns
+    names = pq.ParquetDataset(data).schema.names if isinstance(data, str) else data.columns
     return [name for name in names if name.startswith(("x", "county"))]
 
 

@@ -121,13 +121,16 @@ class Periods:
         columns = sparse.csr_array(sparse.vstack(wide))[order] if wide else None
         return replace(window, covariates=np.hstack(narrow)[:, order], wide=columns, wide_edges=block_edges(columns))
 
-    def weight_sums(self, period: int) -> Floats:
-        """For each of the outline's rows in a period, the sum of its rows' weights, and that of their squares."""
-        sizes = self.copies[self.units_of(period)]
-        if "weights" not in self.reader.roles:
-            return np.array([sizes, sizes], dtype=float)
-        weight = np.divide(self._arrays(period)["weight"], self._scale, dtype=float)
-        return np.array([np.add.reduceat(values, np.cumsum(sizes) - sizes) for values in (weight, weight**2)])
+    def summary(self, period: int) -> Floats:
+        """For each of the outline's rows in a period: its rows' total weight and squared weight, and mean outcome."""
+        sizes, arrays = self.copies[self.units_of(period)], self._arrays(period)
+        starts, outcome = np.cumsum(sizes) - sizes, arrays["outcome"].astype(float)
+        weight = np.divide(arrays["weight"], self._scale, dtype=float) if "weight" in arrays else np.ones(len(outcome))
+        # Measured from one of its values, a constant outcome has a mean with no rounding error.
+        first = outcome[starts]
+        outcome -= first.repeat(sizes)
+        total, squares, gap = (np.add.reduceat(weight * values, starts) for values in (1, weight, outcome))
+        return np.array([total, squares, first + gap / total])
 
     def _arrays(self, period: int) -> dict[str, np.ndarray]:
         with self._stored.lock:

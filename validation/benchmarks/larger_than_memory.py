@@ -1,0 +1,93 @@
+"""A survey that does not fit in memory, read by period from a folder of Parquet files. Linux only.
+
+Each fit runs in a process of its own, whose address space is capped. The files are deleted afterwards.
+"""
+
+import argparse
+import json
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from validation.benchmarks.__main__ import hardware
+from validation.benchmarks.measure import peak_megabytes
+from validation.benchmarks.workloads import WORKLOADS, survey
+from validation.montecarlo import RESULTS, publish
+
+YEARS = 15
+# The bytes of a row in the files, and again in the fit's temporary file.
+ROW_BYTES = 31
+
+
+def write_survey(n, folder):
+    """One file for each year."""
+    for year in range(YEARS):
+        table = pa.Table.from_pandas(survey(n // YEARS + (year < n % YEARS), only_year=year), preserve_index=False)
+        pq.write_table(table, Path(folder, f"{year:02}.parquet"), use_dictionary=["state", "time", "cohort"])
+
+
+def fit_here(folder, gigabytes):
+    resource.setrlimit(resource.RLIMIT_AS, (int(gigabytes * 1e9),) * 2)
+    warnings.simplefilter("ignore")
+    start, clock = time.process_time(), time.perf_counter()
+    fit, _ = WORKLOADS["survey"].run(folder)
+    return {
+        "read": "whole" if fit._data.copies is None else "by period",
+        "processor seconds": round(time.process_time() - start),
+        "elapsed seconds": round(time.perf_counter() - clock),
+        "peak GB": f"{peak_megabytes() * 2**20 / 1e9:.2f}",
+        "inference": fit._estimates.sampling.inference,
+        "overall effect": f"{fit.overall.estimate:.4f} ({fit.overall.std_error:.4f})",
+    }
+
+
+def measure(n, gigabytes):
+    if shutil.disk_usage(tempfile.gettempdir()).free < 3 * ROW_BYTES * n:
+        sys.exit(f"{n:,} rows need {3 * ROW_BYTES * n / 1e9:.0f} GB in {tempfile.gettempdir()}. Set TMPDIR.")
+    with tempfile.TemporaryDirectory() as folder:
+        write_survey(n, folder)
+        size = sum(file.stat().st_size for file in Path(folder).iterdir())
+        command = [sys.executable, "-m", __spec__.name, "--fit", folder, "--caps", str(gigabytes)]
+        result = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, text=True).stdout)
+    print(n, result, file=sys.stderr)
+    per_million = f"{result['processor seconds'] / n * 1e6:.2f}"
+    return {"rows": f"{n:,}", "files GB": f"{size / 1e9:.2f}", "cap GB": f"{gigabytes:g}", **result} | {
+        "processor seconds for each million rows": per_million
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, nargs="+", default=[20_000_000], help="the surveys' sizes")
+    parser.add_argument("--caps", type=float, nargs="+", default=[3.5], help="the cap for each, in GB")
+    parser.add_argument("--fit", help="only fit this folder, in this process")
+    parser.add_argument("--out", type=Path, default=RESULTS, help="folder for the table")
+    options = parser.parse_args()
+    if options.fit:
+        print(json.dumps(fit_here(options.fit, options.caps[0])))
+        return
+    table = pd.DataFrame([measure(n, cap) for n, cap in zip(options.rows, options.caps, strict=True)])
+    sizes = f"--rows {' '.join(map(str, options.rows))} --caps {' '.join(f'{cap:g}' for cap in options.caps)}"
+    publish(
+        "larger_than_memory",
+        options,
+        "# A survey larger than memory",
+        f"`python -m validation.benchmarks.larger_than_memory {sizes}` on {hardware()}. One cold run of `att_gt` and "
+        "its event study, from a Parquet file for each year. The survey has 15 years, 50 states, 10 cohorts, 5 "
+        "covariates and weights, and the true effect is 1. The cap is on the address space, as with `ulimit -v`, and "
+        "the peak is the resident memory. Elapsed time depends on what else the machine was doing.",
+        table,
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -47,6 +47,8 @@ class Dataset:
         The fixed effects and trends after the formula's ``|``, beyond the unit and period effects.
     cohort, eligible, cluster, unit_ids
         For each unit. The cohort of the never treated is infinite. Clusters are numbered from 0.
+    cluster_ids
+        For each cluster, its value in the user's table.
     estimated_cohorts
         The cohorts whose effects are estimated. The others serve only as comparison groups.
     paired
@@ -80,6 +82,7 @@ class Dataset:
     unit_ids: pd.Index
     estimated_cohorts: Floats
     paired: bool
+    cluster_ids: pd.Index | None = None
     treatment: Floats | None = None
     wide: sparse.csr_array | None = None
     wide_edges: tuple[int, ...] = ()

@@ -33,6 +33,8 @@ class Layout:
         For each row. `period` is an index into the clock's positions. Only `switching` has doses.
     cohort, eligible, cluster, stratum
         For each unit. `cohort` is an index into `cohorts`, the first treated positions in ascending order.
+    cluster_ids
+        The clusters' values in ascending order, into which `cluster` is an index.
     missing
         For each column that some rows lack, which those are.
     is_grid
@@ -50,6 +52,7 @@ class Layout:
     cohort: Ints
     eligible: Ints | None
     cluster: Ints | None
+    cluster_ids: pd.Index | None
     missing: dict[str, Mask]
     is_grid: bool
     copies: Ints | None = None
@@ -82,19 +85,19 @@ def read_layout(table: Table, spec: Spec, notes: Notes, copies: Ints | None = No
     is_grid = in_order and missing["time"] is None and size == len(units.ids) * len(clock.positions)
     if not (units.single or in_order):
         _check_duplicates(units, period, clock, placed, spec)
-    eligible = cluster = stratum = weight = doses = None
+    eligible = cluster = cluster_ids = stratum = weight = doses = None
     if "eligible" in column:
         values = to_indicator(column["eligible"], "eligible", notes, labels["eligible"])
         missing["eligible"], remedy = if_any(np.isnan(values)), "Use each unit's eligibility before the policy."
         values = units.constant(values, missing["eligible"], "eligible", spec.eligible, remedy)
         eligible = (values == 1).astype(np.int8) - np.isnan(values)
     if "cluster" in column:
-        ranks = _cluster_ranks(column["cluster"], notes)
+        ranks, cluster_ids = _cluster_ranks(column["cluster"], notes)
         missing["cluster"] = if_any(ranks < 0)
         remedy = "Clusters must hold whole units: use, say, each unit's first cluster."
         cluster = units.constant(ranks, missing["cluster"], "cluster", spec.cluster, remedy)
     if "strata" in column:
-        ranks = _cluster_ranks(column["strata"], notes)
+        ranks = _cluster_ranks(column["strata"], notes)[0]
         missing["strata"] = if_any(ranks < 0)
         remedy = "Strata must hold whole units: use, say, each unit's value before treatment."
         stratum = units.constant(ranks, missing["strata"], "strata", spec.strata, remedy)
@@ -128,7 +131,20 @@ def read_layout(table: Table, spec: Spec, notes: Notes, copies: Ints | None = No
         cohort = first.astype(np.int32) + 1
     named = {str(column[role].name): rows for role, rows in missing.items() if rows is not None}
     return Layout(
-        units, clock, period, weight, doses, cohorts, cohort, eligible, cluster, named, is_grid, copies, stratum
+        units,
+        clock,
+        period,
+        weight,
+        doses,
+        cohorts,
+        cohort,
+        eligible,
+        cluster,
+        cluster_ids,
+        named,
+        is_grid,
+        copies,
+        stratum,
     )
 
 
@@ -174,9 +190,10 @@ def _check_duplicates(units: Units, period: Ints, clock: Clock, placed: Mask, sp
         )
 
 
-def _cluster_ranks(column: pd.Series, notes: Notes) -> Ints:
+def _cluster_ranks(column: pd.Series, notes: Notes) -> tuple[Ints, pd.Index]:
     codes, names = identify(column, notes)
-    return spread(np.argsort(sort_order(names)).astype(index_type(len(names), np.int16)), codes, -1)
+    order = sort_order(names)
+    return spread(np.argsort(order).astype(index_type(len(names), np.int16)), codes, -1), names[order]
 
 
 def read_weights(column: pd.Series) -> np.ndarray:

@@ -133,6 +133,7 @@ def prepare(
     note_log_like(left, outcomes.values, selection.keep, outcome, notes)
     weight, weights_fixed = _weights(selection, order, spec, notes)
     ids = pd.Index(order.source_unit, copy=False) if layout.units.single else layout.units.ids[order.source_unit]
+    cluster, cluster_ids = _clusters(layout, order)
     data = Dataset(
         clock=layout.clock,
         periods=selection.periods,
@@ -148,7 +149,8 @@ def prepare(
         weights_fixed=weights_fixed,
         cohort=gather(selection.cohorts, order.units(layout.cohort)),
         eligible=None if layout.eligible is None else order.units(layout.eligible) == 1,
-        cluster=None if layout.cluster is None else _renumbered(order.units(layout.cluster)),
+        cluster=cluster,
+        cluster_ids=cluster_ids,
         unit_ids=ids.rename(spec.unit or "row"),
         estimated_cohorts=estimated,
         paired=spec.paired,
@@ -156,7 +158,7 @@ def prepare(
         wide=wide,
         wide_edges=block_edges(wide),
         effects=effects.evaluate(order),
-        stratum=None if layout.stratum is None else _renumbered(order.units(layout.stratum)),
+        stratum=None if layout.stratum is None else _renumbered(order.units(layout.stratum))[0],
     )
     if data.cluster is not None and not data.cluster.any():
         raise DataError(
@@ -172,10 +174,19 @@ def prepare(
     return Prepared(data, table, encoder, selection.losses, spec.weights)
 
 
-def _renumbered(codes: Ints) -> Ints:
-    """The codes renumbered from 0, in order of first appearance."""
+def _clusters(layout: Layout, order: Order) -> tuple[Ints | None, pd.Index | None]:
+    """Each unit's cluster, numbered from 0 in order of first appearance, and the clusters' ids."""
+    if layout.cluster is None or layout.cluster_ids is None:
+        return None, None
+    codes, seen = _renumbered(order.units(layout.cluster))
+    return codes, layout.cluster_ids[seen]
+
+
+def _renumbered(codes: Ints) -> tuple[Ints, Ints]:
+    """The codes renumbered from 0 in order of first appearance, and the old code of each new one."""
     seen = pd.unique(codes)
-    return gather(scatter(np.arange(len(seen)), seen, np.empty(int(seen.max()) + 1, index_type(len(codes)))), codes)
+    numbers = scatter(np.arange(len(seen)), seen, np.empty(int(seen.max()) + 1, index_type(len(codes))))
+    return gather(numbers, codes), seen
 
 
 def _check_room(n_rows: int, n_covariates: int, spec: Spec) -> None:

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
+from didml._progress import progress_bar
 from didml._types import Floats, Mask
 from didml.data.dataset import Dataset
 from didml.errors import DataError, check_choice
-from didml.estimators.cellwise.loop import progress_bar
 from didml.estimators.cellwise.overlap import Overlap
 from didml.report import diagnostic_plots, text
 from didml.report.page import Panel
@@ -20,7 +20,7 @@ from didml.report.views import Comparability
 from didml.results.base import FitDescription
 from didml.results.descriptive.balance import covariate_changes, learned_weighting, parametric_weighting
 from didml.results.descriptive.frames import Balance, Trends, TwoByTwo
-from didml.results.descriptive.trends import group_means, trends
+from didml.results.descriptive.trends import group_means, raw_trends, trends
 from didml.results.descriptive.two_by_two import find_position, two_by_two
 from didml.results.docstrings import documented
 from didml.results.guard import Guarded
@@ -51,7 +51,7 @@ class Diagnostics(Guarded):
     _overlap: tuple[Overlap, ...]
     _data: Dataset
     _about: FitDescription
-    _fit: "Fit" = None  # type: ignore[assignment]
+    _fit: "Fit"
 
     @documented
     def tidy(self) -> pd.DataFrame:
@@ -155,7 +155,8 @@ class Diagnostics(Guarded):
         data = self._data
         cohorts = np.array(list(data.cohort_ranges))
         counts = np.zeros((len(cohorts), len(data.periods)), dtype=np.int64)
-        np.add.at(counts, (np.searchsorted(cohorts, data.cohort)[data.unit], data.period), 1)
+        copies = 1 if data.copies is None else data.copies[data.unit]
+        np.add.at(counts, (np.searchsorted(cohorts, data.cohort)[data.unit], data.period), copies)
         index = pd.Index([data.clock.text(cohort) for cohort in cohorts], name="cohort")
         return pd.DataFrame(counts, index=index, columns=data.clock.label(data.periods).rename("time"))
 
@@ -184,9 +185,10 @@ class Diagnostics(Guarded):
         >>> ax = fit.diagnostics().plot("balance")
         """
         check_choice("kind", kind, ("overlap", "balance", "adoption", "trends"))
-        if kind in ("adoption", "trends"):
-            draw = diagnostic_plots.adoption if kind == "adoption" else diagnostic_plots.trends
-            return draw(group_means(self._data, self._about), ax)
+        if kind == "trends":
+            return diagnostic_plots.trends(raw_trends(self._data, self._about), ax)
+        if kind == "adoption":
+            return diagnostic_plots.adoption(group_means(self._data, self._about), ax)
         return (diagnostic_plots.overlap if kind == "overlap" else diagnostic_plots.balance)(self._comparability(), ax)
 
     def _panels(self) -> list[Panel]:
@@ -228,9 +230,11 @@ class Diagnostics(Guarded):
         """The columns of `CHANGES` for these comparisons."""
         data, fit, spec = self._data, self._fit, self._about.spec
         figures = np.full((len(CHANGES), int(chosen.sum()), len(data.covariate_names)), np.nan)
+        if data.copies is not None:  # The table was read by period, and its rows were not kept.
+            return figures.reshape(len(CHANGES), -1)
         if data.covariates_fixed and data.paired:
             figures[:3] = 0
-        elif len(data.covariates) and fit is not None:
+        elif len(data.covariates):
             places = [(row, at) for row, items in enumerate(fit._overlap) for at in range(len(items))]
             with progress_bar(figures.shape[1], "cell", spec.progress) as bar:
                 for column, (row, at) in enumerate(compress(places, chosen)):

@@ -55,7 +55,7 @@ def robustness(analysis: Sensitivity) -> list[Finding]:
     """The breakdown, in multiples of the violations before adoption."""
     sentence = analysis._breakdown_line()
     if 0 < analysis.breakdown < 1:
-        sentence += " So a smaller violation than one seen before adoption would overturn it."
+        sentence += " So a smaller violation than one seen before adoption could overturn it."
     return [(ROBUSTNESS, sentence)]
 
 
@@ -82,6 +82,8 @@ def slopes(predictor: Result, heading: str) -> list[Finding]:
     words = about.words_for(rows["term"])
     named = [f"{slope:+.3g} per unit of {words[term]}" for term, slope in rows[["term", "estimate"]].to_numpy()]
     detail = f"With the others fixed, it changes by {' and '.join(named)}." if named else "No single slope stands out."
+    if predictor.lone[rows.index].any():
+        detail += " That rests on one or two clusters."
     return [(heading, f"The test that the effect has no slope on any covariate rejects ({p_value}). {detail}")]
 
 
@@ -105,10 +107,12 @@ def warnings(result: Presentable) -> list[Finding]:
     others = len(result.notes) - len(sentences)
     if isinstance(result, Result) and (overall := result._summed_up()) is not None and overall.lone_rows[0]:
         sentences.append(f"The overall effect rests {text.RESTS}")
+    elif NoteCode.LONE_CLUSTERS in map(code_of, result.notes):
+        sentences.append(f"The estimates marked {text.LONE} rest {text.RESTS}")
     if isinstance(result, Fit):
         sentences += _of_cells(result)
-    if others and (sentences or isinstance(result, Fit)):
-        sentences.append(f"See the {count(others, 'note')} below on what was dropped, recoded or assumed.")
+    if others:
+        sentences.append(f"The fit has {count(others, 'note')} on what was dropped, recoded or assumed: see Notes.")
     return [(WARNINGS, sentence) for sentence in sentences]
 
 

@@ -6,8 +6,8 @@ from functools import cache, partial
 
 import numpy as np
 
+from didml._progress import progress_bar
 from didml.errors import DataError, event_text
-from didml.estimators.cellwise.loop import progress_bar
 from didml.events import event_window
 from didml.inference.pretest import pretest_events
 from didml.inference.wald import WaldTest
@@ -16,7 +16,7 @@ from didml.report.page import Panel
 from didml.results import findings
 from didml.results.base import Presentable
 from didml.results.cell_subsets import within_window
-from didml.results.descriptive.trends import group_means
+from didml.results.descriptive.trends import raw_trends
 from didml.results.fit import Fit
 from didml.results.heterogeneity_section import heterogeneity_steps
 from didml.results.imputation import ImputationFit
@@ -42,7 +42,7 @@ def render(
         shown = _cut(fit, window)
         plan = _plan(fit, shown, better, window)
         sections: dict[str, list[Panel]] = {heading: [] for heading in plan}
-        with progress_bar(sum(map(len, plan.values())), "part", fit._about.spec.progress) as bar:
+        with progress_bar(sum(map(len, plan.values())), "part", fit._about.spec.progress, "Report") as bar:
             for heading, steps in plan.items():
                 for step in steps:
                     sections[heading] += panels_or_reason(step)
@@ -78,7 +78,7 @@ def _plan(fit: Presentable, shown: Presentable, better: str | None, window: Wind
     if isinstance(fit, Fit | RegressionFit):
         plan["Raw trends"] = [
             partial(
-                picture, "", _TRENDS_GUIDE, lambda ax: diagnostic_plots.trends(group_means(fit._data, fit._about), ax)
+                picture, "", _TRENDS_GUIDE, lambda ax: diagnostic_plots.trends(raw_trends(fit._data, fit._about), ax)
             )
         ]
     if isinstance(shown, Fit):

@@ -6,10 +6,26 @@ import numpy as np
 import pandas as pd
 
 from didml.data.dataset import Dataset
+from didml.errors import DataError
 from didml.report.labels import period_label
 from didml.report.views import Adoption
 from didml.results.base import FitDescription
 from didml.results.descriptive.frames import Trends
+
+
+def check_rows_are_held(data: Dataset) -> None:
+    """A fit that read its table by period holds only an outline of it, whose means are not the table's."""
+    if data.copies is not None:
+        raise DataError(
+            "Raw means need the rows, and this fit read its table one period at a time without keeping them. Fit a "
+            "table that is in memory, such as the means by cluster, cohort and period."
+        )
+
+
+def raw_trends(data: Dataset, about: FitDescription) -> Adoption:
+    """`group_means`, for those who need the means and not only the counts."""
+    check_rows_are_held(data)
+    return group_means(data, about)
 
 
 def group_means(data: Dataset, about: FitDescription) -> Adoption:
@@ -21,7 +37,7 @@ def group_means(data: Dataset, about: FitDescription) -> Adoption:
     means = np.full(counts.shape, np.nan)
     for period in range(len(data.periods)):
         for group, rows in enumerate(data.row_spans(period, spans)):
-            counts[group, period] = rows.stop - rows.start
+            counts[group, period] = data.count(data.unit[rows])
             if total := (weight := data.weights_of(rows)).sum():
                 means[group, period] = weight @ data.outcome[rows] / total
     cohorts = np.array([cohort for cohort, _ in groups])
@@ -35,7 +51,7 @@ def group_means(data: Dataset, about: FitDescription) -> Adoption:
         eligible=None if data.eligible is None else eligible,
         adopting=data.clock.label(adopting),
         times=data.clock.label(data.periods),
-        sizes=[span.stop - span.start for span in spans],
+        sizes=[data.count(range(span.start, span.stop)) for span in spans],
         period=period_label(about.labels, about.spec.time),
         outcome=about.outcome,
     )
@@ -43,7 +59,7 @@ def group_means(data: Dataset, about: FitDescription) -> Adoption:
 
 def trends(data: Dataset, about: FitDescription) -> Trends:
     """`group_means` as a long table, without the periods in which a group has no rows."""
-    means = group_means(data, about)
+    means = raw_trends(data, about)
     group, period = np.nonzero(means.counts)
     names = pd.Index([*means.adopting.tolist(), data.clock.text(np.inf)], dtype=object)
     cohort = pd.Categorical.from_codes(means.cohort[group], names, ordered=True).remove_unused_categories()

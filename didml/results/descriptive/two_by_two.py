@@ -16,6 +16,7 @@ from didml.estimators.row_weights import RowWeights
 from didml.inference.estimates import Estimates, Sampling
 from didml.results.base import FitDescription
 from didml.results.descriptive.frames import TwoByTwo
+from didml.results.descriptive.trends import check_rows_are_held
 
 # The rows of the table, each with its weights on the groups of `_groups`.
 _DOUBLE = {"Treated": (1, 0), "Comparison": (0, 1), "Difference": (1, -1)}
@@ -36,6 +37,7 @@ _WHOLE = 1 - 1e-9
 
 def two_by_two(data: Dataset, about: FitDescription, sampling: Sampling, cohort: Any, time: Any) -> TwoByTwo:
     """The cell's table, with the fit's sample, weights and kind of inference, and without its covariates."""
+    check_rows_are_held(data)
     cell = _find_cell(data, about, cohort, time)
     if data.eligible is not None:
         # Cohorts differ in their eligible shares, so that pooling them would bias a triple difference.

@@ -7,6 +7,7 @@ from didml._types import Floats
 from didml.compat.crosscheck.bridge import Answer, Question
 from didml.compat.crosscheck.report import CrossCheck, Limits, judge, numbers_of, report_on
 from didml.compat.crosscheck.rows import Calendar, long_table
+from didml.errors import DataError
 from didml.results import parts
 from didml.results.regression import RegressionFit
 
@@ -23,6 +24,11 @@ _UNIDENTIFIED = {
 
 def question(fit: RegressionFit) -> Question:
     data, spec = parts.data(fit), parts.spec(fit)
+    if data.effects:
+        raise DataError(
+            "crosscheck() does not pass fixed effects after the formula's | to R. Write them as covariates, such as "
+            "C(region):C(year), which gives the same estimates, and cross-check that fit."
+        )
     calendar = Calendar.of(data)
     events, status = _events(fit, calendar), parts.status(fit)
     options = {

@@ -63,6 +63,10 @@ def _response(response: Any) -> None:
     require(
         response.loadings.shape[1] == response.moments.shape[0] * error_model.n_clusters, "each moment has loadings"
     )
+    require((response.slopes is None) == (response.score_loadings is None), "the slopes have their scores")
+    if response.slopes is not None:
+        require(0 < response.n_scores <= response.moments.shape[0], "each score is a moment")
+        require(response.score_loadings.shape[2] == error_model.n_clusters, "each cluster has its scores")
     check_memory(
         2000 * (sum(response.error_map.shape) + response.moments.shape[0]), "its draws", "Use a larger machine"
     )
@@ -92,7 +96,14 @@ RECORDS = [
     Record(
         "response",
         "inference.calibration.response.ShockResponse",
-        {"error_map": "n shocks", "loadings": "n m", "moments": "j shocks"},
+        {
+            "error_map": "n shocks",
+            "loadings": "n m",
+            "moments": "j shocks",
+            "slopes": "n s",
+            "score_loadings": "s s c",
+            "fixed_loadings": "n m",
+        },
         _response,
         renamed={"error_map": "own", "error_model": "noise"},
     ),

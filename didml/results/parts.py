@@ -59,6 +59,11 @@ def overall(result: Result) -> Estimates | None:
     return result._overall
 
 
+def withheld(result: Result) -> str:
+    """Why the rows mean nothing, if they do."""
+    return result._withheld
+
+
 def status(result: Result) -> np.ndarray:
     """For each row "ok", "reference", or why it has no estimate."""
     if result._extras is None or "status" not in result._extras:

@@ -13,6 +13,7 @@ from didml.api.mldid import mldid
 from didml.api.report import plot_event_studies, report
 from didml.api.sun_abraham import sun_abraham
 from didml.api.switching import switching
+from didml.api.synthetic_did import synthetic_did
 from didml.api.twfe import three_way_fe, twfe
 from didml.compat.crosscheck import crosscheck
 from didml.compat.stata import stata
@@ -49,6 +50,7 @@ __all__ = [
     "stata",
     "sun_abraham",
     "switching",
+    "synthetic_did",
     "three_way_fe",
     "twfe",
 ]

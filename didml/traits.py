@@ -35,6 +35,8 @@ class Traits:
         It has cohort effects in place of unit effects, and a slope on each covariate in every cohort and period.
     separate_pretrends
         Its estimates before adoption come from the fit's ``pretrends()``.
+    fits_earlier_periods
+        It chooses its weights to fit a balanced panel's outcomes before adoption, so it has no estimates there.
     placebos
         What its rows before adoption measure, for the summary of `compare`.
     no_common_base
@@ -57,6 +59,7 @@ class Traits:
     further_effects: bool = False
     saturated: bool = False
     separate_pretrends: bool = False
+    fits_earlier_periods: bool = False
     placebos: str = "gaps from the reference period"
     no_common_base: str = ""
     compared: Literal["always", "with covariates", "never"] = "always"

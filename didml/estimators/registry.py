@@ -11,6 +11,7 @@ from didml.estimators.imputation import ImputationEstimator
 from didml.estimators.mldid import MLDID
 from didml.estimators.sun_abraham import SunAbrahamEstimator
 from didml.estimators.switching import SwitchingEstimator
+from didml.estimators.synthetic import SyntheticDiD
 from didml.estimators.twfe import TWFE, ThreeWayFE
 from didml.traits import DECLARED, Traits
 
@@ -37,6 +38,7 @@ register(SunAbrahamEstimator)
 register(ImputationEstimator)
 register(SwitchingEstimator)
 register(ExtendedTWFE)
+register(SyntheticDiD)
 register(TWFE)
 register(DDD)
 register(ThreeWayFE)

@@ -120,7 +120,7 @@ def test_weights_that_vary_over_time_come_from_the_earlier_period(estimator):
     assert_same(fit, estimator.fit(data.assign(w=data.groupby("unit")["w"].transform("first")), weights="w"))
 
 
-@each()
+@each(lambda estimator: not estimator.traits.fits_earlier_periods)
 def test_the_logarithm_of_zero_is_missing(estimator):
     data = estimator.data()
     data["pop"] = np.exp(data["x1"]).mask(data["unit"] == 0, 0)

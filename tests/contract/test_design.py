@@ -216,7 +216,7 @@ def test_ids_that_a_float_has_merged():
     PLAIN.refuses("too long for their floating-point type", data.assign(unit=(data["unit"] + 2**25).astype("float32")))
 
 
-@each()
+@each(lambda estimator: not estimator.traits.fits_earlier_periods)
 def test_missing_values_are_dropped_and_counted_in_one_warning(estimator):
     data = estimator.data().astype({"unit": float, "time": float, "state": float}).assign(size=1.0)
     holes = {"y": [0, 4, 8], "x1": [30, 61], "time": [92], "state": [121], "size": [152]}
@@ -233,8 +233,11 @@ def test_missing_values_are_dropped_and_counted_in_one_warning(estimator):
 def test_late_entry_and_early_exit_follow_the_sample(estimator):
     data = estimator.data()
     ragged = data.drop([0, 3, 8])
-    paired = estimator.fit(ragged)
-    assert mentions(paired.notes, "unbalanced", "3 units")
+    if estimator.traits.fits_earlier_periods:
+        estimator.refuses(r'balanced panel.*3 units.*2 periods \(2001, 2003\).*sample="balanced"', ragged)
+    else:
+        paired = estimator.fit(ragged)
+        assert mentions(paired.notes, "unbalanced", "3 units")
     if estimator.cells and not estimator.triple:
         assert paired.tidy().query("status == 'ok'")["n_treated"].tolist() == [59, 59, 60, 59]
     balanced, warned = estimator.run(ragged, sample="balanced")

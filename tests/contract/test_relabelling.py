@@ -50,6 +50,7 @@ def table_or_refusal(estimator, data, formula, **options):
 
 
 def assert_labels_do_not_matter(estimator, formula, **options):
+    options |= {"sample": "balanced"} if estimator.traits.fits_earlier_periods else {}
     one, other = (table_or_refusal(estimator, data, formula, **options) for data in (panel(), relabelled(panel())))
     if isinstance(one, str) or isinstance(other, str):
         assert one == other

@@ -91,12 +91,13 @@ def test_tables_have_the_documented_columns(estimator):
     keys = ["cohort", "time", "event"] if estimator.by_cohort else ["event"]
     extras = ["status"] if estimator.takes("event_study") else ["n_treated", "n_control", "status"]
     assert list(table) == keys + STATISTICS + extras
-    assert set(table["status"]) == ({"ok"} if estimator.traits.separate_pretrends else {"ok", "reference"})
+    fitted = estimator.traits.fits_earlier_periods
+    assert set(table["status"]) == ({"ok"} if estimator.traits.separate_pretrends or fitted else {"ok", "reference"})
     ok = table[table["status"] == "ok"]
     assert (np.diff(ok[["band_low", "conf_low", "estimate", "conf_high", "band_high"]], axis=1) > 0).all()
     np.testing.assert_allclose(np.diag(fit.vcov().loc[ok["term"], ok["term"]]), ok["std_error"] ** 2)
     assert fit.influence().shape == (180 if estimator.panel else 540, len(table))
-    assert fit.pretest().df == 1
+    assert fit.pretest().df == (0 if fitted else 1)
     if estimator.by_cohort:
         for kind, key in {"event": ["event"], "cohort": ["cohort"], "calendar": ["time"], "simple": []}.items():
             assert list(fit.aggregate(kind).tidy()) == key + STATISTICS
@@ -171,7 +172,8 @@ def test_dates_factors_and_long_ids_with_nulls_agree_across_tables(source, tmp_p
     assert fit.blp().tidy()["term"].tolist() == expected.blp().tidy()["term"].tolist()
 
 
-@each(lambda estimator: not estimator.learned)
+# Synthetic DiD's regularisation counts the units.
+@each(lambda estimator: not estimator.learned and not estimator.traits.fits_earlier_periods)
 def test_weights_equal_replication(estimator):
     data = estimator.data().assign(w=lambda frame: 1 + frame["unit"] % 4 // 2)
     twins = data[data["w"] == 2]

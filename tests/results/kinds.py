@@ -69,6 +69,8 @@ KINDS = {
     "pretrends": lambda: _deferred(lambda *given, **options: didml.imputation(*given, **options).pretrends(), "y ~ 1"),
     "sun_abraham": lambda: _deferred(didml.sun_abraham, "y ~ 1"),
     "switching": lambda: didml.switching("y ~ 1", panel(), unit="unit", time="time", treatment="dose"),
+    "synthetic_did": lambda: didml.synthetic_did("y ~ 1", panel(), **FEW),
+    "bins": lambda: result("calibrated").aggregate("event", bins=[(None, -2), (0, 1)]),
     "comparison": lambda: didml.compare("y ~ 1", panel(), estimators=["att_gt", "twfe"], **PLAIN),
     "pooled": lambda: didml.mldid("y ~ x1 + x2 + region", panel(), folds=2, pool=True, **PLAIN),
     "calibrated_mldid": lambda: didml.mldid("y ~ x1 + log(weight)", panel(), folds=2, pool=False, **FEW),

@@ -96,6 +96,8 @@ class Decomposition(Presentable):
 
 def decompose(fit: Presentable, data: Dataset) -> Decomposition:
     """The decomposition of a fixed-effects regression's coefficient, from the data that it was fitted to."""
+    if data.effects:
+        raise DataError("The decomposition is of the regression on unit and period effects. Leave out those after |.")
     _check(fit, data)
     found = pd.DataFrame(bacon.decompose(data, by_unit=fit._about.spec.sample != "stacked"))
     for column in ("treated", "comparison"):

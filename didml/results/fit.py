@@ -1,7 +1,7 @@
 """A fit: the effect of each cohort in each period."""
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,12 @@ from didml.inference.aggregate import CellEffects, aggregate
 from didml.inference.estimates import Estimates
 from didml.inference.pretest import pretest_cells
 from didml.inference.wald import WaldTest
-from didml.report.page import Panel
+from didml.report.views import View
+from didml.results import cell_subsets
 from didml.results.base import method_call as method_call
 from didml.results.contrasts import Bins, CellWeights, check_bins_apply
 from didml.results.diagnostics import Diagnostics
 from didml.results.docstrings import documented
-from didml.results.panels import Sections, panels_or_reason, pretest_panel
 from didml.results.result import Result
 
 _TITLES = {
@@ -174,15 +174,8 @@ class Fit(Result):
         overlap = tuple(item for items in self._overlap for item in items)
         return Diagnostics(keys, overlap, self._data, self._about, self)
 
+    def _printed(self) -> tuple[View, pd.DataFrame, list[str]]:
+        return cell_subsets.printed(self)
+
     def _headline(self) -> str:
         return _TITLES["simple"]
-
-    def _sections(self, better: str | None) -> Sections:
-        averages = [self._panel(_TITLES[kind], partial(self.aggregate, kind)) for kind in ("cohort", "calendar")]
-        return self._event_study_sections(partial(self.aggregate, "event"), self._pretest_panel) | {
-            "Cohorts and periods": [*averages, self._panel(self.title, lambda: self)],
-            "Diagnostics": panels_or_reason(lambda: self.diagnostics()._panels()),
-        }
-
-    def _pretest_panel(self) -> Panel:
-        return pretest_panel(self.pretest())

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import pandas as pd
 
 from didml._types import Floats
-from didml.report.page import Panel
 from didml.results.docstrings import documented
 from didml.results.learned import LearnedFit
 
@@ -29,8 +28,3 @@ class ForestFit(LearnedFit):
         """
         index = pd.Index(self._data.covariate_names, name="covariate")
         return pd.Series(self._importance, index, name="importance").sort_values(ascending=False, kind="stable")
-
-    def _ranking_panels(self, better: str | None) -> list[Panel]:
-        guide = "Each covariate's share of the trees' first splits. It is no test of heterogeneity."
-        table = self.importance().rename(self._about.words_for(self._data.covariate_names)).reset_index()
-        return [*super()._ranking_panels(better), Panel("Variable importance", guide, table=table)]

@@ -1,6 +1,6 @@
 """A fit by imputation."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
@@ -13,11 +13,9 @@ from didml.estimators.regression.estimability import collinear_with
 from didml.estimators.regression.imputation import Leads
 from didml.inference.pretest import PRETEST, pretest_events
 from didml.inference.wald import WaldTest
-from didml.report.page import Panel
 from didml.results.base import method_call
 from didml.results.docstrings import documented
 from didml.results.fit import Fit, aggregate_keys
-from didml.results.panels import PRETEST_GUIDE, pretest_panel
 from didml.results.result import Result
 
 # Borusyak, Jaravel and Spiess (2024) advise against testing every lead, which costs power.
@@ -103,8 +101,3 @@ class ImputationFit(Fit):
                 f"adoption. Use at most {len(events) - 1}."
             )
         return events[-leads:]
-
-    def _pretest_panel(self) -> Panel:
-        if (test := self.pretest()).reason:
-            return pretest_panel(test)
-        return replace(self._panel("", self.pretrends), guide=PRETEST_GUIDE)

@@ -14,7 +14,6 @@ from didml.results.base import method_call
 from didml.results.contrasts import Bins, check_bins_apply
 from didml.results.decomposition import Decomposition, decompose
 from didml.results.docstrings import documented
-from didml.results.panels import Sections, pretest_panel
 from didml.results.result import Result
 
 
@@ -111,12 +110,3 @@ class RegressionFit(Result):
         if self.kind == "simple":
             return WaldTest(PRETEST, np.nan, 0, np.nan, "the regression has no leads (use event_study=True)")
         return pretest_events(self._estimates, self._keys["event"].to_numpy(), self._about.spec.anticipation)
-
-    def _sections(self, better: str | None) -> Sections:
-        if self.kind == "event":
-            return self._event_study_sections(lambda: self, lambda: pretest_panel(self.pretest()))
-        sections = {"Estimate": [self._panel("", lambda: self)]}
-        if self._about.spec.traits.decomposable:
-            sections["Decomposition"] = [self._panel("", self.decompose)]
-        # This panel has no estimates. It tells the reader how to get them.
-        return sections | {"Event study": [self._panel("", lambda: self.aggregate("event"))]}

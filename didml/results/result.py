@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
-from functools import cache
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -14,14 +13,12 @@ from didml.errors import DataError, Notes
 from didml.inference.estimates import Estimates, Interval
 from didml.inference.wald import WaldTest, wald_test
 from didml.report import canvas, plots, tables, text
-from didml.report.page import Panel
 from didml.report.views import View
 from didml.results.base import FitDescription as FitDescription
 from didml.results.base import method_call
 from didml.results.contrasts import Bins, CellWeights, Contrast, read_bins, read_contrasts
 from didml.results.docstrings import documented
 from didml.results.estimate_table import EstimateTable
-from didml.results.panels import Sections, attempt
 from didml.results.sensitivity import Power, Sensitivity, power_of, sensitivity_of
 from didml.results.storage.omissions import without_data
 from didml.sensitivity.intervals import Bounds
@@ -79,6 +76,8 @@ class Result(EstimateTable):
     @documented
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the estimates with their pointwise intervals and uniform band, and return the axes.
+
+        A new figure has a panel for each cohort of a fit, or each slope, and the first is returned.
 
         Parameters
         ----------
@@ -272,27 +271,6 @@ class Result(EstimateTable):
 
     def _headline(self) -> str:
         return {"event": "Mean over event times", "simple": self.title}.get(self.kind, "")
-
-    def _sections(self, better: str | None) -> Sections:
-        return self._event_study_sections(lambda: self) if self.kind == "event" else super()._sections(better)
-
-    def _event_study_sections(
-        self, event_study: Callable[[], "Result"], pretest: Callable[[], Panel] | None = None
-    ) -> Sections:
-        """The event study, the pre-test if the result has one, and the sensitivity analyses."""
-        study = cache(event_study)
-        sections = {"Event study": [self._panel("", study)]}
-        if pretest is not None:
-            sections["Pre-test"] = [attempt("", pretest)]
-        panels = [
-            self._panel("Violations relative to those before adoption", lambda: study().sensitivity()),
-            self._panel("Departures from a linear trend", lambda: study().sensitivity("smoothness")),
-            self._panel("Power of the pre-test", lambda: study().power()),
-        ]
-        # A reason that rules out all three is given once.
-        reason = panels[0].reason
-        same_reason = reason and all(panel.reason == reason for panel in panels)
-        return sections | {"Sensitivity": [Panel(reason=reason)] if same_reason else panels}
 
     # maketables' plug-in protocol.
 

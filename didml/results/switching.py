@@ -15,7 +15,6 @@ from didml.report import text
 from didml.results.base import method_call
 from didml.results.contrasts import Bins
 from didml.results.docstrings import documented
-from didml.results.panels import Sections, pretest_panel
 from didml.results.result import Result
 
 
@@ -102,6 +101,3 @@ class SwitchingFit(Result):
 
     def _headline(self) -> str:
         return "Total effect per unit of treatment"
-
-    def _sections(self, better: str | None) -> Sections:
-        return self._event_study_sections(lambda: self, lambda: pretest_panel(self.pretest()))

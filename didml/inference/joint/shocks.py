@@ -81,7 +81,7 @@ class _JointModel:
 
     def __init__(self, members: Sequence[Member], clusters: Sequence[Ints]) -> None:
         self.members, self.clusters = members, clusters
-        self.responses = [response for member in members if (response := member.estimates.response) is not None]
+        self.responses = [each.expanded() for member in members if (each := member.estimates.response) is not None]
         self.models = [response.error_model for response in self.responses]
         simulated = np.full((max(numbers.max() for numbers in clusters) + 1, len(members)), -1)
         for result, (numbers, model) in enumerate(zip(clusters, self.models, strict=True)):
@@ -112,8 +112,8 @@ class _JointModel:
                     scale = sources.scale if mixing is None else sources.scale * mixing[joint, at, other]
                     places = (start + joint[:, None]) * self.n_periods + self.periods[kind[other].result]
                     entries[sources.result].append((np.repeat(scale, length), shocks, places.ravel()))
-        seed, adoption = self.models[0].seed, self._adoption()
-        model = ErrorModel(tuple(components), self.cluster, self.bundled, self.n_periods, seed, adoption)
+        settings = self.models[0].seed, self._adoption(), all(model.rescales for model in self.models)
+        model = ErrorModel(tuple(components), self.cluster, self.bundled, self.n_periods, *settings)
         n_shocks = len(model.source_cluster) * self.n_periods
         check_memory(_FLOATS_FOR_SHOCK * n_shocks, "Calibrating these results together", "Join fewer at a time.")
         first, *others = (self._moved(result, model, parts) for result, parts in enumerate(entries))
@@ -125,20 +125,25 @@ class _JointModel:
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
         shape = response.error_map.shape[1], len(model.source_cluster) * model.n_periods
         placing = sparse.csr_array((values, (rows, columns)), shape)
-        joint_cluster = np.zeros(before.n_clusters + 1, dtype=np.int64)
-        joint_cluster[self.within[:, result]] = np.arange(self.n_clusters)
-        given = sparse.coo_array(response.loadings)
-        moment, cluster = np.divmod(given.col.astype(np.int64), before.n_clusters)
-        kept = ~before.bundled[cluster]
-        places = given.row[kept], (moment * self.n_clusters + joint_cluster[cluster])[kept]
-        loadings = sparse.csr_array(
-            (given.data[kept], places), (given.shape[0], response.moments.shape[0] * self.n_clusters)
+        fixed = None if response.fixed_loadings is None else self._renumbered(result, response.fixed_loadings)
+        loadings = self._renumbered(result, response.loadings)
+        moved = ShockResponse(
+            response.error_map @ placing, loadings, response.moments @ placing, model, fixed_loadings=fixed
         )
-        moved = ShockResponse(response.error_map @ placing, loadings, response.moments @ placing, model)
         # Mixing by size keeps each result's variance on average over its periods, but not exactly in each row.
         wanted, found = (Calibration(each).variance_correction for each in (response, moved))
         factors = np.sqrt(np.divide(wanted, found, out=np.ones(len(found)), where=(found > 0) & (wanted > 0)))
         return moved.combine(sparse.csr_array(sparse.diags_array(factors)))
+
+    def _renumbered(self, result: int, loadings: sparse.csr_array) -> sparse.csr_array:
+        """A result's loadings, by joint cluster. Its bundles absorb nothing."""
+        before, entries = self.models[result], sparse.coo_array(loadings)
+        joint_cluster = np.zeros(before.n_clusters + 1, dtype=np.int64)
+        joint_cluster[self.within[:, result]] = np.arange(self.n_clusters)
+        moment, cluster = np.divmod(entries.col.astype(np.int64), before.n_clusters)
+        kept, width = ~before.bundled[cluster], loadings.shape[1] // before.n_clusters * self.n_clusters
+        places = entries.row[kept], (moment * self.n_clusters + joint_cluster[cluster])[kept]
+        return sparse.csr_array((entries.data[kept], places), (loadings.shape[0], width))
 
     def _adoption(self) -> Ints:
         """Each cluster's first treated period in any result."""
@@ -170,7 +175,7 @@ class _JointModel:
         rank = pd.Series(cluster).groupby(cluster).cumcount().to_numpy()
         source, joint = np.nonzero(cluster[:, None] == self.within[:, result])
         share = self.counts[joint] / np.bincount(source, self.counts[joint])[source]
-        factor = np.concatenate([each.variance_factor for each in model.components])[numbers[source]]
+        factor = model.variance_factors[numbers[source]]
         key = rank[source] * self.n_clusters + joint
         return _Sources(result, model.components[component], numbers[source], np.sqrt(factor * share), key)
 

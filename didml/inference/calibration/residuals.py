@@ -6,6 +6,7 @@ import numpy as np
 
 from didml._types import Floats, Ints
 from didml.data.dataset import Dataset
+from didml.data.strata import StratumMeans, strata_leave_residuals
 from didml.events import shifted
 from didml.linalg import Gram, group_sums, orthonormal_design
 
@@ -107,6 +108,8 @@ def untreated_residuals(
     whole = len(data.covariate_names) <= _MAX_COVARIATES
     columns_of = data.covariates_of if whole else data.narrow_of
     covariates = covariates and 0 < len(data.covariate_names if whole else data.covariates) <= _MAX_COVARIATES
+    # With ``strata=``, each stratum has its own period effects.
+    compared_within = data.stratum if strata_leave_residuals(data) else None
 
     def fit(rows: Ints, slopes: bool, clean: bool) -> int:
         """Store a group's residuals, unless the slopes would leave too few. Returns how many subclusters got any."""
@@ -118,15 +121,21 @@ def untreated_residuals(
         # Changes from each unit's mean residual so far, so that units who enter or leave do not move the effects.
         known = weights[holder] > 0
         fitting = weight * known if known.any() else weight
+        means = None
+        if compared_within is not None:
+            means = StratumMeans(compared_within[unit], fitting, int(compared_within.max()) + 1)
+            design[1:] = means.removed_from(design[1:])
         inverse = Gram(design, fitting).inverse
         codes = subcluster[unit] if data.cluster is not None else np.arange(len(rows))
         masses = np.bincount(codes, fitting)
         sums = group_sums(codes, len(masses), design, fitting)
         leverage = np.einsum("ij,ij->j", inverse @ sums, sums) / np.where(masses > 0, masses, 1)
+        if means is not None:
+            leverage += means.leverage(codes) - masses / masses.sum()
         if leverage.sum() > _MOST_LEVERAGE * np.count_nonzero(masses):
             return 0
         level = totals[holder] / np.where(known, weights[holder], 1)
-        residual = outcome[rows] - level
+        residual = outcome[rows] - level if means is None else means.removed_from(outcome[rows] - level)
         residual -= (inverse @ (design @ (fitting * residual))) @ design
         np.add.at(totals, holder, weight * (level + residual))
         np.add.at(weights, holder, weight)

@@ -55,7 +55,9 @@ def printed(fit: "Fit") -> tuple[View, pd.DataFrame, list[str]]:
     overall, varies = fit._summed_up(), fit._effects.known & ~fit._effects.reference
     shown = take_cells(fit, rows).tidy().assign(lone=fit.lone.to_numpy()[rows])
     # Whether a mark or one sentence tells of lone clusters depends on all the cells.
-    marks = pd.DataFrame({"lone": fit.lone, "std_error": np.where(varies, 1.0, np.nan)})
+    marks = pd.DataFrame(
+        {"estimate": fit._estimates.values, "lone": fit.lone, "std_error": np.where(varies, 1.0, np.nan)}
+    )
     lone_overall = overall is not None and bool(overall.lone_rows[0])
     view = replace(fit._heading(), table=marks, overall=fit.overall, overall_lone=lone_overall)
     footnotes = text.footnotes(view)

@@ -20,7 +20,7 @@ from didml.report.views import Comparability
 from didml.results.base import FitDescription
 from didml.results.descriptive.balance import covariate_changes, learned_weighting, parametric_weighting
 from didml.results.descriptive.frames import Balance, Trends, TwoByTwo
-from didml.results.descriptive.trends import group_means, raw_trends, trends
+from didml.results.descriptive.trends import group_means, trends
 from didml.results.descriptive.two_by_two import find_position, two_by_two
 from didml.results.docstrings import documented
 from didml.results.guard import Guarded
@@ -185,10 +185,9 @@ class Diagnostics(Guarded):
         >>> ax = fit.diagnostics().plot("balance")
         """
         check_choice("kind", kind, ("overlap", "balance", "adoption", "trends"))
-        if kind == "trends":
-            return diagnostic_plots.trends(raw_trends(self._data, self._about), ax)
-        if kind == "adoption":
-            return diagnostic_plots.adoption(group_means(self._data, self._about), ax)
+        if kind in ("adoption", "trends"):
+            draw = diagnostic_plots.adoption if kind == "adoption" else diagnostic_plots.trends
+            return draw(group_means(self._data, self._about), ax)
         return (diagnostic_plots.overlap if kind == "overlap" else diagnostic_plots.balance)(self._comparability(), ax)
 
     def _panels(self) -> list[Panel]:

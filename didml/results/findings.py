@@ -1,11 +1,14 @@
 """The sentences with which a report opens. Each restates numbers that the page shows further down."""
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 
 from didml.errors import Note, NoteCode, code_of, count
 from didml.estimators.cellwise.overlap import LARGE_IMBALANCE, TRIM
 from didml.inference.wald import WaldTest
-from didml.report import text
+from didml.report import percent, text
 from didml.report.page import Finding
 from didml.results.base import Presentable
 from didml.results.fit import Fit
@@ -38,6 +41,8 @@ def effect(result: Presentable, window: str) -> list[Finding]:
     spec = result._about.spec
     average = _POOLED if spec.traits.pooled_regression and result.kind == "simple" else _AVERAGES.get(result.kind, "")
     sentences = [f"{name}: {text.describe_overall(overall, spec.level)}.", "" if spec.traits.doses else average, window]
+    view = replace(result._heading(), table=pd.DataFrame({"estimate": []}), overall=overall)
+    sentences[1:1] = [f"{line}." for line in percent.percent_lines(view)]
     return [(EFFECT, sentence) for sentence in sentences if sentence]
 
 

@@ -16,7 +16,8 @@ from didml.report.page import Panel
 from didml.results import findings
 from didml.results.base import Presentable
 from didml.results.cell_subsets import within_window
-from didml.results.descriptive.trends import raw_trends
+from didml.results.descriptive.trends import group_means
+from didml.results.dose_response import DoseFit
 from didml.results.fit import Fit
 from didml.results.heterogeneity_section import heterogeneity_steps
 from didml.results.imputation import ImputationFit
@@ -25,6 +26,7 @@ from didml.results.panels import Step, attempt, panels_or_reason, picture
 from didml.results.regression import RegressionFit
 from didml.results.result import Result
 from didml.results.switching import SwitchingFit
+from didml.results.synthetic import SyntheticFit
 
 # The report's sections in order: the heading of each, and the steps that make its panels.
 Plan = dict[str, list[Step]]
@@ -78,9 +80,13 @@ def _plan(fit: Presentable, shown: Presentable, better: str | None, window: Wind
     if isinstance(fit, Fit | RegressionFit):
         plan["Raw trends"] = [
             partial(
-                picture, "", _TRENDS_GUIDE, lambda ax: diagnostic_plots.trends(raw_trends(fit._data, fit._about), ax)
+                picture, "", _TRENDS_GUIDE, lambda ax: diagnostic_plots.trends(group_means(fit._data, fit._about), ax)
             )
         ]
+    if isinstance(fit, DoseFit):
+        plan["Dose response"] = [partial(_dose_panel, fit, kind, window) for kind in ("effect", "slope", "placebo")]
+    if isinstance(shown, SyntheticFit):
+        plan["Synthetic control"] = [partial(picture, "", shown._guide(), shown.plot)]
     if isinstance(shown, Fit):
         return plan | _cell_sections(shown, better, window)
     if isinstance(shown, Result) and shown.kind == "event":
@@ -95,6 +101,12 @@ def _plan(fit: Presentable, shown: Presentable, better: str | None, window: Wind
         # This panel has no estimates. It tells the reader how to get them.
         return plan | {"Event study": [partial(fit._panel, "", partial(fit.aggregate, "event"))]}
     return {"Estimates": [partial(fit._panel, fit.title, lambda: fit)]}
+
+
+def _dose_panel(fit: DoseFit, kind: str, window: Window) -> Panel:
+    panel = fit._panel(f"{kind.capitalize()} by dose", partial(fit.response, kind))
+    whole = ("The fit averaged this curve over all event times, so the page's window does not apply to it.",)
+    return panel if window == (None, None) else replace(panel, notes=panel.notes + whole)
 
 
 def _cell_sections(fit: Fit, better: str | None, window: Window) -> Plan:
@@ -122,7 +134,9 @@ def _cell_sections(fit: Fit, better: str | None, window: Window) -> Plan:
 def _cells_panel(fit: Fit) -> Panel:
     """Of more cells than a page lists, only the estimates are drawn, which spares the inference for each."""
     if len(fit._keys) <= page.MAX_ROWS:
-        return fit._panel(fit.title, lambda: fit)
+        # A fit of a special kind may draw something other than its cells.
+        cells = {"_keys": fit._keys, "_estimates": fit._estimates, "_extras": fit._extras, "_overall": fit._summed_up()}
+        return fit._panel(fit.title, lambda: fit._derive("", kind=fit.kind, title=fit.title, **cells))
     view = replace(fit._heading(), table=fit._keys.assign(estimate=fit._estimates.values))
     guide = f"The fit's tidy() has the standard errors and intervals of all {len(fit._keys):,} cells."
     return picture(fit.title, guide, partial(plots.cell_grid, view))

@@ -123,3 +123,15 @@ def test_they_go_into_publication_tables(data):
 def test_a_reference_row_is_no_coefficient(data):
     table = maketables.ETable([didml.att_gt("y ~ 1", data, **COLUMNS).aggregate("event")]).make("tex")
     assert "(-)" not in table and "event -2" in table and "Reference event time" in table
+
+
+def test_a_table_read_by_period_has_trends_and_levels_only(data, tmp_path, monkeypatch):
+    held = didml.att_gt("y ~ x2", data, **COLUMNS, cluster="state").diagnostics()
+    data.to_parquet(tmp_path / "data.parquet")
+    monkeypatch.setattr("didml.api.by_period.fits_in_memory", lambda numbers: False)
+    read = didml.att_gt("y ~ x2", tmp_path / "data.parquet", **COLUMNS, cluster="state").diagnostics()
+    pd.testing.assert_frame_equal(read.trends(), held.trends())
+    np.testing.assert_allclose(read.balance()["mean_control_after"], held.balance()["mean_control_after"], atol=1e-8)
+    assert read.balance()["change_treated"].isna().all()
+    with pytest.raises(didml.DataError, match="needs all the rows"):
+        read.two_by_two(3, 3)

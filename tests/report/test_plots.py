@@ -100,6 +100,21 @@ def test_the_toc_curve(fit, ax, by):
     assert np.isin(rows[["conf_low", "conf_high"]].dropna(), ribbons[:, 1]).all()
 
 
+@pytest.mark.parametrize(("name", "key"), [("cells", "cohort"), ("blp", "term"), ("clan by event", "term")])
+def test_a_new_figure_has_a_panel_for_each_cohort_or_slope(fit, name, key):
+    result = RESULTS[name](fit)
+    figure, groups = result.plot().figure, result.tidy().dropna(subset="std_error").groupby(key, sort=False)
+    pyplot.close(figure)
+    for panel, (_, rows) in zip(figure.axes, groups, strict=True):
+        np.testing.assert_allclose(drawn(panel, "estimate")[int(name != "blp")], rows["estimate"])
+    assert (len({(*panel.get_xlim(), *panel.get_ylim()) for panel in figure.axes}) == 1) == (name == "cells")
+
+
+def test_subgroups_without_treated_units_are_not_drawn(data, ax):
+    fit = didml.mldid("y ~ x1", data.assign(kind=data["x3"].where(data["cohort"] > 0, data["unit"] % 3)), **COLUMNS)
+    assert ticks(fit.subgroups("kind").plot(ax).yaxis) == ["0", "1"]
+
+
 def test_a_far_intercept_does_not_squeeze_the_slopes(fit, ax):
     assert ticks(fit.blp("~ I(x1 + 1000)").plot(ax).yaxis) == ["I(x1 + 1000)"]
     assert "intercept" in ax.get_legend().texts[0].get_text()

@@ -131,6 +131,41 @@ def test_a_loaded_fit_gives_the_same_page(fit, source, no_images, tmp_path):
     assert sections(render(didml.load(tmp_path / "fit.didml"))) == sections(source)
 
 
+def test_the_page_opens_with_its_findings(fit, source):
+    found, study = sections(source), fit.aggregate("event")
+    assert list(found)[:2] == ["findings", "raw-trends"]
+    for figure in (
+        text.describe_overall(fit.overall, 0.95),
+        text.p_value(fit.pretest().p_value),
+        study.sensitivity()._breakdown_line(),
+        text.describe_overall(fit.gates().overall, 0.95),
+    ):
+        assert figure in found["findings"]
+
+
+@pytest.mark.parametrize(("trend", "words"), [(0, "does not reject parallel"), (3, "rejects parallel")])
+def test_one_cohort_has_no_sections_that_repeat(data, no_images, trend, words):
+    one = data.query("cohort != 2").eval(f"y = effect + sin(unit * time) + {trend} * time * (cohort > 0)")
+    found = sections(render(didml.att_gt("y ~ 1", one, **COLUMNS)))
+    assert words in found["findings"] and "cohorts-and-periods" not in found
+
+
+def test_one_window_holds_for_the_whole_page(fit, no_images):
+    found = sections(render(fit, max_event=0))
+    assert text.describe_overall(fit.aggregate("simple", max_event=0).overall, 0.95) in found["findings"]
+    assert text.describe_overall(fit.aggregate("cohort", max_event=0).overall, 0.95) in found["cohorts-and-periods"]
+    assert fit.blp(max_event=0).tests[0].summary() in found["heterogeneity"]
+    for result, message in ((fit, "No estimate lies between"), (fit.aggregate("cohort"), "estimator's fit")):
+        with pytest.raises(didml.DataError, match=message):
+            render(result, min_event=9)
+
+
+def test_the_report_shows_progress_if_the_fit_does(data, no_images, capsys):
+    for progress in (True, False):
+        render(didml.att_gt("y ~ 1", data, **COLUMNS, progress=progress).aggregate("simple"))
+        assert ("Report" in capsys.readouterr().err) == progress
+
+
 def test_swapped_arguments(fit):
     with pytest.raises(didml.DataError, match="a fit and then a path"):
         didml.report("out.html", fit)

@@ -6,26 +6,10 @@ import numpy as np
 import pandas as pd
 
 from didml.data.dataset import Dataset
-from didml.errors import DataError
 from didml.report.labels import period_label
 from didml.report.views import Adoption
 from didml.results.base import FitDescription
 from didml.results.descriptive.frames import Trends
-
-
-def check_rows_are_held(data: Dataset) -> None:
-    """A fit that read its table by period holds only an outline of it, whose means are not the table's."""
-    if data.copies is not None:
-        raise DataError(
-            "Raw means need the rows, and this fit read its table one period at a time without keeping them. Fit a "
-            "table that is in memory, such as the means by cluster, cohort and period."
-        )
-
-
-def raw_trends(data: Dataset, about: FitDescription) -> Adoption:
-    """`group_means`, for those who need the means and not only the counts."""
-    check_rows_are_held(data)
-    return group_means(data, about)
 
 
 def group_means(data: Dataset, about: FitDescription) -> Adoption:
@@ -59,7 +43,7 @@ def group_means(data: Dataset, about: FitDescription) -> Adoption:
 
 def trends(data: Dataset, about: FitDescription) -> Trends:
     """`group_means` as a long table, without the periods in which a group has no rows."""
-    means = raw_trends(data, about)
+    means = group_means(data, about)
     group, period = np.nonzero(means.counts)
     names = pd.Index([*means.adopting.tolist(), data.clock.text(np.inf)], dtype=object)
     cohort = pd.Categorical.from_codes(means.cohort[group], names, ordered=True).remove_unused_categories()

@@ -16,7 +16,6 @@ from didml.estimators.row_weights import RowWeights
 from didml.inference.estimates import Estimates, Sampling
 from didml.results.base import FitDescription
 from didml.results.descriptive.frames import TwoByTwo
-from didml.results.descriptive.trends import check_rows_are_held
 
 # The rows of the table, each with its weights on the groups of `_groups`.
 _DOUBLE = {"Treated": (1, 0), "Comparison": (0, 1), "Difference": (1, -1)}
@@ -37,7 +36,7 @@ _WHOLE = 1 - 1e-9
 
 def two_by_two(data: Dataset, about: FitDescription, sampling: Sampling, cohort: Any, time: Any) -> TwoByTwo:
     """The cell's table, with the fit's sample, weights and kind of inference, and without its covariates."""
-    check_rows_are_held(data)
+    data.require_rows("two_by_two()")
     cell = _find_cell(data, about, cohort, time)
     if data.eligible is not None:
         # Cohorts differ in their eligible shares, so that pooling them would bias a triple difference.
@@ -51,7 +50,8 @@ def two_by_two(data: Dataset, about: FitDescription, sampling: Sampling, cohort:
     changes, levels = means.combine(combinations[is_change]), means.combine(combinations[~is_change])
     level_errors = levels.std_errors
     if sampling.inference == "calibrated":
-        changes = _calibrated(changes, RowWeights(data, *_of_changes(shares, combinations[is_change])), about)
+        of_changes = sparse.csr_array(combinations[is_change].astype(float)) @ shares
+        changes = _calibrated(changes, RowWeights(data, of_changes, shares.sign().T, shares), about)
         level_errors = _jackknife(means, shares, data, combinations[~is_change])
     groups = np.repeat(list(layout), len(_PERIODS))
     periods = [data.period_texts[cell.base], data.period_texts[cell.time], "Change"] * len(layout)
@@ -117,11 +117,6 @@ def _mean_weights(data: Dataset, cell: Cell) -> sparse.csr_array:
     return sparse.csr_array((np.concatenate(shares), np.concatenate(rows), ends), shape=(len(rows), data.n_rows))
 
 
-def _of_changes(shares: sparse.csr_array, combinations: Floats) -> tuple[Any, Any, Any]:
-    """The weights, design and projection of these combinations of the means."""
-    return sparse.csr_array(combinations.astype(float)) @ shares, shares.sign().T, shares
-
-
 def _calibrated(changes: Estimates, weights: RowWeights, about: FitDescription) -> Estimates:
     """Raw means keep the trends that go with the covariates, so the error model is fitted without those."""
     data, spec = weights.data, about.spec
@@ -154,4 +149,10 @@ def _notes(data: Dataset, about: FitDescription, cell: Cell, changes: Estimates)
     ]
     if changes.lone_rows[-1]:
         notes.append("The result rests on one or two clusters, assumed to be as noisy as untreated ones of their size.")
-    return [*notes, "These are plain means, so they differ from estimates that adjust for covariates or strata."]
+    if data.stratum is not None:
+        notes.append("These means pool all strata, so they differ from the fit, which compares within them.")
+    elif data.covariate_names:
+        notes.append("These are plain means, so they differ from the fit, which adjusts for covariates.")
+    elif not spec.traits.cell_by_cell or spec.link == "log" or spec.base == "efficient" or data.eligible is not None:
+        notes.append("These are plain means of two periods, so they may differ from the fit's estimate for the cell.")
+    return notes

@@ -45,6 +45,8 @@ class Traits:
         When `compare` runs it without being asked by name.
     crosscheck
         The module of ``compat/crosscheck`` that refits it in R, if there is one.
+    r_package
+        Without such a module: the R package that a user can compare it with.
     """
 
     by_cohort: bool = True
@@ -64,6 +66,7 @@ class Traits:
     no_common_base: str = ""
     compared: Literal["always", "with covariates", "never"] = "always"
     crosscheck: str = ""
+    r_package: str = ""
 
     @property
     def decomposable(self) -> bool:

@@ -105,6 +105,17 @@ DESIGNS = {"control": ["never", "notyet"], "base": ["universal", "varying"]}
 SURVEY = {"weights": "weight", "cluster": "state"}
 IRREGULAR = ("dates", "gap", "nobody never treated", "empty cells")
 AWKWARD = ("fractions", "two periods", "five never treated", "three never treated", "collinear")
+
+
+def saturated_cases(estimator):
+    return [
+        *grid(estimator, formula="y ~ 1"),
+        *grid(estimator, "unbalanced", "y ~ varying", sample=["pair", "stacked"], anticipation=[0, 1], **SURVEY),
+        *grid(estimator, "unbalanced", "y ~ varying", unit=None, weights="varying_weight"),
+        *(case for shape in IRREGULAR for case in grid(estimator, shape, "y ~ varying")),
+    ]
+
+
 CASES = [
     *grid("att_gt", **DESIGNS),
     *grid("att_gt", formula="y ~ 1"),
@@ -131,6 +142,12 @@ CASES = [
     *grid("mldid", "unbalanced", "y ~ x1 + x2 + x3", sample="stacked", **SURVEY),
     *grid("forest", "eligible only", "y ~ x1 + x2 + x3", method=["cffe", "dcf"], local_linear=False, trees=1000),
     *grid("forest", "eligible only", "y ~ x1 + x2 + x3", trees=1000, weights=[None, "weight"]),
+    *(case for name in ("imputation", "sun_abraham") for case in saturated_cases(name)),
+    *grid("imputation", formula="y ~ varying | eligible^time + state[time]"),
+    *grid("sun_abraham", formula="y ~ varying | eligible^time"),
+    *grid("etwfe", "unbalanced", VARYING, control=["notyet", "never"], **SURVEY),
+    *grid("etwfe", formula="exp(varying) ~ x1", family="poisson", exposure="weight", scale=["level", "link"]),
+    *grid("etwfe", "unbalanced", "I(1 * (varying > 0)) ~ x1", family="logit", unit=None, scale=["level", "link"]),
     *grid("twfe", formula=VARYING, event_study=[False, True], engine=["pyfixest", "linearmodels"]),
     *grid("twfe", "unbalanced", VARYING, event_study=True, sample=["pair", "stacked"], anticipation=1, **SURVEY),
     *grid("twfe", "unbalanced", unit=None, weights="varying_weight"),

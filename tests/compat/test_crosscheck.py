@@ -78,8 +78,10 @@ def test_a_small_error_fails_even_where_a_known_difference_applies(name, change)
     ("name", "row", "change"),
     [
         ("twfe, balanced, y ~ x1 + varying, event_study=False, engine=pyfixest", 0, {"stretch": 1.0001}),
-        ("mldid, balanced, y ~ x1 + x2 + x3", 1, {"shift": 3}),
-        ("mldid, balanced, y ~ x1 + x2 + x3", 1, {"stretch": 0.4}),
+        ("mldid, balanced, y ~ x1 + x2 + x3", 1, {"shift": 1e-4}),
+        ("mldid, balanced, y ~ x1 + x2 + x3", 1, {"stretch": 1.0001}),
+        ("imputation, balanced, y ~ 1", 1, {"stretch": 1.0001}),
+        ("sun_abraham, balanced, y ~ 1", 1, {"shift": 1e-4}),
         (FOREST, 2, {"shift": 3}),
     ],
 )
@@ -140,6 +142,18 @@ def test_names_never_reach_r():
     assert all(dtype.kind in "if" for dtype in asked.data.dtypes)
 
 
+def test_a_learned_fit_shows_the_linear_estimates_as_information():
+    check = replay("mldid, balanced, y ~ x1 + x2 + x3")
+    linear = didml.att_gt("y ~ x1 + x2 + x3", panel(), **PANEL).tidy()
+    np.testing.assert_allclose(check.table.query("kind == 'cell'")["linear_estimate"], linear["estimate"], atol=1e-6)
+    assert check.ok and "For information" in check.summary()
+
+
+def test_an_estimator_without_a_check_names_its_r_package():
+    with pytest.raises(didml.DataError, match="DIDmultiplegtDYN"):
+        didml.crosscheck(didml.switching("y ~ 1", panel(), **PANEL))
+
+
 def test_only_fits_are_checked():
     for other in (fitted(PLAIN).aggregate("event"), panel()):
         with pytest.raises(didml.DataError, match="takes the fit itself"):
@@ -161,7 +175,7 @@ def test_without_r_and_rpy2_it_says_what_to_install(monkeypatch):
     assert "Install R " not in str(error.value)
     monkeypatch.delenv("R_HOME", raising=False)
     monkeypatch.setattr(bridge.shutil, "which", lambda name: None)
-    with pytest.raises(ImportError, match=r"Install R from .*Install rpy2"):
+    with pytest.raises(ImportError, match=r"Install R from .*Install rpy2.*micromamba create -y -f environment.yml"):
         didml.crosscheck(fit)
 
 

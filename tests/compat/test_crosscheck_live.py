@@ -1,6 +1,5 @@
 """The cross-check against a real R. Each test is skipped, with the reason, where its packages are missing."""
 
-import functools
 import subprocess
 import sys
 
@@ -9,22 +8,18 @@ import pandas as pd
 import pytest
 
 import didml
-from didml.compat.crosscheck import MissingR, Question, ask, why_unavailable
+from didml.compat.crosscheck import MissingR, Question, ask
+from tests.compat.live_r import obstacle, require
 from validation.against_r import CASES, PANEL, panel, recorded, run
 
 PACKAGES = {"att_gt": ("did", "DRDID"), "ddd": ("triplediff", "DRDID"), "forest": ("grf",)}
-PACKAGES |= {"mldid": PACKAGES["att_gt"], "twfe": ("sandwich",), "three_way_fe": ("sandwich",)}
-obstacle = functools.cache(why_unavailable)
-
-
-def require(*packages):
-    if reason := obstacle(*packages):
-        pytest.skip(reason)
+PACKAGES |= dict.fromkeys(("imputation", "sun_abraham", "etwfe"), ("fixest", "Matrix"))
+PACKAGES |= {"mldid": ("DRDID",), "twfe": ("sandwich",), "three_way_fe": ("sandwich",)}
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 def test_r_confirms_the_fit_and_the_recording(case):
-    require(*PACKAGES[case.estimator])
+    require(*PACKAGES["mldid" if case.options.get("method") == "ml" else case.estimator])
     check, answer = run(case)
     assert check.ok, check.summary()
     # grf's random numbers differ between platforms.

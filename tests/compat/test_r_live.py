@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from didml import r
-from didml.compat.crosscheck import why_unavailable
+from tests.compat.live_r import require
 from validation.against_r import SHAPES, panel
 
 pytestmark = pytest.mark.filterwarnings("ignore::didml.DidmlWarning")
@@ -22,8 +22,7 @@ CALL = """function(f, arguments) {
 
 
 def r_function(name):
-    if reason := why_unavailable(PACKAGES[name]):
-        pytest.skip(reason)
+    require(PACKAGES[name])
     from rpy2 import robjects
 
     return robjects.r["getExportedValue"](PACKAGES[name], name)

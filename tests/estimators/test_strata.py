@@ -103,7 +103,9 @@ def test_each_stratum_may_have_any_trend(estimator, options):
     data = panel(360, cohorts=(0, 4), triple="eligible" in options)
     formula = "y ~ I(x * time)" if estimator == "switching" else "y ~ x"
     shocked = data.assign(y=data.y + 5 * np.sin(data.s * data.time**2))
-    first, second = (getattr(didml, estimator)(formula, rows, strata="s", **COLUMNS | options) for rows in (data, shocked))
+    first, second = (
+        getattr(didml, estimator)(formula, rows, strata="s", **COLUMNS | options) for rows in (data, shocked)
+    )
     np.testing.assert_allclose(first.tidy().estimate, second.tidy().estimate, atol=1e-6)
     np.testing.assert_allclose(first.tidy().std_error, second.tidy().std_error, rtol=1e-4)
     last = first.tidy().iloc[-1]

@@ -5,7 +5,7 @@ from types import ModuleType
 
 import numpy as np
 
-from didml.compat.crosscheck import forest, group_time, regression
+from didml.compat.crosscheck import forest, group_time, learned, regression, saturated
 from didml.compat.crosscheck.bridge import Answer, MissingR, Question, ask, why_unavailable
 from didml.compat.crosscheck.report import CrossCheck, asymptotic_errors
 from didml.errors import DataError
@@ -18,7 +18,9 @@ from didml.results.result import Result
 
 __all__ = ["Answer", "CrossCheck", "MissingR", "Question", "ask", "check_with", "crosscheck", "why_unavailable"]
 # By the name that an estimator's `Traits.crosscheck` gives.
-_METHODS = {"forest": forest, "group_time": group_time, "regression": regression}
+_METHODS = {
+    module.__name__.rpartition(".")[2]: module for module in (forest, group_time, learned, regression, saturated)
+}
 
 
 @guarded
@@ -26,8 +28,9 @@ def crosscheck(fit: Result) -> CrossCheck:
     """Refit the same rows with the same options in R, and compare every estimate and standard error.
 
     `att_gt` is checked against did, and `ddd` against triplediff; both against DRDID, cell by cell, where the
-    package has no such option. `mldid` and ``ddd(method="ml")`` are compared with R's doubly robust estimates,
-    `forest` with grf, and `twfe` and `three_way_fe` with ``lm`` and sandwich. A fit with a bootstrap or with
+    package has no such option. R recomputes `mldid` and ``ddd(method="ml")`` from their own scores, and gives its
+    linear estimates as information. `forest` is compared with grf; `imputation`, `sun_abraham` and `etwfe` with
+    fixest; and `twfe` and `three_way_fe` with ``lm`` and sandwich. A fit with a bootstrap or with
     calibrated inference is compared by its asymptotic standard errors. A fit with ``base="efficient"`` is refused, as R
     has no equal: check the same fit with the universal base.
 
@@ -87,6 +90,11 @@ def check_with(fit: Result, source: Callable[[Question], Answer]) -> CrossCheck:
 def _method_for(fit: Result) -> ModuleType:
     if isinstance(fit, Fit | RegressionFit) and (method := parts.spec(fit).traits.crosscheck):
         return _METHODS[method]
+    if isinstance(fit, Result) and (package := parts.spec(fit).traits.r_package):
+        raise DataError(
+            f"crosscheck() cannot refit {parts.spec(fit).estimator}, as conda-forge has no build of its counterpart. "
+            f"Compare it with R's {package} yourself."
+        )
     *others, last = names_with(lambda traits: traits.crosscheck)
     raise DataError(
         f"crosscheck() takes the fit itself, from {', '.join(others)} or {last}, and checks its "

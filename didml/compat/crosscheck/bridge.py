@@ -17,6 +17,10 @@ import pandas as pd
 
 from didml.errors import DataError
 
+_ONE_LINE = (
+    "To get R and all of these at once, run this in didml's source folder: micromamba create -y -f environment.yml "
+    "&& micromamba run -n didml pip install ."
+)
 _INSTALL_R = "Install R from https://cran.r-project.org (on Debian or Ubuntu: apt install r-base)"
 _INSTALL_RPY2 = 'Install rpy2 with: pip install rpy2 (didml\'s extra "r"; for R before 4.5, "rpy2<3.6")'
 _OLDER_RPY2 = (
@@ -63,7 +67,11 @@ def ask(question: Question) -> Answer:
     values = question.code, data, question.options, question.packages
     result = _from_r(r, run(*(_to_r(r, value) for value in values)))
     if "absent" in result:
-        raise MissingR(f"This cross-check needs R packages that cannot be loaded. {_install(result['absent'])}.")
+        # conda-forge has every package but triplediff.
+        one_line = "" if "triplediff" in result["absent"] else f" {_ONE_LINE}"
+        raise MissingR(
+            f"This cross-check needs R packages that cannot be loaded. {_install(result['absent'])}.{one_line}"
+        )
     if "error" in result:
         raise DataError(f"R could not refit these data. It said: {' '.join(result['error'][0].split())}")
     versions = {name: version for name, (version,) in result["versions"].items()}
@@ -94,7 +102,7 @@ def _start(packages: Sequence[str]) -> Any:
     if not _r_is_installed(ask_rpy2=not steps):
         steps.insert(0, f"{_INSTALL_R}, and put it on the PATH or set R_HOME")
     if steps:
-        raise MissingR(f"The cross-check runs R through rpy2. {'. '.join([*steps, _install(packages)])}.")
+        raise MissingR(f"The cross-check runs R through rpy2. {'. '.join([*steps, _install(packages)])}. {_ONE_LINE}")
     library_path = os.environ.get("LD_LIBRARY_PATH")
     try:
         from rpy2 import rinterface

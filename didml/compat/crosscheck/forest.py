@@ -54,7 +54,7 @@ def question(fit: ForestFit) -> Question:
         "refined": bool(estimator.local_linear or estimator.pool),
         "catts": {keys[row]: catt[np.argsort(numbers[_treated(fit, row)])] for row, (catt, _) in reported.items()},
     }
-    return Question(("cells", "grf"), ("grf",), long_table(data, calendar), options)
+    return Question(("averages", "cells", "grf"), ("grf",), long_table(data, calendar), options)
 
 
 def compare(fit: ForestFit, asked: Question, answer: Answer) -> CrossCheck:

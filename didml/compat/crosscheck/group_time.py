@@ -17,20 +17,16 @@ from didml.inference.aggregate import KINDS, aggregate
 from didml.results import parts
 from didml.results.fit import Fit, aggregate_keys
 
-_LEARNED = Limits(
-    2,
-    0.5,
-    "R has no such estimator, so the fit is compared with R's doubly robust one, whose models are linear. Estimates "
-    "must lie within 2 standard errors of it, and standard errors within a factor of 2. A larger gap need not be a "
-    "fault: it also appears when linear models do not fit, or the composition of cross-sections changes.",
-)
+_LIMITS = Limits.exact(1e-5)
 
 
 def question(fit: Fit) -> Question:
     calendar, obstacle = Calendar.of(parts.data(fit)), _obstacle(fit)
     options = design_options(fit, calendar) | {"method": _method(fit), "use_package": obstacle is None}
     packages = ("DRDID",) if obstacle else (_package(fit), "DRDID")
-    return Question(("corrections", "cells", _package(fit)), packages, long_table(parts.data(fit), calendar), options)
+    return Question(
+        ("corrections", "averages", "cells", _package(fit)), packages, long_table(parts.data(fit), calendar), options
+    )
 
 
 def design_options(fit: Fit, calendar: Calendar) -> dict[str, Any]:
@@ -41,7 +37,7 @@ def design_options(fit: Fit, calendar: Calendar) -> dict[str, Any]:
     return {
         "control": spec.control,
         "base": spec.base,
-        "anticipation": int(spec.anticipation) * calendar.steps,
+        "anticipation": round(spec.anticipation * calendar.steps),
         "panel": spec.unit is not None,
         "paired": data.paired,
         "weighted": data.weight is not None,
@@ -75,10 +71,9 @@ def compare(fit: Fit, asked: Question, answer: Answer) -> CrossCheck:
     for name in NUMBERS:
         adjusted[f"adjust_{name}"] = [any(name in item.numbers for item in items) for items in applying]
 
-    limits = _LEARNED if parts.spec(fit).traits.learned else Limits.exact(1e-5)
-    table = judge(ours, theirs, limits, parts.data(fit).outcome, adjusted)
-    notes = [limits.text]
-    if statistic is not None and not parts.spec(fit).traits.learned:
+    table = judge(ours, theirs, _LIMITS, parts.data(fit).outcome, adjusted)
+    notes = [_LIMITS.text]
+    if statistic is not None:
         notes.append(_pretest_note(fit, statistic))
     if not from_package:
         notes.append(
@@ -102,7 +97,7 @@ def _package(fit: Fit) -> str:
 
 
 def _method(fit: Fit) -> str:
-    return "dr" if parts.spec(fit).traits.learned else parts.spec(fit).settings["method"]
+    return parts.spec(fit).settings["method"]
 
 
 def _obstacle(fit: Fit) -> str | None:

@@ -35,7 +35,7 @@ def question(fit: RegressionFit) -> Question:
         "by_unit": spec.unit is not None and spec.sample != "stacked",
         "triple": data.eligible is not None,
         "event_study": fit.kind == "event",
-        "anticipation": int(spec.anticipation) * calendar.steps,
+        "anticipation": round(spec.anticipation * calendar.steps),
         "reference": events[status == "reference"],
         "missing": events[(status != "ok") & (status != "reference")],
     }

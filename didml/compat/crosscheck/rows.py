@@ -1,5 +1,6 @@
 """A fit's rows as R receives them: numbers under fixed names, so that no name of the user's reaches R."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,8 +41,8 @@ def unit_numbers(data: Dataset) -> Ints:
     return np.argsort(sort_order(data.unit_ids)) + 1
 
 
-def long_table(data: Dataset, calendar: Calendar) -> pd.DataFrame:
-    """One row for each of the dataset's, with the formula's columns as `x1`, `x2`, ...
+def long_table(data: Dataset, calendar: Calendar, more: Mapping[str, np.ndarray] | None = None) -> pd.DataFrame:
+    """One row for each of the dataset's, with `more` columns, and the formula's as `x1`, `x2`, ...
 
     They are standardised, which changes no estimate, as R refuses covariates on wild scales.
     """
@@ -55,6 +56,7 @@ def long_table(data: Dataset, calendar: Calendar) -> pd.DataFrame:
         "cluster": (number if data.cluster is None else data.cluster + 1)[data.unit],
         "weight": data.weights_of(rows),
         "y": data.outcome,
+        **(more or {}),
     }
     for at, values in enumerate(data.covariates_of(rows), 1):
         columns[f"x{at}"] = (values - values.mean()) / values.std() if np.ptp(values) else np.zeros(len(values))

@@ -1,16 +1,7 @@
-# Every cell from DRDID's two-period estimators, and the cells' averages.
-# An estimate is a list of its value, each unit's influence on it, and each unit's weight in averages.
+# Every cell from DRDID's two-period estimators.
 
-covariates <- as.matrix(data[grep("^x[0-9]+$", names(data))])
-xformla <- reformulate(c("1", colnames(covariates)))
-periods <- sort(unique(data$period))
-units <- data[order(data$id, data$period), ]
-units <- units[!duplicated(units$id), ]
-if (!options$paired) units$weight <- as.vector(tapply(data$weight, data$id, mean))
-units$start <- ifelse(units$cohort == 0, Inf, units$cohort)
 rows_in <- split(seq_len(nrow(data)), match(data$period, periods))
 
-key <- function(kind, ...) do.call(paste, c(kind, lapply(list(...), sprintf, fmt = "%.0f")))
 attempt <- function(code) tryCatch(code, error = function(error) {
   warning(conditionMessage(error), call. = FALSE)
   NULL
@@ -56,15 +47,7 @@ two_by_two <- function(treated, others, time, base, exact) {
   }
   terms <- as.vector(fit$att.inf.func) / length(rows)
   if (exact && !options$paired) terms <- terms + correction(options$method, data$y[rows], post, d, x, w)
-  influence <- numeric(nrow(units))
-  influence[sort(unique(data$id[rows]))] <- rowsum(terms, data$id[rows])
-  if (is.finite(fit$ATT)) list(value = fit$ATT, influence = influence)
-}
-
-values_of <- function(parts) vapply(parts, function(part) part$value, 0)
-stacked <- function(parts, field) do.call(cbind, lapply(parts, function(part) part[[field]]))
-combine <- function(parts, weights) {
-  list(value = sum(weights * values_of(parts)), influence = drop(stacked(parts, "influence") %*% weights))
+  if (is.finite(fit$ATT)) list(value = fit$ATT, influence = by_unit(terms, data$id[rows]))
 }
 
 # Three comparisons for each comparison cohort, and the cohorts combined with minimum variance.
@@ -83,9 +66,13 @@ triple <- function(cohort, comparison, time, base, exact) {
   combine(each, weights / sum(weights))
 }
 
+base_period <- function(cohort, time) {
+  if (options$base == "varying" && time < cohort) return(max(periods[periods < time]))
+  max(periods[periods + options$anticipation < cohort])
+}
+
 one_cell <- function(cohort, time, exact) {
-  base <- max(periods[periods + options$anticipation < cohort])
-  if (options$base == "varying" && time < cohort) base <- max(periods[periods < time])
+  base <- base_period(cohort, time)
   untreated_until <- if (options$control == "never") .Machine$double.xmax else max(time, base) + options$anticipation
   comparison <- setdiff(units$start[units$start > untreated_until], cohort)
   treated <- which(units$start == cohort & units$eligible == 1)
@@ -101,43 +88,10 @@ one_cell <- function(cohort, time, exact) {
   c(cell, list(weight = units$weight * (units$id %in% treated)))
 }
 
-# A mean with weights that are estimated too (Callaway and Sant'Anna 2021, section 4.2).
-weighted_mean <- function(parts) {
-  weights <- stacked(parts, "weight")
-  mean <- combine(parts, colSums(weights) / sum(weights))
-  mean$influence <- mean$influence + drop(weights %*% (values_of(parts) - mean$value)) / sum(weights)
-  c(mean, list(weight = rowMeans(weights)))
-}
-
-plain_mean <- function(parts) combine(parts, rep(1 / length(parts), length(parts)))
+grid <- expand.grid(time = if (options$base == "varying") periods[-1] else periods, cohort = sort(setdiff(units$cohort, 0)))
 
 # With `exact`, the influence functions of cross-sections are corrected.
-cell_by_cell <- function(exact) {
-  times <- if (options$base == "varying") periods[-1] else periods
-  grid <- expand.grid(time = times, cohort = sort(setdiff(units$cohort, 0)))
-  cells <- setNames(Map(one_cell, grid$cohort, grid$time, exact), key("cell", grid$cohort, grid$time))
-  event <- grid$time - grid$cohort
-  used <- !names(cells) %in% options$missing
-  post <- used & event >= 0
-  means_by <- function(kind, value, rows) {
-    levels <- sort(unique(value[rows]))
-    setNames(lapply(levels, function(level) weighted_mean(cells[rows & value == level])), key(kind, levels))
-  }
-  events <- if (any(used)) means_by("event", event, used)
-  results <- c(cells, events)
-  if (any(post)) {
-    cohorts <- means_by("cohort", grid$cohort, post)
-    calendar <- means_by("calendar", grid$time, post)
-    results <- c(results, cohorts, calendar, list(
-      "event overall" = plain_mean(events[key("event", unique(event[post]))]),
-      "cohort overall" = weighted_mean(cohorts),
-      "calendar overall" = plain_mean(calendar),
-      "simple overall" = weighted_mean(cells[post])
-    ))
-  }
-  errors <- vapply(results, function(part) sqrt(sum(rowsum(part$influence, units$cluster)^2)), 0)
-  data.frame(key = names(results), estimate = values_of(results), std_error = errors)
-}
+cell_by_cell <- function(exact) with_averages(Map(one_cell, grid$cohort, grid$time, exact), grid$cohort, grid$time)
 
 # The rows of a result of aggte or agg_ddd.
 aggregate_rows <- function(kind, result) {

@@ -9,6 +9,7 @@ from didml.api.etwfe import etwfe
 from didml.api.event_study import event_study
 from didml.api.forest import forest
 from didml.api.imputation import imputation
+from didml.api.joint import joint
 from didml.api.mldid import mldid
 from didml.api.report import plot_event_studies, report
 from didml.api.sun_abraham import sun_abraham
@@ -40,6 +41,7 @@ __all__ = [
     "event_study",
     "forest",
     "imputation",
+    "joint",
     "load",
     "mldid",
     "plot_event_studies",

@@ -71,6 +71,7 @@ KINDS = {
     "switching": lambda: didml.switching("y ~ 1", panel(), unit="unit", time="time", treatment="dose"),
     "synthetic_did": lambda: didml.synthetic_did("y ~ 1", panel(), **FEW),
     "bins": lambda: result("calibrated").aggregate("event", bins=[(None, -2), (0, 1)]),
+    "joint": lambda: didml.joint({"cells": result("calibrated_study"), "twfe": result("twfe_study")}),
     "comparison": lambda: didml.compare("y ~ 1", panel(), estimators=["att_gt", "twfe"], **PLAIN),
     "pooled": lambda: didml.mldid("y ~ x1 + x2 + region", panel(), folds=2, pool=True, **PLAIN),
     "calibrated_mldid": lambda: didml.mldid("y ~ x1 + log(weight)", panel(), folds=2, pool=False, **FEW),

@@ -44,9 +44,27 @@ class StratumMeans:
 
     def leverage(self, cluster: Ints) -> Floats:
         """For each cluster: the share of a shock to all its rows that goes into their strata's means."""
-        masses, shares = (sparse.csr_array((each, (cluster, self.stratum))) for each in (self.weight, self.share))
-        total = masses.sum(axis=1)
-        return masses.multiply(shares).sum(axis=1) / np.where(total > 0, total, 1)
+        of_cluster, of_stratum = self._shares(cluster)
+        return of_cluster.multiply(of_stratum).sum(axis=1)
+
+    def surviving_variance(self, cluster: Ints) -> Floats:
+        """For each cluster: the variance of its mean residual, if clusters have independent shocks of variance one.
+
+        That is less than one minus its leverage where it has several strata, as their other clusters average out.
+        """
+        of_cluster, of_stratum = self._shares(cluster)
+        if of_cluster.shape[0] <= of_cluster.shape[1]:
+            absorbed = (of_cluster @ of_stratum.T).power(2).sum(axis=1)
+        else:
+            absorbed = (of_cluster @ (of_stratum.T @ of_stratum)).multiply(of_cluster).sum(axis=1)
+        return 1 - 2 * self.leverage(cluster) + absorbed
+
+    def _shares(self, cluster: Ints) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """By cluster and stratum: the weight of their common rows, as a share of the cluster's and of the stratum's."""
+        of_cluster = StratumMeans(cluster, self.weight, int(cluster.max()) + 1).share
+        return sparse.csr_array((of_cluster, (cluster, self.stratum))), sparse.csr_array(
+            (self.share, (cluster, self.stratum))
+        )
 
 
 def effective_clusters(group: Ints, cluster: Ints, weight: Floats, size: int) -> Floats:

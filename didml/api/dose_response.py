@@ -31,6 +31,8 @@ def dose_response(
     inference: str = "auto",
     bootstrap: int = 0,
     seed: int = 0,
+    n_jobs: int = -1,
+    progress: bool | str = "auto",
 ) -> DoseFit:
     """Difference-in-differences with a continuous dose (Callaway, Goodman-Bacon and Sant'Anna 2024).
 

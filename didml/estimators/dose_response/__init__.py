@@ -62,7 +62,7 @@ class DoseResponse(Cellwise):
     def _note_basis(self, basis: DoseBasis, doses: Floats, calibrated: bool) -> None:
         if basis.saturated:
             self.notes.add(
-                f"The treated have {count(basis.size, 'distinct dose')}, so each gets its own mean in place of a spline."
+                f"The treated have {count(basis.size, 'distinct dose')}, so each gets its own mean, not a spline."
             )
             if not calibrated and (fewest := np.unique(doses, return_counts=True)[1].min()) < FEW_CLUSTERS:
                 self.notes.warn(
@@ -78,7 +78,7 @@ class DoseResponse(Cellwise):
             return
         if basis.saturated:
             self.notes.warn(
-                f"Some doses do not occur in {count(len(short), 'cohort')} ({_listed(list(short))}). Each dose's effect "
+                f"Some doses do not occur in {count(len(short), 'cohort')} ({_listed(list(short))}). A dose's effect "
                 "averages the cohorts that have it, and slopes use only cohorts that have them all."
             )
             return

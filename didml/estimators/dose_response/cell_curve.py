@@ -22,7 +22,7 @@ class CellCurve:
     Attributes
     ----------
     rows, unit, weight
-        The dataset's row, the unit and its weight, for the treated units that have a dose and then the comparison units.
+        The dataset's row, the unit and its weight, for the treated that have a dose and then the comparison units.
     values, influence
         The estimates, and each of those units' influence on them.
     regressors

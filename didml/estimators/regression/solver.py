@@ -142,7 +142,7 @@ class FixedEffectsRegression:
         return self._by_units(rows, values[rows], group[rows], size)
 
     def unit_weights(self, rows: Ints, values: Floats, group: Ints, size: int) -> sparse.csr_array:
-        """For each group's sum of `values` times these rows' absorbed effects, its weights on the rows of `by_units`."""
+        """Each group's sum of `values` times these rows' absorbed effects, as weights on the rows of `by_units`."""
         return sparse.csr_array(self._within.solve_sparse(self._by_units(rows, values, group, size)).T)
 
     def _by_units(self, rows: Ints, values: Floats, group: Ints, size: int) -> sparse.csr_array:
@@ -159,15 +159,15 @@ class FixedEffectsRegression:
     def absorbed_determined(self) -> Mask:
         """In which rows the fit determines the unit's own effect and slopes."""
         determined = np.empty(len(self.weight), dtype=bool)
-        for _, rows in self._segments.blocks():
+        for rows in self._segments.blocks():
             determined[rows] = self._within.determined(rows)
         return determined
 
     def transposed_times(self, values: Floats) -> Floats:
         """X' times `values`."""
         by_segment, narrow = np.zeros(len(self._segments)), np.zeros(self.problem.n_narrow)
-        for segment, rows in self._segments.blocks():
-            by_segment[segment] += values[rows].sum()
+        for rows in self._segments.blocks():
+            self._segments.accumulate(by_segment, rows, values[rows])
             if len(narrow):
                 narrow += self._columns(rows)[:-1] @ values[rows]
         wide = np.zeros(0) if self._wide is None else self._wide.T @ values
@@ -183,7 +183,7 @@ class FixedEffectsRegression:
         values = self._segments.spread(self.terms @ terms) + (0 if self._wide is None else self._wide @ wide)
         if self._unit is not None:
             values -= self._within.expand(self._sparse_means(terms, wide))
-        for _, rows in self._segments.blocks() if len(narrow) else ():
+        for rows in self._segments.blocks() if len(narrow) else ():
             values[rows] += narrow @ self._columns(rows)[:-1]
         return values
 
@@ -216,7 +216,7 @@ class FixedEffectsRegression:
 
     def _narrow_totals(self, values: Floats, group: Ints, size: int) -> Floats:
         totals = np.zeros((self.problem.n_narrow, size))
-        for _, rows in self._segments.blocks() if len(totals) else ():
+        for rows in self._segments.blocks() if len(totals) else ():
             if values[rows].any():
                 at = group[rows].astype(np.intp)
                 for total, column in zip(totals, self._columns(rows)[:-1] * values[rows], strict=True):
@@ -226,14 +226,12 @@ class FixedEffectsRegression:
     def _find_means(self) -> None:
         """The units' means of the dense variables, and their totals of the sparse ones, which are never centred."""
         totals = np.zeros((1 + self.problem.n_narrow, self._within.size))
-        self._raw_squares, self._in_fit = np.zeros(len(totals)), np.zeros(len(self._segments), dtype=bool)
-        for segment, rows in self._segments.blocks():
+        self._raw_squares = np.zeros(len(totals))
+        for rows in self._segments.blocks():
             columns = self._columns(rows, centred=False)
             self._raw_squares += np.einsum("ij,ij->i", columns, columns)
-            if self.weight[rows].max() > 0:
-                self._in_fit[segment] = True
-                if self.problem.has_constant:
-                    self._within.accumulate(totals, rows, columns)
+            if self.problem.has_constant and self.weight[rows].max() > 0:
+                self._within.accumulate(totals, rows, columns)
         self._means = self._within.solve(totals)
         if self._unit is not None:
             blocks, units = self._within.blocks(self.weight), (self._unit, len(self.mass))
@@ -250,13 +248,13 @@ class FixedEffectsRegression:
         terms, wide, dense = slice(self.n_terms), slice(self.n_terms, self._n_sparse), slice(self._n_sparse, None)
         gram, variation = np.zeros((self.size + 1, self.size + 1)), np.zeros(len(self._means))
         sums, masses = np.zeros((len(segments), len(variation))), np.zeros(len(segments))
-        for segment, rows in segments.blocks():
+        for rows in segments.blocks():
             columns = self._columns(rows)
             variation += np.einsum("ij,ij->i", columns, columns * self._within.determined(rows))
-            if self._in_fit[segment]:
+            if self.weight[rows].max() > 0:
                 weighted = columns * self.weight[rows]
-                sums[segment] += weighted.sum(axis=1)
-                masses[segment] += self.weight[rows].sum()
+                segments.accumulate(sums, rows, weighted)
+                segments.accumulate(masses, rows, self.weight[rows])
                 gram[dense, dense] += weighted @ columns.T
                 if self._wide is not None:
                     gram[wide, dense] += self._wide[rows].T @ weighted.T
@@ -285,7 +283,7 @@ class FixedEffectsRegression:
     def _refine(self, gram: Floats) -> None:
         """Take the rounding error of the units' means out of the narrow covariates' products with sparse regressors."""
         totals = np.zeros(self._means.shape)
-        for _, rows in self._segments.blocks():
+        for rows in self._segments.blocks():
             self._within.accumulate(totals, rows, self._columns(rows))
         errors, narrow = self._within.solve(totals[:-1]).T, slice(self._n_sparse, -1)
         gram[: self.n_terms, narrow] -= self.terms.T @ (self._segment_by_unit @ errors)
@@ -315,12 +313,12 @@ class FixedEffectsRegression:
         wide = np.zeros(0) if self._wide is None else typical_changes(self._wide)
         collinear = np.flatnonzero(self.dropped[self._n_sparse :] & np.isfinite(deviations))
         if len(collinear):
-            extremes = [_extremes(self.problem.narrow(rows)[collinear]) for _, rows in self._segments.blocks()]
+            extremes = [_extremes(self.problem.narrow(rows)[collinear]) for rows in self._segments.blocks()]
             deviations[collinear] = np.minimum(deviations[collinear], typical_changes(np.vstack(extremes)))
         return np.concatenate([np.ones(self.n_terms), wide, deviations])
 
     def _predict(self) -> None:
-        """A row is predicted if its unit's effects are known, and its fitted value is the same along the whole null space."""
+        """A row is predicted if its unit's effects are known, and the null space does not move its fitted value."""
         self.residual, self.predicted = np.empty(len(self.weight)), np.ones(len(self.weight), dtype=bool)
         vectors = self.coefficients[:, None]
         if self.weight.min() == 0:
@@ -329,10 +327,11 @@ class FixedEffectsRegression:
         by_segment, means = self.terms @ terms, np.zeros((vectors.shape[1], 1))
         if self._unit is not None:
             means = np.ascontiguousarray(self._sparse_means(terms, wide))
-        for segment, rows in self._segments.blocks():
+        for rows in self._segments.blocks():
             columns, fitted = self._columns(rows), self.weight[rows] > 0
             used = slice(1 if fitted.all() else None)
-            values = by_segment[segment, used, None] - self._within.at(means[used], rows)
+            segments, lengths = self._segments.parts(rows)
+            values = np.repeat(by_segment[segments, used].T, lengths, axis=1) - self._within.at(means[used], rows)
             if len(narrow):
                 values = values + narrow.T[used] @ columns[:-1]
             if self._wide is not None:

@@ -64,7 +64,7 @@ class WithinTransformation:
         self._per_mass = np.append(self._per_mass, _reciprocal(squares))
 
     def determined(self, rows: slice) -> Mask:
-        """In which of these rows of one segment the fit determines the unit's effect and trend."""
+        """In which rows of this block the fit determines the unit's effect and trend."""
         seen = self._of_units(self.mass, rows) > 0
         return seen if self._extrapolated is None else seen & ~self._extrapolated[rows]
 
@@ -79,7 +79,7 @@ class WithinTransformation:
     def expand(self, effects: Floats) -> Floats:
         """D times the units' effects, in every row."""
         values = np.empty(len(self._weight))
-        for _, rows in self._segments.blocks():
+        for rows in self._segments.blocks():
             values[rows] = self.at(effects, rows)
         return values
 
@@ -101,7 +101,7 @@ class WithinTransformation:
         return sparse.diags_array(self._per_mass) @ totals
 
     def at(self, effects: Floats, rows: slice) -> Floats:
-        """D times the units' effects, in these rows of one segment."""
+        """D times the units' effects, in this block of rows."""
         values = self._of_units(effects[..., : self._n_units], rows)
         for block, column in enumerate(self._slopes, 1):
             values = values + self._of_units(effects[..., self._columns_of(block)], rows) * column[rows]
@@ -111,7 +111,7 @@ class WithinTransformation:
         return slice(block * self._n_units, (block + 1) * self._n_units)
 
     def _units(self, rows: slice) -> Ints | slice:
-        """The unit indices of these rows of one segment, as a slice where that is possible."""
+        """The unit indices of this block of rows, as a slice where that is possible."""
         if self._unit is None:
             return slice(1)
         unit = self._unit[rows]
@@ -123,7 +123,7 @@ class WithinTransformation:
 
     def _sums(self, values: Floats) -> Floats:
         sums = np.zeros(self._n_units)
-        for _, rows in self._segments.blocks():
+        for rows in self._segments.blocks():
             self._add(sums[None], rows, values[None, rows])
         return sums
 

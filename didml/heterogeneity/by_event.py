@@ -27,7 +27,9 @@ def analyse(
     if by is None:
         return _by_phase(scores, analysis)
     events = np.unique(scores.events)
-    results = [analysis(scores.where(scores.events == event)) for event in events]
+    results = [
+        analysis(scores.where(scores.events == event)) for event in scores.showing_progress(events.tolist(), "event")
+    ]
     if overall_term:
         results = [_with_overall_row(result, overall_term) for result in results]
     stacked = stack(results, "event", whole_if_possible(events), [f"event {event_text(at)}" for at in events])

@@ -1,9 +1,9 @@
 """The scores of a fit's cells in a window of event times, and the user's columns at their rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,14 @@ from didml.data.formula.terms import Terms, encode, parse_terms, split_formula
 from didml.data.table import Table
 from didml.errors import DataError, MissingColumn, Notes, check_choice, count, plain
 from didml.estimators.cellwise.cell_result import Scores
+from didml.estimators.cellwise.loop import progress_bar
+from didml.estimators.proportional.learned import RatioScores
 from didml.inference.estimates import Estimates, Sampling
 from didml.inference.wald import WaldTest
 
 # Each group is a regressor and a row of the table. A column with more values is most likely continuous, or an ID.
 MAX_LEVELS = 100
+_Step = TypeVar("_Step")
 
 
 def gain_sign(better: str | None) -> int:
@@ -66,6 +69,7 @@ class CellScores:
 
     `cache` holds the working models of calibrated inference, which the event times of one analysis share.
     `overlap_noted` says that the user has been told in which columns the treated have no comparison.
+    `progress` is the fit's argument.
     """
 
     data: Dataset
@@ -76,6 +80,19 @@ class CellScores:
     anticipation: float = 0
     cache: dict[object, Any] = field(default_factory=dict)
     overlap_noted: bool = False
+    progress: bool | str = False
+
+    @property
+    def log_ratios(self) -> bool:
+        """Whether the effects are log ratios, rather than differences."""
+        return isinstance(self.cells[0], RatioScores)
+
+    def showing_progress(self, steps: Sequence[_Step], unit: str) -> Iterator[_Step]:
+        """The steps in turn, under a bar if the fit shows progress."""
+        with progress_bar(len(steps), unit, self.progress) as bar:
+            for step in steps:
+                yield step
+                bar.update()
 
     def where(self, chosen: Mask) -> "CellScores":
         """Some of the cells."""

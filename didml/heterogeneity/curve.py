@@ -147,7 +147,7 @@ def _undersmoothed(scores: CellScores, notes: Notes, splines: Splines, inside: M
             "Its band then allows for no other shape."
         )
     recent = [coarse]
-    for finer in sizes[start:]:
+    for finer in scores.showing_progress(sizes[start:], "spline"):
         if (fine := _fit(scores, notes, splines, finer)) is None:
             break
         size, recent = finer, [*recent[-_STEPS:], fine]
@@ -170,7 +170,9 @@ def _fit(scores: CellScores, notes: Notes, splines: Splines, size: int) -> Estim
     designs = [columns[:, cell.rows] for cell in scores.cells]
     if size > _SIZES[0] and _unmatched_share(scores, designs) > _UNREPORTED:
         return None
-    fitted, basis = project(scores, designs, notes, columns=columns), splines.basis(size, splines.grid).T
+    # A basis that is too fine for the zeros is given up, which needs no warning.
+    fitted = project(scores, designs, Notes() if scores.log_ratios else notes, columns=columns)
+    basis = splines.basis(size, splines.grid).T
     if np.isnan(fitted.jackknifed.values).any():
         return None
     points = fitted.jackknifed.combine(basis)

@@ -143,7 +143,9 @@ def _choose(scores: CellScores, frame: pd.DataFrame, cost: float, depth: int) ->
         score[cell.rows] += centred
     rows = scores.used_rows()
     penalty = _SPLIT_PENALTY * np.linalg.norm(influence) + _ROUNDING * np.abs(score).sum()
-    return best_rule(frame.loc[rows], score[rows], np.isin(rows, scores.treated_rows()), depth, float(penalty))
+    return best_rule(
+        frame.loc[rows], score[rows], np.isin(rows, scores.treated_rows()), depth, float(penalty), scores.progress
+    )
 
 
 def _shares(scores: CellScores, members: Floats) -> tuple[Floats, Floats]:

@@ -5,42 +5,30 @@ w is the signed weight. That is an instrumental-variables regression, whose erro
 units' noise and their reuse across cells. linearmodels estimates it, and pyfixest the regression of fitted CATTs.
 
 The regressors are first made orthonormal among the treated. The Jacobian of the equations is then the treated rows'
-total weight times the identity, so the standard errors need no second solve.
+total weight times the identity, so the standard errors need no second solve. Log ratios have their own equations,
+in `ratio_equations`.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 
-from didml._types import Floats, Ints
+from didml._types import Floats
 from didml.errors import DataError, Notes
-from didml.estimators.cellwise.cell_result import Scores
 from didml.estimators.cellwise.loop import single_threaded
 from didml.estimators.regression.engines import ENGINES, instrumental_variables
 from didml.heterogeneity.cell_scores import CellScores
+from didml.heterogeneity.equations import MomentEquations, catt_equations, pooled_leverage, score_equations
+from didml.heterogeneity.ratio_equations import in_proportion, solve_ratios
 from didml.heterogeneity.responses import CellTerms, projection_response
+from didml.inference.calibration.response import ShockResponse
 from didml.inference.estimates import Estimates
-from didml.linalg import Gram, group_sums, independent_columns
+from didml.linalg import Symmetric, group_sums, independent_columns
 
 # A residual is divided by one less its leverage, which has no bound as that nears one. This cap limits the factor to
 # four, so that one unit that fits itself cannot make a test powerless.
 _MOST_LEVERAGE = 0.75
-
-
-@dataclass(frozen=True, eq=False)
-class MomentEquations:
-    """Stacked rows of ``sum of instruments * (response - coefficients @ regressors) = 0``.
-
-    `leverage` is that of a comparison row on its own group's trend.
-    """
-
-    response: Floats
-    regressors: Floats
-    instruments: Floats
-    rows: Ints
-    leverage: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,44 +61,53 @@ def project(
 def _project(scores: CellScores, raw: Sequence[Floats], notes: Notes, on: str, columns: Floats | None) -> Projection:
     designs, unwhiten, treated_mass = _standardised(scores, raw)
     unwhiten, terms = unwhiten[: len(raw[0])], []
-    pairs = zip(scores.cells, designs, strict=True)
-    if on == "score":
-        equations, terms = map(list, zip(*(_score_equations(scores, *pair, notes) for pair in pairs), strict=True))
-    else:
-        equations = [_catt_equations(*pair) for pair in pairs]
-    stacked = MomentEquations(
-        *(np.hstack([getattr(each, name) for each in equations]) for name in MomentEquations.__dataclass_fields__)
-    )
-    if on == "score":
-        coefficients = instrumental_variables(stacked.response, stacked.regressors, stacked.instruments)
-    else:
+    inverse, identified, spread = np.eye(unwhiten.shape[1]) / treated_mass, unwhiten.any(axis=1), np.ones(1)
+    if on == "catt":
+        stacked = MomentEquations.stack([catt_equations(*pair) for pair in zip(scores.cells, designs, strict=True)])
         coefficients = _least_squares(stacked)
-    inverse, units = np.eye(len(coefficients)) / treated_mass, scores.data.unit[stacked.rows]
-    values = np.where(unwhiten.any(axis=1), unwhiten @ coefficients, np.nan)
+    elif scores.log_ratios:
+        solved = solve_ratios(scores, designs, unwhiten, notes)
+        stacked, coefficients, inverse, spread = solved.equations, solved.coefficients, solved.inverse, solved.spread
+        identified &= solved.identified
+        unwhiten = unwhiten * identified[:, None]
+    else:
+        stacked, terms = _linear_equations(scores, designs, notes)
+        coefficients = instrumental_variables(stacked.response, stacked.regressors, stacked.instruments)
+    units, values = scores.data.unit[stacked.rows], np.where(identified, unwhiten @ coefficients, np.nan)
 
     def estimates(residual: Floats) -> Estimates:
         sums = group_sums(units, scores.data.n_units, stacked.instruments, residual)
         return Estimates(values, unwhiten @ inverse @ sums, scores.sampling)
 
     plain = estimates(residual := stacked.response - coefficients @ stacked.regressors)
-    if terms and scores.sampling.inference == "calibrated":
-        plain = replace(plain, response=projection_response(scores, raw, columns, terms, inverse, unwhiten))
+    if on == "score" and scores.sampling.inference == "calibrated":
+        if scores.log_ratios:
+            response = _ratio_response(in_proportion(scores), raw, columns, designs, unwhiten)
+        else:
+            response = projection_response(scores, raw, columns, terms, inverse, unwhiten)
+        plain = replace(plain, response=response)
         return Projection(plain, plain)
     treated, leverage = stacked.regressors.any(axis=0), stacked.leverage.copy()
     row_leverage = np.einsum("ij,ij->j", stacked.regressors[:, treated], inverse @ stacked.instruments[:, treated])
-    leverage[treated] = _pooled_leverage(scores, row_leverage, units[treated], len(inverse))
+    leverage[treated] = pooled_leverage(scores, row_leverage, units[treated], len(inverse))
     jackknifed = estimates(residual / (1 - np.minimum(leverage, _MOST_LEVERAGE)))
-    return Projection(plain, jackknifed, lambda: estimates(np.ones(len(residual))))
+    return Projection(plain, jackknifed, lambda: estimates(spread * np.ones(len(residual))))
 
 
-def _pooled_leverage(scores: CellScores, leverage: Floats, units: Ints, size: int) -> Floats:
-    """Each row's unit's leverage, or if it is greater, its cluster's leverage for each of the `size` coefficients."""
-    of_unit, cluster = np.bincount(units, leverage)[units], scores.data.cluster
-    return (
-        of_unit
-        if cluster is None
-        else np.maximum(of_unit, np.bincount(cluster[units], leverage)[cluster[units]] / size)
-    )
+def _linear_equations(
+    scores: CellScores, designs: Sequence[Floats], notes: Notes
+) -> tuple[MomentEquations, list[CellTerms]]:
+    pairs = scores.showing_progress(list(zip(scores.cells, designs, strict=True)), "cell")
+    each = [score_equations(scores, *pair, notes) for pair in pairs]
+    return MomentEquations.stack([equations for equations, _ in each]), [terms for _, terms in each]
+
+
+def _ratio_response(
+    relative: CellScores, raw: Sequence[Floats], columns: Floats | None, designs: Sequence[Floats], unwhiten: Floats
+) -> ShockResponse:
+    equations, terms = _linear_equations(relative, designs, Notes())
+    inverse = Symmetric(equations.instruments @ equations.regressors.T).inverse
+    return projection_response(relative, raw, columns, terms, inverse, unwhiten)
 
 
 def _standardised(scores: CellScores, designs: Sequence[Floats]) -> tuple[list[Floats], Floats, float]:
@@ -137,55 +134,6 @@ def _standardised(scores: CellScores, designs: Sequence[Floats]) -> tuple[list[F
     transform = np.zeros((len(kept), len(full[0])))
     transform[:, kept] = whitening
     return [transform @ design for design in full], transform.T, masses.sum()
-
-
-def _score_equations(
-    scores: CellScores, cell: Scores, design: Floats, notes: Notes
-) -> tuple[MomentEquations, CellTerms]:
-    """One cell's equations for the doubly robust scores.
-
-    The regressors may be new to the fit. So each comparison group's weights are rebalanced on them, and its residuals'
-    regression on them is removed.
-    """
-    complete = ~np.isnan(design).any(axis=0)
-    design = np.where(complete, design, 0)
-    treated, weight = cell.treated, scores.data.weights_of(cell.rows)
-    instruments, response = design * cell.signed_weight, cell.residual.copy()
-    target = instruments[:, treated] @ design[:, treated].T
-    projectors, leverage = [], np.zeros(len(weight))
-    for sign, edges in zip(cell.signs[1:], pairwise(cell.edges[1:]), strict=True):
-        rows = slice(*edges)
-        group_design = design[:, rows]
-        gram = Gram(group_design, weight[rows])
-        if not scores.overlap_noted and gram.undetermined(design[:, treated].T).any():
-            notes.warn(
-                "In some cells, treated units have values of these regressors that no comparison unit has. "
-                "Their effects rest on the outcome model alone, and those standard errors are too small."
-            )
-        projector = gram.inverse @ (group_design * weight[rows])
-        projectors.append(projector)
-        each = np.einsum("ij,ij->j", group_design, projector)
-        leverage[rows] = _pooled_leverage(scores, each, scores.data.unit[cell.rows[rows]], max(round(each.sum()), 1))
-        trend = projector @ response[rows]
-        response[rows] -= trend @ group_design
-        response[treated] += sign * (trend @ design[:, treated])
-        instruments[:, rows] += (sign * target - instruments[:, rows] @ group_design.T) @ projector
-    regressors = (design * (np.arange(len(weight)) < treated.stop))[:, complete]
-    equations = MomentEquations(
-        response[complete], regressors, instruments[:, complete], cell.rows[complete], leverage[complete]
-    )
-    return equations, CellTerms(instruments, design, projectors)
-
-
-def _catt_equations(cell: Scores, design: Floats) -> MomentEquations:
-    rows = np.flatnonzero(~np.isnan(design[:, cell.treated]).any(axis=0))
-    return MomentEquations(
-        cell.catt[rows],
-        design[:, rows],
-        design[:, rows] * cell.signed_weight[rows],
-        cell.rows[rows],
-        np.zeros(len(rows)),
-    )
 
 
 def _least_squares(equations: MomentEquations) -> Floats:

@@ -32,7 +32,8 @@ def best_linear_predictor(
     fitted = project(scores, designs, notes, on, matrix)
     estimates, terms = fitted.plain, np.array(["Intercept", *names])
     if (collinear := np.isnan(estimates.values)).any():
-        notes.warn(f"No coefficient for {examples(terms[collinear], 8)}: constant or collinear among the treated.")
+        among = "the treated with positive outcomes" if scores.log_ratios else "the treated"
+        notes.warn(f"No coefficient for {examples(terms[collinear], 8)}: constant or collinear among {among}.")
     slopes = fitted.jackknifed.take(slice(1, None)) if names and on == "score" else None
     tests = () if slopes is None else (wald_test(slopes, "Test that all slopes are zero"),)
     return AnalysisRows(pd.DataFrame({"term": terms.tolist()}), estimates, tests=tests, placebo=slopes)
@@ -40,7 +41,8 @@ def best_linear_predictor(
 
 def subgroups_by_column(scores: CellScores, notes: Notes, groupings: Sequence[ColumnGroups]) -> AnalysisRows:
     """The groups of several columns in one table, under the key `column`, with a test for each column."""
-    results = [subgroup_effects(scores, notes, each.matrix, each.labels) for each in groupings]
+    steps = scores.showing_progress(groupings, "column")
+    results = [subgroup_effects(scores, notes, each.matrix, each.labels) for each in steps]
     columns = [each.column for each in groupings]
     first, *others = (result.placebo for result in results if result.placebo is not None)
     return replace(stack(results, "column", columns, columns), placebo=first.join(*others))

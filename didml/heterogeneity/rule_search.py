@@ -4,6 +4,7 @@ The search is exhaustive two levels at a time, so it is exact up to depth 2 over
 all pairs of cuts come from one two-way histogram for each pair of columns.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -12,6 +13,7 @@ import pandas as pd
 
 from didml._types import Floats, Ints, Mask
 from didml.errors import plain
+from didml.estimators.cellwise.loop import progress_bar
 from didml.heterogeneity.rules import Condition, Leaf, roundest, weighted_quantiles
 
 # A column with more distinct values is cut only at this many quantiles, which misplaces under 0.4% of the units.
@@ -36,7 +38,9 @@ class _Ordering:
         return len(self.sides) + 1
 
 
-def best_rule(frame: pd.DataFrame, score: Floats, treated: Mask, depth: int, penalty: float) -> tuple[Leaf, ...]:
+def best_rule(
+    frame: pd.DataFrame, score: Floats, treated: Mask, depth: int, penalty: float, progress: bool | str = False
+) -> tuple[Leaf, ...]:
     """The leaves of the tree with the highest sum of `score` over the rows that it treats, less `penalty` per split.
 
     `frame` has complete numbers and factors, and `treated` marks the rows that count towards a leaf's size.
@@ -50,7 +54,9 @@ def best_rule(frame: pd.DataFrame, score: Floats, treated: Mask, depth: int, pen
             orderings.append(_numeric_ordering(name, frame[name].to_numpy(), treated, cuts))
     least = max(_LEAST_SHARE * treated.sum(), _LEAST_TREATED)
     search = _Search([each for each in orderings if each.sides], score, treated.astype(float), least, penalty)
-    return search.grow(np.arange(len(frame)), depth)
+    # Each of a tree's inner nodes tries every ordering.
+    with progress_bar((2**depth - 1) * len(search.orderings), "column", progress) as bar:
+        return search.grow(np.arange(len(frame)), depth, bar.update)
 
 
 def _numeric_ordering(name: str, values: Floats, treated: Mask, most: int) -> _Ordering:
@@ -88,11 +94,12 @@ class _Search:
     least_size: float
     penalty: float
 
-    def grow(self, rows: Ints, depth: int) -> tuple[Leaf, ...]:
+    def grow(self, rows: Ints, depth: int, advance: Callable[[], object]) -> tuple[Leaf, ...]:
         total = float(self.score[rows].sum())
         best, split = max(total, 0), None
         for ordering in self.orderings if depth else ():
             values = self._cut_values(ordering, rows, look_ahead=depth > 1)
+            advance()
             if values.max() > best:
                 best, split = values.max(), (ordering, int(values.argmax()))
         if split is None:
@@ -100,7 +107,7 @@ class _Search:
         ordering, cut = split
         below = ordering.bins[rows] <= cut
         halves = zip(ordering.sides[cut], (rows[below], rows[~below]), strict=True)
-        return tuple(leaf.within(side) for side, half in halves for leaf in self.grow(half, depth - 1))
+        return tuple(leaf.within(side) for side, half in halves for leaf in self.grow(half, depth - 1, advance))
 
     def _cut_values(self, ordering: _Ordering, rows: Ints, look_ahead: bool) -> Floats:
         """The value of each cut; with `look_ahead`, if each side may be split once more."""

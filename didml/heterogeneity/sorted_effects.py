@@ -32,7 +32,8 @@ def _group_effects(scores: CellScores, ranks: list[Floats], groups: int, notes: 
         design[:, cell.treated] @ cell.signed_weight[cell.treated]
         for cell, design in zip(scores.cells, designs, strict=True)
     )
-    shares = masses / np.sum(masses)
+    masses = masses * ~np.isnan(effects.values)
+    shares = masses / (np.sum(masses) or 1)
     inflated = effects.combine(shares + ranking_inflation(scores) * (np.eye(groups) - shares))
     if scores.ranked:
         return replace(inflated, values=effects.values), shares
@@ -71,7 +72,8 @@ def gates(scores: CellScores, notes: Notes, groups: int) -> AnalysisRows:
     """Sorted group average treatment effects (Chernozhukov, Demirer, Duflo and Fernandez-Val)."""
     effects, shares = _group_effects(scores, quantile_ranks(scores, notes), groups, notes)
     if np.isnan(effects.values).any():
-        notes.warn("Some quantile groups hold no treated unit, and have no estimate. Use fewer groups.")
+        lacking = "treated unit with a positive outcome" if scores.log_ratios else "treated unit"
+        notes.warn(f"Some quantile groups hold no {lacking}, and have no estimate. Use fewer groups.")
     identity = np.eye(groups)
     terms = [f"G{group + 1}" for group in range(groups)] + [f"G{groups} - G1"]
     estimates = effects.combine(np.vstack([identity, identity[-1] - identity[0]]))

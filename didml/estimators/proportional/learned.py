@@ -71,8 +71,10 @@ class RatioScores(Scores):
         return self.estimate + (self._without_effect() - self.expected)[self.treated] * self.mass / self.untreated_total
 
     def linearised(self) -> Scores:
-        """Scores whose weighted regression on the covariates is the log ratio, but for a cubic in its departure from
-        the cell's effect. The learners of CATTs in levels then apply."""
+        """Scores to which the learners of CATTs in levels apply.
+
+        Where the log ratio is d above the cell's effect, their weighted mean is ``2 tanh(d / 2)`` above it.
+        """
         outcome = self._without_effect()
         size = _positive((outcome + self.expected) / 2)
         residual = (outcome - self.expected) / size

@@ -92,6 +92,8 @@ class RankAnalyses(CattFit):
         """
         check_whole("groups", groups, 2)
         check_choice("on", on, ("catt", "score"))
+        if on == "score":
+            self._needs_levels('clan(on="score")', "one unit with a zero has no ratio to be ranked by")
         columns = [columns] if isinstance(columns, str) else list(columns)
         scores, notes = self._cell_scores(groups).oriented(better), Notes([_CLAN_CAUTION])
         matrix, names = clan.characteristics(scores, columns, notes)
@@ -121,6 +123,7 @@ class RankAnalyses(CattFit):
         True
         """
         check_choice("weighting", weighting, ("autoc", "qini"))
+        self._needs_levels("rate()", "its curve adds up the units' gains")
         scores, notes, name = self._cell_scores().oriented(better), Notes(), "AUTOC" if weighting == "autoc" else "Qini"
         rows = analyse(scores, by, partial(sorted_effects.rate, notes=notes, weighting=weighting), name)
         call = method_call("rate", weighting=weighting, by=by, better=better)

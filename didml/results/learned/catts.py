@@ -12,6 +12,7 @@ from didml.data.formula.terms import Encoder, Terms
 from didml.data.table import Table
 from didml.errors import DataError, Notes, check_choice, event_examples
 from didml.estimators.cellwise.cell_result import Scores
+from didml.estimators.proportional.learned import RatioScores
 from didml.events import event_window
 from didml.heterogeneity.cell_scores import MAX_LEVELS, AnalysisRows, CellScores
 from didml.learners.trainers import Model
@@ -51,7 +52,9 @@ class CattFit(Fit):
     def catt(self) -> pd.DataFrame:
         """One row for each treated unit and estimated period, with its out-of-fold `catt` and its robust `score`.
 
-        A cell's scores average to its effect. Rows before adoption (``event < 0``) are placebo estimates.
+        A cell's scores average to its effect. Rows before adoption (``event < 0``) are placebo estimates. With
+        ``link="log"`` the CATTs are log ratios, and a score is the cell's effect plus the unit's influence on it. Such
+        scores spread with a unit's size, so regress them only through `blp`.
 
         {mldid_example}
         >>> fit.catt().columns.tolist()
@@ -142,8 +145,18 @@ class CattFit(Fit):
             )
         if groups > MAX_LEVELS:
             raise DataError(f"groups={groups} is more than the limit of {MAX_LEVELS}. Use fewer groups.")
-        cells, anticipation = tuple(self._scores[row] for row in rows), self._about.spec.anticipation
-        return CellScores(self._data, self._table, self._estimates.sampling, cells, events[rows], anticipation)
+        cells, spec, sampling = tuple(self._scores[row] for row in rows), self._about.spec, self._estimates.sampling
+        return CellScores(
+            self._data, self._table, sampling, cells, events[rows], spec.anticipation, progress=spec.progress
+        )
+
+    def _needs_levels(self, analysis: str, reason: str) -> None:
+        """Refuse an analysis that has no meaning for log ratios."""
+        if any(isinstance(cell, RatioScores) for cell in self._scores.values()):
+            raise DataError(
+                f'{analysis} needs effects in levels, as {reason}, and this fit has link="log". Fit with '
+                'link="identity", or see who gained in proportion with blp(), subgroups(), curve() or gates().'
+            )
 
     def _result_from(
         self,

@@ -39,6 +39,7 @@ class DecisionAnalyses(CattFit):
         """The dynamic CATT: the effect `event` periods after adoption, at the covariates in each row of `newdata`.
 
         It averages the cohorts' CATT functions, weighted by their treated units. Rows with missing values get NaN.
+        With ``link="log"`` the predictions are log ratios.
 
         Parameters
         ----------
@@ -86,6 +87,7 @@ class DecisionAnalyses(CattFit):
         >>> round(fit.extrapolate(others).overall.estimate)
         1
         """
+        self._needs_levels("extrapolate()", "a ratio of means would depend on the new units' untreated outcomes")
         notes = Notes()
         scores, new = self._new_units(newdata, event, weights, notes)
         if not new.weight.any():
@@ -134,6 +136,7 @@ class DecisionAnalyses(CattFit):
         [False, True]
         """
         check_settings(better, cost, depth)
+        self._needs_levels("policy()", "a rule sets the units' gains against a cost")
         scores, notes = self._cell_scores(), Notes()
         terms = self._covariates() if formula is None else scores.terms(formula, "policy()")
         if formula is not None and (made := [code for code in terms.factor_codes if not _COLUMN.fullmatch(code)]):
@@ -168,6 +171,8 @@ class DecisionAnalyses(CattFit):
         return scores, new
 
     def _decision_panels(self, better: str | None) -> list[Panel]:
+        if self._cell_scores().log_ratios:
+            return []
         if better is None:
             rule = Panel("Whom to treat", guide=_NO_DIRECTION)
         else:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from didml._progress import progress_bar
 from didml._types import Floats, Ints, Mask
 from didml.data.columns import identify, level_order, to_variable
 from didml.data.dataset import Dataset
@@ -15,7 +16,6 @@ from didml.data.formula.terms import Terms, encode, parse_terms, split_formula
 from didml.data.table import Table
 from didml.errors import DataError, MissingColumn, Notes, check_choice, count, plain
 from didml.estimators.cellwise.cell_result import Scores
-from didml.estimators.cellwise.loop import progress_bar
 from didml.estimators.proportional.learned import RatioScores
 from didml.inference.estimates import Estimates, Sampling
 from didml.inference.wald import WaldTest

@@ -11,9 +11,9 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from didml._progress import progress_bar
 from didml._types import Floats, Ints, Mask
 from didml.errors import plain
-from didml.estimators.cellwise.loop import progress_bar
 from didml.heterogeneity.rules import Condition, Leaf, roundest, weighted_quantiles
 
 # A column with more distinct values is cut only at this many quantiles, which misplaces under 0.4% of the units.

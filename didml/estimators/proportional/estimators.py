@@ -21,7 +21,7 @@ class ProportionalAttGT(AttGT):
 
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec)
-        self.scorer = ParametricRatio(self.scorer.method)  # type: ignore[assignment]
+        self.scorer = ParametricRatio(self._parametric.method)
         self.title += ", log link"
 
     def solve(self, problem: Problem) -> Solution:

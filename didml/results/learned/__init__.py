@@ -2,13 +2,10 @@
 
 from dataclasses import dataclass
 
-from didml.report.page import Panel
 from didml.results.docstrings import documented
 from didml.results.learned.by_covariate import CovariateAnalyses
 from didml.results.learned.by_rank import RankAnalyses
-from didml.results.learned.catts import NOTHING_LEARNED
 from didml.results.learned.decisions import DecisionAnalyses
-from didml.results.panels import Sections, panels_or_reason
 from didml.results.ranked import Classification
 
 __all__ = ["Classification", "LearnedFit"]
@@ -29,14 +26,3 @@ class LearnedFit(CovariateAnalyses, RankAnalyses, DecisionAnalyses):
     >>> fit.blp().tidy()["term"].tolist()
     ['Intercept', 'x1', 'x2']
     """
-
-    def _sections(self, better: str | None) -> Sections:
-        return super()._sections(better) | {"Heterogeneity": panels_or_reason(lambda: self._heterogeneity(better))}
-
-    def _heterogeneity(self, better: str | None) -> list[Panel]:
-        if not self._data.covariate_names:
-            return [Panel(reason="The fit has no covariates, so it predicts the same effect for every unit of a cell.")]
-        by_covariate, decisions = self._covariate_panels(), self._decision_panels(better)
-        if self._nothing_learned():
-            return [Panel(lines=(NOTHING_LEARNED,)), *by_covariate, *decisions]
-        return [*by_covariate, *self._ranking_panels(better), *decisions]

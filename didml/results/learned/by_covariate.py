@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -11,15 +10,12 @@ import pandas as pd
 from didml.errors import DataError, Note, NoteCode, Notes, check_choice
 from didml.heterogeneity import curve, regressions
 from didml.heterogeneity.by_event import analyse
-from didml.heterogeneity.curve import leading_columns
 from didml.heterogeneity.groups import Bins, groupings
 from didml.heterogeneity.support import check_overlap
-from didml.report.page import Panel
 from didml.results.curve import Curve
 from didml.results.docstrings import documented
 from didml.results.fit import method_call
 from didml.results.learned.catts import CattFit, window_arguments
-from didml.results.panels import attempt, panels_or_reason
 from didml.results.paths import EventPaths
 from didml.results.result import Result
 
@@ -27,14 +23,6 @@ _DESCRIPTIVE = Note(
     "This regression of fitted CATTs is descriptive: its standard errors ignore that the CATTs were estimated. "
     'For tests, use on="score".',
     NoteCode.DESCRIPTIVE,
-)
-# To keep the page short, the report has curves, and event studies of slopes, for this many columns.
-_REPORTED_COLUMNS = 3
-# Its placebo test takes this many event times before adoption, which are those nearest to it.
-_PLACEBO_PERIODS = 5
-_PLACEBO_GUIDE = (
-    "A claim about who gained needs parallel trends at each value of the covariates. Then the slopes before adoption "
-    "are zero. A small p-value is evidence against that, and a large one does not prove it."
 )
 
 
@@ -161,26 +149,3 @@ class CovariateAnalyses(CattFit):
         title = f"Effect by {self._table.labels.get(column, column)}"
         edges, shares = curve.distribution(scores, splines)
         return self._result_from(Curve, "curve", title, call, rows, notes, column=column, _edges=edges, _shares=shares)
-
-    def _covariate_panels(self) -> list[Panel]:
-        columns = leading_columns(self._cell_scores(), self._covariates().variables)[:_REPORTED_COLUMNS]
-        return [
-            self._panel("Best linear predictor", self.blp),
-            *panels_or_reason(self._placebo_panels, "Placebo slopes"),
-            *(self._panel(f"Effect by {self._table.labels.get(x, x)}", partial(self.curve, x)) for x in columns),
-        ]
-
-    def _placebo_panels(self) -> list[Panel]:
-        """The joint test over the last periods before adoption, and the event studies of the clearest slopes."""
-        events = np.unique(self._effects.event[list(self._scores)])
-        if not len(early := events[events < -self._about.spec.anticipation]):
-            raise DataError("No cell before adoption has an estimate.")
-        slopes = cast(EventPaths, self.blp(by="event", min_event=float(early[-_PLACEBO_PERIODS:][0])))
-        notes = tuple(note for note in slopes.notes if note not in self.notes)
-        lines = tuple(test.summary() for test in slopes.tests[:1])
-        panels = [Panel("Placebo slopes", _PLACEBO_GUIDE, lines=lines, table=slopes._shown(labelled=True), notes=notes)]
-        effects = slopes.tidy().query("event >= 0 and term != 'Intercept'")
-        strength = (effects["statistic"] ** 2).groupby(effects["term"], sort=False).mean().dropna()
-        for term, label in self._about.words_for(strength.nlargest(_REPORTED_COLUMNS).index).items():
-            panels.append(attempt(f"Slope on {label}, before and after adoption", partial(slopes._term_panel, term)))
-        return panels

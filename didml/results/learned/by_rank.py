@@ -8,11 +8,9 @@ from didml.errors import Notes, check_choice, check_whole
 from didml.heterogeneity import clan, sorted_effects
 from didml.heterogeneity.by_event import analyse
 from didml.heterogeneity.ranks import with_later_ranks
-from didml.report.page import Panel
 from didml.results.docstrings import documented
 from didml.results.fit import method_call
 from didml.results.learned.catts import CattFit, window_arguments
-from didml.results.panels import picture
 from didml.results.paths import EventPaths
 from didml.results.ranked import Classification, Ranked
 from didml.results.result import Result
@@ -21,7 +19,6 @@ _CLAN_CAUTION = (
     "A difference appears whenever the ranking uses a column, whether or not effects really differ. "
     "Read it together with the GATES test."
 )
-_NOISY = "These are noisy estimates, and vary even if the true effect does not. The tests below allow for that."
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -129,15 +126,3 @@ class RankAnalyses(CattFit):
         call = method_call("rate", weighting=weighting, by=by, better=better)
         title = f"Targeting curve (TOC) and its area ({name})"
         return self._result_from(Ranked, "rate", title, call, rows, notes, ranked=True, better=better)
-
-    def _ranking_panels(self, better: str | None) -> list[Panel]:
-        ends = "Who gains most and least" if better else "Highest and lowest predicted effects"
-        classification = partial(self.clan, self._covariates().variables, better=better)
-        return [
-            picture("Distribution of effects", _NOISY, partial(self.plot, kind="distribution")),
-            picture("Effects in each period", "", partial(self.plot, kind="calendar")),
-            picture("Effects by unit", "", partial(self.plot, kind="paths")),
-            self._panel("Effects by quantile (GATES)", self.gates),
-            self._panel("Targeting curve (TOC)", partial(self.rate, better=better)),
-            self._panel(f"{ends} (CLAN)", classification, kind="heatmap"),
-        ]

@@ -5,6 +5,7 @@ from didml._version import __version__
 from didml.api.att_gt import att_gt
 from didml.api.compare import compare
 from didml.api.ddd import ddd
+from didml.api.dose_response import dose_response
 from didml.api.etwfe import etwfe
 from didml.api.event_study import event_study
 from didml.api.forest import forest
@@ -37,6 +38,7 @@ __all__ = [
     "crosscheck",
     "datasets",
     "ddd",
+    "dose_response",
     "etwfe",
     "event_study",
     "forest",

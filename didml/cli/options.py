@@ -63,6 +63,7 @@ COLUMNS: Group = {
     "cohort": _value("COLUMN", "the first treated period, 0 or missing for never"),
     "treatment": _value("COLUMN", "in place of --cohort: a 0/1 indicator that stays on, or for switching any dose"),
     "eligible": _value("COLUMN", "ddd, three_way_fe: whether the unit is eligible"),
+    "dose": _value("COLUMN", "dose_response: each treated unit's dose"),
     "weights": _value("COLUMN", "sampling weights"),
     "cluster": _value(
         "COLUMN", "clusters of whole units (default: the unit); repeat it to join columns", action="append"
@@ -92,6 +93,8 @@ SETTINGS: Group = {
     "family": _value("NAME", "etwfe: gaussian (default), poisson or logit"),
     "exposure": _value("COLUMN", "etwfe with poisson: the population at risk"),
     "scale": _value("NAME", "etwfe: effects in levels (level, the default), or as log ratios or log odds (link)"),
+    "degree": _value("N", "dose_response: the spline's degree (default: 3)", int),
+    "knots": _value("N", "dose_response: the spline's knots (default: 0)", int),
     "event_study": _switch("twfe, three_way_fe: a coefficient for each event time (default: off)"),
     "engine": _value("NAME", "twfe, three_way_fe: pyfixest (default) or linearmodels"),
 }

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from didml.estimators.att_gt import AttGT
 from didml.estimators.base import ContractError, Estimator
 from didml.estimators.ddd import DDD
+from didml.estimators.dose_response import DoseResponse
 from didml.estimators.etwfe import ExtendedTWFE
 from didml.estimators.forest import CausalForests
 from didml.estimators.imputation import ImputationEstimator
@@ -40,5 +41,6 @@ register(SwitchingEstimator)
 register(ExtendedTWFE)
 register(SyntheticDiD)
 register(TWFE)
+register(DoseResponse)
 register(DDD)
 register(ThreeWayFE)

@@ -127,6 +127,7 @@ ESTIMATORS = [
     Estimator("three_way_fe", "three_way_fe", {"eligible": "eligible", "event_study": True}),
     Estimator("forest", "forest", {"trees": 80}),
     Estimator("etwfe", "etwfe", {"control": "never"}),
+    Estimator("dose_response", "dose_response", {"dose": "amount"}),
     Estimator("imputation", "imputation"),
     Estimator("imputation sections", "imputation", {"unit": None}),
 ]
@@ -162,6 +163,7 @@ def _panel(varying):
     unit = frame["unit"].to_numpy()
     frame["cohort"] = np.array([0, 2002, 2003])[unit % 3]
     frame["eligible"] = unit // 3 % 2
+    frame["amount"] = 1 + unit % 49 / 16
     frame["state"] = unit % 45
     frame["region"] = np.array(["east", "north", "south"])[generator.integers(3, size=len(units))][unit]
     for name in ("x1", "x2"):

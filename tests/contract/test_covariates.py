@@ -45,7 +45,7 @@ def test_small_integers_do_not_overflow():
     assert_same(PLAIN.call(data.astype({"age": "int8"}), formula), PLAIN.call(data, formula))
 
 
-@each(with_cells)
+@each(lambda estimator: with_cells(estimator) and not estimator.takes("dose"))
 def test_separation_makes_cells_missing_and_aggregates_say_so(estimator):
     data = estimator.data()
     data["z"] = (data["cohort"] == 2002) + np.sin(data["unit"]) / 10
@@ -214,7 +214,7 @@ def _wide(n_units, n_periods):
     frame = pd.DataFrame({"unit": np.repeat(np.arange(n_units), n_periods)})
     frame["time"] = frame.index % n_periods + 1
     frame["cohort"], frame["eligible"] = frame["unit"] // 2 % n_periods, frame["unit"] % 2
-    return frame.assign(y=np.sin(frame.index)).query("cohort != 1")
+    return frame.assign(y=np.sin(frame.index), amount=1.0).query("cohort != 1")
 
 
 @each(with_cells)

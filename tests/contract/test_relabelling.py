@@ -28,6 +28,7 @@ def panel():
     data["cohort"] = np.array([0, 2004, 2005])[unit % 3]
     data["region"] = np.where(data["cohort"] == 2004, 2 + unit % 2, unit % 2)
     data["district"] = np.where(data["state"] == 1, 2, unit % 2)
+    data["amount"] = 1 + unit % 49 / 16
     data["x1"], noise = generator.normal(size=(2, len(data)))
     treated = (data["cohort"] > 0) & (data["time"] >= data["cohort"])
     data["y"] = 2 * treated + data["x1"] + np.sin(data["state"]) * period + noise
@@ -80,4 +81,5 @@ def test_cross_sections(function, name):
 
 @each(lambda estimator: estimator.cells and not estimator.learned)
 def test_cell_estimators(estimator):
-    assert_labels_do_not_matter(estimator, "y ~ C(district)", method="reg", inference="asymptotic")
+    method = {"method": "reg"} if estimator.takes("method") else {}
+    assert_labels_do_not_matter(estimator, "y ~ C(district)", **method, inference="asymptotic")

@@ -68,6 +68,10 @@ KINDS = {
     "imputation": lambda: _deferred(didml.imputation, "y ~ 1"),
     "pretrends": lambda: _deferred(lambda *given, **options: didml.imputation(*given, **options).pretrends(), "y ~ 1"),
     "sun_abraham": lambda: _deferred(didml.sun_abraham, "y ~ 1"),
+    "dose_response": lambda: didml.dose_response(
+        "y ~ x1", panel().assign(amount=lambda data: 1 + data.groupby("unit").ngroup() % 29), dose="amount", **FEW
+    ),
+    "dose_curve": lambda: result("dose_response").response(),
     "switching": lambda: didml.switching("y ~ 1", panel(), unit="unit", time="time", treatment="dose"),
     "synthetic_did": lambda: didml.synthetic_did("y ~ 1", panel(), **FEW),
     "bins": lambda: result("calibrated").aggregate("event", bins=[(None, -2), (0, 1)]),

@@ -34,7 +34,32 @@ def _comparison(result: Any) -> None:
     require(not result._table.duplicated(["estimator", "event"]).any(), "each row has its own event time")
 
 
+def _dose_basis(basis: Any) -> None:
+    require(0 <= basis.degree < (len(basis.edges) if basis.saturated else 6), "the spline's degree is in range")
+
+
+def _dose_fit(fit: Any) -> None:
+    parts = [part for curve in (fit._effect, fit._placebo) if curve for part in (curve.level, curve.slope) if part]
+    require(all(len(part.values) == fit._basis.size + 1 for part in parts), "each curve has its coefficients")
+    require(len(fit._doses), "the treated have doses")
+
+
+def _dose_curve(curve: Any) -> None:
+    require(len(curve._edges) == len(curve._shares) + 1 > 1, "the bins lie between their edges")
+    require("dose" in curve._keys.select_dtypes("floating"), "each row has a dose")
+    require(curve._curve in ("effect", "slope", "placebo"), "the curve is of a known kind")
+
+
 RECORDS = [
+    Record("dose_basis", "estimators.dose_response.basis.DoseBasis", {"edges": "edges increasing"}, _dose_basis),
+    Record("mean_curve", "estimators.dose_response.curves.MeanCurve", {"common_range": "2"}),
+    Record("dose_fit", "results.dose_response.DoseFit", {"_doses": "treated positive"}, _dose_fit),
+    Record(
+        "dose_curve",
+        "results.dose_response.DoseCurve",
+        {"_edges": "edges increasing", "_shares": "bins nonnegative"},
+        _dose_curve,
+    ),
     Record("imputation", "estimators.regression.imputation.Imputation", rule=_estimator),
     Record("sun_abraham", "estimators.regression.sun_abraham.SunAbraham", rule=_estimator),
     Record("rescaled", "inference.deferred.RescaledInfluence", {"scale": "Units positive"}),

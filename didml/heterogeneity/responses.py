@@ -1,5 +1,6 @@
 """How the analyses respond to shocks, for calibrated inference."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -13,8 +14,7 @@ from didml.estimators.cellwise.cell_result import Scores
 from didml.heterogeneity.cell_scores import CellScores
 from didml.inference.calibration.response import ShockResponse
 from didml.inference.calibration.shocks import Paths, Shocks
-from didml.inference.calibration.slopes import add_slopes
-from didml.linalg import indicators
+from didml.inference.calibration.slopes import SlopeShocks, add_slopes
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +34,14 @@ def shocks_of(scores: CellScores) -> Shocks:
     return scores.cache["shocks"]
 
 
+def _with_slopes(scores: CellScores, columns: Floats) -> SlopeShocks:
+    """Analyses of the same columns share one model, and so its draws."""
+    key = "slopes", columns.shape, hashlib.blake2b(np.ascontiguousarray(columns).data).digest()
+    if key not in scores.cache:
+        scores.cache[key] = add_slopes(shocks_of(scores), columns)
+    return scores.cache[key]
+
+
 def projection_response(
     scores: CellScores,
     designs: Sequence[Floats],
@@ -47,36 +55,41 @@ def projection_response(
     A cluster's outcome may shift as a whole, or change its slope on a regressor that varies within it.
     """
     data, cells = scores.data, scores.cells
-    if columns is None:
-        model = add_slopes(shocks_of(scores), _at_rows(scores, designs))
-    else:
-        if id(columns) not in scores.cache:
-            scores.cache[id(columns)] = columns, add_slopes(shocks_of(scores), columns)
-        model, designs = scores.cache[id(columns)][1], [columns[:, cell.rows] for cell in cells]
+    if columns is not None:
+        designs = [columns[:, cell.rows] for cell in cells]
+    model = _with_slopes(scores, _at_rows(scores, designs) if columns is None else columns)
     shocks = model.shocks
     size, outer = shocks.n_subclusters, unwhiten @ inverse
-    total, on_coefficients, loadings, moments = [], [], [], []
+    scores_by_period = np.zeros((len(inverse), shocks.mixing.shape[0], len(data.periods)))
+    on_coefficients, loadings, moments = [], [], []
     for cell, design, cell_terms in zip(cells, designs, terms, strict=True):
         subcluster = shocks.subcluster[data.unit[cell.rows]]
         for group, (start, stop) in enumerate(pairwise(cell.edges)):
-            rows = slice(start, stop)
-            slopes = model.exposures(design[:, rows], cell.rows[rows])
-            exposure = sparse.hstack(
-                [indicators(subcluster[rows], size, row) for row in (np.ones(stop - start), *slopes)]
-            )
-            periods = _periods(cell, group, data.paired)
-            total.append(sparse.kron(cell_terms.instruments[:, rows] @ exposure, periods, format="csr"))
-            products = _products(
-                outer @ cell_terms.instruments[:, rows], cell_terms.design[:, rows], subcluster[rows], size
-            )
-            if not group:
-                on_coefficients.append(products)
-                continue
-            loadings.append(products - cell.signs[group] * on_coefficients[-1])
-            moments.append(sparse.kron(cell_terms.projectors[group - 1] @ exposure, periods, format="csr"))
-    errors = sparse.csr_array(inverse) @ sparse.csr_array(sum(total[1:], total[0]))
+            rows, periods = slice(start, stop), _periods(cell, group, data.paired)
+            instruments, regressors = cell_terms.instruments[:, rows], cell_terms.design[:, rows]
+            exposures = np.ones((1, stop - start)), model.exposures(design[:, rows], cell.rows[rows])
+            weights = np.vstack([instruments, cell_terms.projectors[group - 1]]) if group else instruments
+            products = _products(weights, np.vstack([regressors, *exposures]), subcluster[rows], size)
+            on_shocks = products[:, len(regressors) :].reshape(len(weights), -1)
+            for period in np.flatnonzero(periods):
+                scores_by_period[:, :, period] += periods[period] * on_shocks[: len(instruments)]
+            fitted = np.tensordot(outer, products[: len(instruments), : len(regressors)], 1)
+            if group:
+                loadings.append(fitted - cell.signs[group] * on_coefficients[-1])
+                moments.append(_over_periods(on_shocks[len(instruments) :], periods))
+            else:
+                on_coefficients.append(fitted)
+    errors = inverse @ scores_by_period.reshape(len(inverse), -1)
     stacked = np.concatenate([np.sum(on_coefficients, axis=0), *loadings], axis=1).reshape(len(outer), -1)
-    return shocks.response(sparse.csr_array(unwhiten) @ errors, stacked, sparse.vstack([errors, *moments]))
+    return shocks.response(unwhiten @ errors, stacked, sparse.vstack([sparse.csr_array(errors), *moments]))
+
+
+def _over_periods(rows: Floats, periods: Floats) -> sparse.csr_array:
+    """The Kronecker product of some rows with the periods' weights, without SciPy's detours."""
+    (row, column), times = np.nonzero(rows), np.flatnonzero(periods)
+    values, places = np.outer(rows[row, column], periods[times]), column[:, None] * len(periods) + times
+    ends = len(times) * np.searchsorted(row, np.arange(len(rows) + 1))
+    return sparse.csr_array((values.ravel(), places.ravel(), ends), shape=(len(rows), rows.shape[1] * len(periods)))
 
 
 def _at_rows(scores: CellScores, designs: Sequence[Floats]) -> Floats:
@@ -88,16 +101,17 @@ def _at_rows(scores: CellScores, designs: Sequence[Floats]) -> Floats:
 
 
 def _periods(cell: Scores, group: int, paired: bool) -> Floats:
-    """Each period's weight in the outcome of a group's rows, as a row."""
+    """Each period's weight in the outcome of a group's rows."""
     assert cell.contrast is not None
-    return (cell.contrast[0] - cell.contrast[1] if paired else cell.contrast[group % 2])[None]
+    return cell.contrast[0] - cell.contrast[1] if paired else cell.contrast[group % 2]
 
 
 def _products(left: Floats, right: Floats, subcluster: Ints, size: int) -> Floats:
     """By row of `left`, row of `right` and subcluster, the sum of their products."""
     products, order = np.zeros((len(left), len(right), size)), np.argsort(subcluster, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(subcluster[order])) + 1):
-        products[:, :, subcluster[rows[0]]] = left[:, rows] @ right[:, rows].T
+    left, right, subcluster = left.T[order], right.T[order], subcluster[order]
+    for start, stop in pairwise(np.flatnonzero(np.diff(subcluster, prepend=-1, append=-1)).tolist()):
+        products[:, :, subcluster[start]] = left[start:stop].T @ right[start:stop]
     return products
 
 

@@ -5,20 +5,24 @@ neighbouring estimates, such as a cohort's cells, involve much the same few peri
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
 from didml._progress import progress_bar
 from didml._types import Floats, Ints, Mask
+from didml.inference.calibration.error_model import ErrorModel
 from didml.inference.calibration.response import ShockResponse
 
 # These set speed and memory only: the most estimates in a block, and the most entries in one of its arrays.
 _MOST_ROWS, MOST_ENTRIES = 32, 2**22
 # A moment that responds to this share of the shocks is multiplied faster as a dense row.
 _DENSE_SHARE = 0.15
+# The draws of up to this many moments (8 MB) are kept for the next table. It affects no result.
+_FEW_MOMENTS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +43,23 @@ class MomentMap:
     dense_row: Ints
     rest: sparse.csr_array
     periods: Mask
+    _simulated: list[tuple[Floats, Floats]] = field(default_factory=list)
 
     @classmethod
     def of(cls, response: ShockResponse) -> "MomentMap":
-        """Moments on which no estimate has a loading are left empty."""
+        """An analysis's rows, tests and contrasts have the same moments. If those are few, they share one map."""
+        if response.moments.shape[0] > _FEW_MOMENTS:
+            return cls._of_moments(response, every=False)
+        moments, found = _LATEST.get(response.error_model, (None, None))
+        if found is None or moments is not response.moments:
+            _, found = _LATEST[response.error_model] = response.moments, cls._of_moments(response, every=True)
+        return found
+
+    @classmethod
+    def _of_moments(cls, response: ShockResponse, every: bool) -> "MomentMap":
+        """Unless `every`, moments on which no estimate has a loading are left empty."""
         moments, model = response.moments, response.error_model
-        needed = np.zeros(moments.shape[0], dtype=bool)
+        needed = np.full(moments.shape[0], every)
         needed[response.loadings.indices // model.n_clusters] = needed[: response.n_scores] = True
         lengths = np.diff(moments.indptr)
         is_dense = needed & (lengths > _DENSE_SHARE * moments.shape[1])
@@ -62,14 +77,32 @@ class MomentMap:
         rows[place >= 0] = self.dense[place[place >= 0]]
         return rows
 
-    def simulate(self, shocks: Floats) -> tuple[Floats, Floats]:
-        """Each moment's draws in single precision, over its size, and those sizes."""
-        is_dense, sizes = self.dense_row >= 0, np.sqrt(self.rest.power(2).sum(axis=1))
+    def simulate(self, paths: Floats) -> tuple[Floats, Floats]:
+        """Each moment's draws in single precision, over its size, and those sizes. `paths` are the model's draws."""
+        if self._simulated:
+            return self._simulated[0]
+        (sources, n_periods, n_draws), is_dense = paths.shape, self.dense_row >= 0
+        sizes = np.sqrt(self.rest.power(2).sum(axis=1))
         sizes[is_dense] = np.linalg.norm(self.dense, axis=1)
         sizes[sizes == 0] = 1
-        draws = (sparse.diags_array(1 / sizes) @ self.rest).astype(np.float32) @ shocks
+        rest, shocks = (sparse.diags_array(1 / sizes) @ self.rest).astype(np.float32), paths.reshape(-1, n_draws)
+        # A cell's moments are sparse only in that they have few periods. Within those, a dense product is faster.
+        by_period = np.diff(rest.indptr) > _DENSE_SHARE * sources * self.periods.sum(axis=1)
+        draws = (sparse.diags_array(~by_period, dtype=np.float32) @ rest) @ shocks
         draws[is_dense] = (self.dense / sizes[is_dense, None]).astype(np.float32) @ shocks
+        entries = sparse.coo_array(rest[moments := np.flatnonzero(by_period)])
+        source, period = np.divmod(entries.col, n_periods)
+        pairs = self.periods[moments].T
+        maps = np.zeros((np.count_nonzero(pairs), sources), dtype=np.float32)
+        maps[(np.cumsum(pairs).reshape(pairs.shape) - 1)[period, entries.row], source] = entries.data
+        for at, period_maps in enumerate(np.split(maps, np.cumsum(pairs.sum(axis=1))[:-1])):
+            draws[moments[pairs[at]]] += period_maps @ paths[:, at]
+        if len(draws) <= _FEW_MOMENTS:
+            self._simulated.append((draws, sizes))
         return draws, sizes
+
+
+_LATEST: WeakKeyDictionary[ErrorModel, tuple[sparse.csr_array, MomentMap]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)

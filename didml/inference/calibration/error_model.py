@@ -134,10 +134,10 @@ class ErrorComponent:
         ):
             ratio = _difference_variance(pool[:, window])
             variance_ratio[sources] = np.tile(ratio / ratio.mean(), 2)[picks[sources]]
-        signed = np.vstack([pool, -pool], dtype=np.float32)
+        signed = np.hstack([pool.T, -pool.T]).astype(np.float32, order="C")
         paths = np.empty((len(picks), periods, draws), dtype=np.float32)
-        for chosen, path in zip(picks, paths, strict=True):
-            path[:] = signed[chosen].T
+        for period, values in enumerate(signed):
+            paths[:, period] = values.take(picks)
         return paths, self._shrunk_ratios(variance_ratio).astype(np.float32)
 
 
@@ -184,7 +184,7 @@ class ErrorModel:
         """The `adoption` of some simulated clusters. Where it is unknown, none adopts."""
         return np.full(len(clusters), self.n_periods) if self.adoption is None else self.adoption[clusters]
 
-    @property
+    @cached_property
     def spans(self) -> list[slice]:
         """The positions of each component's sources."""
         ends = np.cumsum([len(component.cluster) for component in self.components]).tolist()

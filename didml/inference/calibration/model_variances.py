@@ -160,14 +160,21 @@ def absorbed_covariance(response: ShockResponse, moments: MomentMap) -> Floats:
     """The matrix ``sum_c Cov(b_c'u)``, for a response without `slopes`."""
     model, size = response.error_model, response.error_map.shape[0]
     is_dense, roots = moments.dense_row >= 0, [root(component.covariance) for component in model.components]
-    loadings, covariance = sparse.csc_array(response.loadings), np.zeros((size, size))
-    dense = _standardised(moments.dense, model, roots)
-    for cluster in np.flatnonzero(~model.bundled):
-        chosen = sparse.csr_array(loadings[:, cluster :: model.n_clusters])
-        touched = np.flatnonzero(np.diff(chosen.indptr))
-        chosen = chosen[touched]
+    dense, covariance = _standardised(moments.dense, model, roots), np.zeros((size, size))
+    entries = sparse.coo_array(response.loadings)
+    moment, cluster = np.divmod(entries.col, model.n_clusters)
+    values, shape = entries.data * ~model.bundled[cluster], (model.n_clusters * size, len(is_dense))
+    loadings = sparse.csr_array((values, (cluster * np.int64(size) + entries.row, moment)), shape)
+    step = max(1, _CACHED * 4 // max(size * dense.shape[1], 1))
+    for start in range(0, model.n_clusters, step):
+        clusters = np.arange(start, min(start + step, model.n_clusters))
+        rows = clusters * size + np.arange(size)[:, None]
+        if not len(touched := np.flatnonzero((loadings.indptr[rows + 1] > loadings.indptr[rows]).any(axis=1))):
+            continue
+        chosen = loadings[rows[touched].ravel()]
         absorbed = _standardised((chosen @ moments.rest).toarray(), model, roots)
         absorbed += chosen[:, np.flatnonzero(is_dense)].toarray() @ dense
+        absorbed = absorbed.reshape(len(touched), -1)
         covariance[np.ix_(touched, touched)] += absorbed @ absorbed.T
     return covariance
 

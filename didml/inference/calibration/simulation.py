@@ -107,7 +107,7 @@ class Calibration:
         model, exact = self.response.error_model, self._variances
         paths, variance_factors = model.draws
         sources, _, n_draws = paths.shape
-        moments = self._moments.simulate(paths.reshape(-1, n_draws))
+        moments = self._moments.simulate(paths)
         errors, variances = np.zeros((2, self.response.error_map.shape[0], n_draws))
         for block in blocks(self.response, max(sources, model.n_clusters) * n_draws, self.progress, "Intervals"):
             rows = block.rows

@@ -13,7 +13,7 @@ from scipy import sparse
 from didml._types import Floats, Ints
 from didml.inference.calibration.residuals import FULL_LEVERAGE
 from didml.inference.calibration.shocks import Shocks, ratio
-from didml.linalg import independent_columns, indicators
+from didml.linalg import group_sums, independent_columns, indicators
 
 # A column does not vary within a subcluster if centring leaves less than this share of it, which is rounding error.
 _ROUNDING = 1e-12
@@ -90,14 +90,18 @@ def add_slopes(base: Shocks, columns: Floats) -> SlopeShocks:
 def _centred(shocks: Shocks, columns: Floats, rows: Ints) -> Floats:
     """Columns at these rows, less their means in each subcluster; zero where they are missing."""
     subcluster, known = shocks.subcluster[shocks.data.unit[rows]], ~np.isnan(columns).any(axis=0)
-    mean = indicators(subcluster, shocks.n_subclusters, shocks.data.weights_of(rows) * known)
-    columns = np.where(known, columns, 0)
-    centred = (columns - ratio(columns @ mean, mean.sum(axis=0))[:, subcluster]) * known
+    weight, columns = shocks.data.weights_of(rows) * known, np.where(known, columns, 0)
+    sums, mass = (
+        group_sums(subcluster, shocks.n_subclusters, columns, weight),
+        np.bincount(subcluster, weight, shocks.n_subclusters),
+    )
+    centred = (columns - ratio(sums, mass).take(subcluster, axis=1)) * known
     return np.where(np.abs(centred) > _ROUNDING * np.abs(columns), centred, 0)
 
 
 def _orthogonal(columns: Floats, subcluster: Ints, weight: Floats) -> Floats:
     """Overwrite each column with its residual from the earlier ones within each subcluster (Gram-Schmidt)."""
+    subcluster = subcluster.astype(np.intp)
     totals = [np.bincount(subcluster, weight * column**2) for column in columns]
     for at, (column, total) in enumerate(zip(columns, totals, strict=True)):
         left = np.bincount(subcluster, weight * column**2)

@@ -6,6 +6,7 @@ from typing import Any
 from didml.api.fit import fit
 from didml.api.public import public_estimator
 from didml.estimators.att_gt import AttGT
+from didml.estimators.proportional.estimators import ProportionalAttGT
 from didml.options import Spec
 from didml.results.fit import Fit
 
@@ -20,6 +21,7 @@ def att_gt(
     cohort: str | None = None,
     treatment: str | None = None,
     method: str = "dr",
+    link: str = "identity",
     control: str = "notyet",
     base: str = "universal",
     sample: str = "pair",
@@ -56,4 +58,5 @@ def att_gt(
     >>> fit.aggregate("event").tidy()["event"].tolist()
     [-3, -2, -1, 0, 1, 2]
     """
-    return fit(AttGT(Spec.of("att_gt", locals())), data, Fit)
+    spec = Spec.of("att_gt", locals())
+    return fit(ProportionalAttGT(spec) if link == "log" else AttGT(spec), data, Fit)

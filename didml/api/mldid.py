@@ -6,6 +6,7 @@ from typing import Any
 from didml.api.fit import fit
 from didml.api.public import public_estimator
 from didml.estimators.mldid import MLDID
+from didml.estimators.proportional.estimators import ProportionalMLDID
 from didml.options import Spec
 from didml.results.learned import LearnedFit
 
@@ -24,6 +25,7 @@ def mldid(
     repeats: int = 1,
     balancing: str = "amle",
     pool: bool | str = "auto",
+    link: str = "identity",
     control: str = "notyet",
     base: str = "universal",
     sample: str = "pair",
@@ -57,4 +59,5 @@ def mldid(
     >>> slopes["estimate"].round().tolist()
     [1.0, 2.0, 3.0]
     """
-    return fit(MLDID(Spec.of("mldid", locals())), data, LearnedFit)
+    spec = Spec.of("mldid", locals())
+    return fit(ProportionalMLDID(spec) if link == "log" else MLDID(spec), data, LearnedFit)

@@ -43,6 +43,9 @@ pool : {"auto", True, False}
     Learn the CATT across cohorts and periods, sharing as much as held-out units support. Each cell's CATTs
     average to its own effect. False fits a model for each cell, as "auto" does if the treated lie in one or two
     clusters. Average effects do not depend on it.
+link : {"identity", "log"}
+    With "log", trends are parallel in the log of the mean, and effects and CATTs are log ratios of means. It needs a
+    panel whose outcomes are zero or more.
 control : {"notyet", "never"}
     Compare with all units that are not yet treated, or only with the never treated.
 base : {"universal", "varying", "efficient"}

@@ -30,7 +30,7 @@ class DDD(Estimator):
     @classmethod
     def traits_for(cls, settings: Mapping[str, Any]) -> Traits:
         learned = str(settings.get("method")) == "ml"
-        return replace(cls.traits, learned=learned, sparse_factors=learned)
+        return replace(cls.traits, learned=True, sparse_factors=True, crosscheck="learned") if learned else cls.traits
 
     def __init__(self, spec: Spec) -> None:
         check_choice("method", spec.settings["method"], ("dr", "ipw", "reg", "ml"))

@@ -35,7 +35,7 @@ class MLDID(WithCatts):
 
     name = "mldid"
     traits = Traits(
-        cell_by_cell=True, learned=True, sparse_factors=True, compared="with covariates", crosscheck="group_time"
+        cell_by_cell=True, learned=True, sparse_factors=True, compared="with covariates", crosscheck="learned"
     )
     scorer: Learned
 

@@ -34,6 +34,7 @@ class SwitchingEstimator(Estimator):
 
     name = "switching"
     traits = Traits(
+        r_package="DIDmultiplegtDYN",
         by_cohort=False,
         needs_untreated=False,
         doses=True,

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 # By default a curve has this many rows, or one for each distinct dose if there are no more than that.
 _POINTS = 20
 # The default rows leave out this share of the units at each end, where a spline is least reliable.
-_TAIL = 0.05
+_TAIL = 0.1
 _HISTOGRAM_BINS = 30
 _TITLES = {"effect": "Effect by dose", "slope": "Slope of the effect by dose", "placebo": "Placebo effect by dose"}
 _GUIDES = {
@@ -105,8 +105,8 @@ class DoseFit(Fit):
             The effect of each dose on the units that received it; that curve's derivative; or the same curve from
             the periods before adoption.
         at : number or numbers, optional
-            The doses, within the range of the treated units'. By default, 20 evenly spaced ones between the 5th and
-            the 95th percentile, or each distinct dose if there are no more than 20.
+            The doses, within the range of the treated units'. By default, 20 evenly spaced ones between the 10th and
+            the 90th percentile, or each distinct dose if there are no more than 20.
 
         Returns
         -------
@@ -134,7 +134,7 @@ class DoseFit(Fit):
         if not basis.saturated and (doses.min() < low or doses.max() > high):
             where = f"Outside the doses from {low:.4g} to {high:.4g}" if low <= high else "At every dose"
             notes.add(f"{where}, the curves of some cohorts are extrapolated beyond their own doses.")
-        counts, edges = np.histogram(self._doses, _HISTOGRAM_BINS)
+        counts, edges = np.histogram(self._doses, _bars(np.unique(self._doses)) if discrete else _HISTOGRAM_BINS)
         return DoseCurve(
             **self._origin(method_call("response", kind, at=None if at is None else doses.tolist()), notes.publish()),
             kind="dose",
@@ -185,6 +185,12 @@ def _test_flat(coefficients: Estimates) -> WaldTest:
     """A curve is flat if its coefficients are equal, as the basis functions sum to one."""
     size = len(coefficients.values) - 1
     return wald_test(coefficients.combine(np.diff(np.eye(size, size + 1), axis=0)), "Test that the curve is flat")
+
+
+def _bars(doses: Floats) -> Floats:
+    """The edges of a narrow bin around each of a few doses."""
+    half = (np.diff(doses).min() if len(doses) > 1 else doses[0]) / 8
+    return np.unique(doses[:, None] + [-half, half])
 
 
 def _terms(doses: Floats) -> list[str]:

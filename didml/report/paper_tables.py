@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from didml.errors import plain
-from didml.report import text
+from didml.errors import DataError, plain
+from didml.report import canvas, text
 
 # The columns of a balance table for levels and for changes, and the headings that both have in a paper.
 LEVELS = ("mean_treated", "mean_control", "mean_control_after", "before", "after")
@@ -26,9 +26,8 @@ def group_name(cohort: object, eligible: bool | None = None) -> str:
 
 def trends_layout(table: pd.DataFrame) -> pd.DataFrame:
     """A row for each period, and a column for each group."""
-    shown = text.numbers(table["mean"].to_numpy())
-    grid = _grid(table["time"].tolist(), _trend_groups(table), shown).sort_index()
-    return grid.rename(index=plain)
+    (periods, times), shown = canvas.ordered(table["time"]), text.numbers(table["mean"].to_numpy())
+    return _grid(periods.tolist(), _trend_groups(table), shown).sort_index().set_axis(canvas.key_names(times))
 
 
 def trends_rows(table: pd.DataFrame) -> pd.DataFrame:
@@ -70,11 +69,17 @@ def balance_rows(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _balance_blocks(table: pd.DataFrame) -> pd.DataFrame:
+    if table.empty:
+        raise DataError("The balance table has no rows. It needs covariates, and an estimator that reweights by them.")
     labels, rows = table.attrs.get("labels", {}), {}
     comparisons = pd.DataFrame(table).groupby(["cohort", "time", "comparison"], sort=False, observed=True)
+    several_cells, several_groups = (
+        len(table[["cohort", "time"]].drop_duplicates()) > 1,
+        table["comparison"].nunique() > 1,
+    )
     for (cohort, time, comparison), part in comparisons:
-        where = f", cohort {plain(cohort)} in {plain(time)}" * (len(table[["cohort", "time"]].drop_duplicates()) > 1)
-        where += f", against {comparison}" * (table["comparison"].nunique() > 1)
+        where = f", cohort {plain(cohort)} in {plain(time)}" * several_cells
+        where += f", against {comparison}" * several_groups
         changing = part[part[list(CHANGES)].abs().max(axis=1) > 0]
         for heading, chosen, columns in (("Levels", part, LEVELS), ("Changes", changing, CHANGES)):
             for name, figures in zip(chosen["covariate"], chosen[list(columns)].to_numpy(), strict=True):

@@ -75,7 +75,7 @@ def missed_trend(analysis: Power) -> list[Finding]:
     return [(ROBUSTNESS, sentence)]
 
 
-def slopes(predictor: Result, heading: str) -> list[Finding]:
+def slopes(predictor: Result, heading: str, fit: Fit) -> list[Finding]:
     """The test of the best linear predictor, and the slopes whose uniform band excludes zero."""
     if not predictor.tests or (test := predictor.tests[0]).reason:
         return []
@@ -89,6 +89,8 @@ def slopes(predictor: Result, heading: str) -> list[Finding]:
     detail = f"With the others fixed, it changes by {' and '.join(named)}." if named else "No single slope stands out."
     if predictor.lone[rows.index].any():
         detail += " That rests on one or two clusters."
+    if set(predictor.notes) - set(fit.notes):
+        detail += " Read the notes under the best linear predictor."
     return [(heading, f"The test that the effect has no slope on any covariate rejects ({p_value}). {detail}")]
 
 

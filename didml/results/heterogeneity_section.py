@@ -37,7 +37,7 @@ def heterogeneity_steps(fit: LearnedFit, better: str | None) -> list[Step]:
     columns = leading_columns(fit._cell_scores(), fit._covariates().variables)[:_REPORTED_COLUMNS]
     labels, decisions = fit._table.labels, partial(fit._decision_panels, better)
     by_covariate: list[Step] = [
-        partial(fit._panel, "Best linear predictor", fit.blp, partial(findings.slopes, heading=heading)),
+        partial(fit._panel, "Best linear predictor", fit.blp, partial(findings.slopes, heading=heading, fit=fit)),
         partial(panels_or_reason, partial(_placebo_panels, fit, heading), "Placebo slopes"),
         *(partial(fit._panel, f"Effect by {labels.get(x, x)}", partial(fit.curve, x)) for x in columns),
     ]

@@ -135,3 +135,9 @@ def test_a_table_read_by_period_has_trends_and_levels_only(data, tmp_path, monke
     assert read.balance()["change_treated"].isna().all()
     with pytest.raises(didml.DataError, match="needs all the rows"):
         read.two_by_two(3, 3)
+
+
+def test_a_regression_has_the_same_two_by_two_table(data):
+    data, columns = data.drop(index=data.index[::17]), COLUMNS | {"cluster": "state"}
+    tables = [fit("y ~ 1", data, **columns).diagnostics().two_by_two(2, 3) for fit in (didml.att_gt, didml.imputation)]
+    pd.testing.assert_frame_equal(*tables)

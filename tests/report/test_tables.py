@@ -129,6 +129,16 @@ def test_a_column_has_one_notation(estimates, errors, shown):
     assert text.as_strings(pd.DataFrame({"estimate": estimates, "std_error": errors}))["estimate"].tolist() == shown
 
 
+def test_a_long_fit_prints_its_ends_without_inference_for_the_rest():
+    data = didml.simulate.staggered(60, periods=13)
+    fit = didml.att_gt("y ~ 1", data, unit="unit", time="time", cohort="cohort", inference="calibrated")
+    summary = fit.summary()
+    assert "multiples" not in vars(fit._estimates) and "band_low" not in summary
+    table = fit.tidy()
+    assert f"Showing 30 of {len(table)} rows" in summary and text.describe_overall(fit.overall, 0.95) in summary
+    assert all(f"{end:.4f}" in summary for end in table["conf_low"].tail(15).dropna())
+
+
 def test_long_tables_show_their_ends():
     lines = text.format_table(pd.DataFrame({"event": range(5000)})).split("\n")
     assert (len(lines), lines[1].strip(), lines[-2].strip()) == (33, "0", "4999")

@@ -37,6 +37,8 @@ _WHOLE = 1 - 1e-9
 def two_by_two(data: Dataset, about: FitDescription, sampling: Sampling, cohort: Any, time: Any) -> TwoByTwo:
     """The cell's table, with the fit's sample, weights and kind of inference, and without its covariates."""
     data.require_rows("two_by_two()")
+    # A regression keeps units that lack one of the periods, but a change in means would then not be free of them.
+    data = replace(data, paired=about.spec.unit_effects)
     cell = _find_cell(data, about, cohort, time)
     if data.eligible is not None:
         # Cohorts differ in their eligible shares, so that pooling them would bias a triple difference.

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from didml.report import canvas, marks
+from didml.report.percent import affected
 from didml.report.views import View
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ def event_studies(studies: Sequence[View], names: Sequence[str] | None = None, a
     marks.series(ax, events, rows, groups, names or _names(studies))
     canvas.rule(ax)
     canvas.mark_adoption(ax, events, max(study.spec.anticipation for study in studies))
-    outcomes, levels = {study.outcome for study in studies}, {study.spec.level for study in studies}
+    outcomes, levels = {affected(study) for study in studies}, {study.spec.level for study in studies}
     canvas.name_axes(
         ax, "Event study", canvas.EVENT_TIME, f"Effect on {outcomes.pop()}" if len(outcomes) == 1 else "Effect"
     )

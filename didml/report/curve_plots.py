@@ -9,6 +9,7 @@ import pandas as pd
 from didml._types import Floats
 from didml.errors import event_text
 from didml.report import canvas, marks
+from didml.report.percent import affected
 from didml.report.views import View
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ def curve(view: View, column: str, edges: Floats, shares: Floats, ax: "Axes | No
         ax.fill_between([], [], color=shade, alpha=depth, linewidth=0, label=canvas.literal(f"{level} {meaning}"))
     canvas.rule(ax)
     _distribution(ax, edges, shares)
-    canvas.name_axes(ax, view.title, view.labels.get(column, column), f"Effect on {view.outcome}")
+    canvas.name_axes(ax, view.title, view.labels.get(column, column), f"Effect on {affected(view)}")
     canvas.legend(ax)
     return ax
 

@@ -9,6 +9,7 @@ from didml._types import Floats
 from didml.errors import event_text
 from didml.report import canvas, marks, text
 from didml.report.labels import period_label, row_labels
+from didml.report.percent import affected
 from didml.report.views import View
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ def policy(view: View, break_even: float, ax: "Axes | None" = None) -> "Axes":
     canvas.rule(ax, vertical=True)
     if break_even:
         ax.axvline(break_even, color="black", linewidth=0.9, linestyle="--", label="Repays the cost", gid="cost")
-    canvas.name_axes(ax, view.title, f"Effect on {view.outcome}, in units that did not choose the rule")
+    canvas.name_axes(ax, view.title, f"Effect on {affected(view)}, in units that did not choose the rule")
     marks.explain(ax, rows, view.spec.level)
     canvas.legend(ax)
     return ax
@@ -87,7 +88,7 @@ def paths(view: View, table: pd.DataFrame, bases: pd.DataFrame, ax: "Axes | None
         ax.plot(by_event.quantile(share), "_--", color="black", linewidth=0.9, label=name)
     canvas.rule(ax)
     canvas.mark_adoption(ax, events, view.spec.anticipation)
-    canvas.name_axes(ax, "Conditional effects (CATTs) by unit", canvas.EVENT_TIME, f"Effect on {view.outcome}")
+    canvas.name_axes(ax, "Conditional effects (CATTs) by unit", canvas.EVENT_TIME, f"Effect on {affected(view)}")
     canvas.legend(ax)
     return ax
 
@@ -99,7 +100,7 @@ def distribution(view: View, table: pd.DataFrame, kind: str, ax: "Axes | None" =
     if those are few and otherwise as box plots.
     """
     title = "Distribution of conditional effects (CATTs)"
-    table, effect = table[table["event"] >= 0].dropna(subset="catt"), f"Effect on {view.outcome}"
+    table, effect = table[table["event"] >= 0].dropna(subset="catt"), f"Effect on {affected(view)}"
     ax = canvas.axes(ax)
     if table.empty:
         return canvas.say(ax, title, "No cell from adoption on has an estimate.")

@@ -11,6 +11,7 @@ import pandas as pd
 from didml.errors import event_text
 from didml.report import canvas, marks, panel_plots, text
 from didml.report.labels import period_label, row_labels
+from didml.report.percent import affected
 from didml.report.views import View
 
 if TYPE_CHECKING:
@@ -68,7 +69,7 @@ def _slopes(rows: pd.DataFrame) -> pd.DataFrame:
 
 def effect_label(view: View) -> str:
     """What the estimates measure."""
-    outcome = view.outcome
+    outcome = affected(view)
     special = {
         "blp": f"Coefficient in the effect on {outcome}",
         "clan": "Difference in means",

@@ -16,6 +16,7 @@ import pandas as pd
 from didml.errors import event_text, plain
 from didml.report.labels import LATEX, TIMES, factors, one_line, row_labels
 from didml.report.marks import is_reference
+from didml.report.percent import affected
 from didml.report.views import View
 
 if TYPE_CHECKING:
@@ -116,7 +117,7 @@ def _variable(name: str) -> str:
 
 def _outcome_name(view: View) -> str:
     written = view.spec.formula.partition("~")[0].strip().strip("`")
-    return written if view.labels.get(written) == view.outcome else view.outcome
+    return written if view.labels.get(written) == affected(view) else affected(view)
 
 
 def _row_names(view: View) -> dict[str, str]:

@@ -13,6 +13,7 @@ from didml._types import Floats
 from didml.errors import event_text, plain
 from didml.inference.estimates import Interval
 from didml.report.labels import one_line, row_labels
+from didml.report.percent import percent_lines, with_percent
 from didml.report.views import View
 
 WORD_COLUMNS = ("term", "status", "comparison", "covariate", "kind", "estimator", "restriction", "group")
@@ -151,10 +152,15 @@ def shown_columns(view: View, labelled: bool = False) -> pd.DataFrame:
         table = table.drop(columns=["band_low", "band_high"])
     if "status" in table and (table["status"] == "ok").all():
         table = table.drop(columns="status")
-    return table.drop(columns=["quantile", "column"], errors="ignore")
+    return with_percent(table.drop(columns=["quantile", "column"], errors="ignore"), view)
 
 
 def footnotes(view: View) -> list[str]:
+    """The lines that follow a result's conclusions."""
+    return percent_lines(view) + _lone_notes(view)
+
+
+def _lone_notes(view: View) -> list[str]:
     """What is assumed of the estimates that rest on one or two clusters."""
     if _all_lone(view):
         return [f"Every estimate rests {RESTS}"]

@@ -111,6 +111,11 @@ class Diagnostics(Guarded):
         >>> fit.diagnostics().two_by_two(cohort=3, time=4)["term"].tolist()[-3:]
         ['Difference: 2', 'Difference: 4', 'Difference: Change']
         """
+        if self._about.spec.link == "log":
+            raise DataError(
+                'two_by_two() shows differences in levels, and this fit has link="log". See trends() for the means, or '
+                'fit with link="identity".'
+            )
         return two_by_two(self._data, self._about, self._fit._estimates.sampling, cohort, time)
 
     @documented
@@ -129,7 +134,8 @@ class Diagnostics(Guarded):
             A row for each cell, comparison and `covariate`. Levels have `mean_treated`, `mean_control`, the reweighted
             `mean_control_after`, and the standardised differences `before` and `after`. Changes from the base period
             have `change_treated`, `change_control`, `change_control_after`, `change_before` and `change_after`.
-            All use the sampling weights. It goes into an ``ETable``, and has ``table()`` for a paper.
+            All use the sampling weights. With ``link="log"`` those are times the base outcome, and changes are left
+            out. It goes into an ``ETable``, and has ``table()`` for a paper.
 
         {att_gt_example}
         >>> row = fit.diagnostics().balance(cohort=3, time=3).iloc[0]
@@ -233,7 +239,7 @@ class Diagnostics(Guarded):
             return figures.reshape(len(CHANGES), -1)
         if data.covariates_fixed and data.paired:
             figures[:3] = 0
-        elif len(data.covariates):
+        elif len(data.covariates) and spec.link == "identity":
             places = [(row, at) for row, items in enumerate(fit._overlap) for at in range(len(items))]
             with progress_bar(figures.shape[1], "cell", spec.progress) as bar:
                 for column, (row, at) in enumerate(compress(places, chosen)):

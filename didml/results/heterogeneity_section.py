@@ -73,13 +73,14 @@ def _ranking_steps(fit: LearnedFit, better: str | None, heading: str) -> list[St
     pictures = {"distribution": "Distribution of effects", "calendar": "Effects in each period"}
     if len(fit._data.estimated_cohorts) == 1:  # Its periods are its event times.
         del pictures["calendar"]
+    in_levels = fit._about.spec.link == "identity"
     steps: list[Step] = [
         *(
             partial(picture, title, _NOISY * (kind == "distribution"), partial(fit.plot, kind=kind))
             for kind, title in (pictures | {"paths": "Effects by unit"}).items()
         ),
         partial(fit._panel, "Effects by quantile (GATES)", fit.gates, partial(findings.ranked_groups, heading=heading)),
-        partial(fit._panel, "Targeting curve (TOC)", partial(fit.rate, better=better)),
+        *[partial(fit._panel, "Targeting curve (TOC)", partial(fit.rate, better=better))] * in_levels,
         partial(fit._panel, f"{ends} (CLAN)", classification, kind="heatmap"),
     ]
     if isinstance(fit, ForestFit):

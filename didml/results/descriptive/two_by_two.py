@@ -155,6 +155,6 @@ def _notes(data: Dataset, about: FitDescription, cell: Cell, changes: Estimates)
         notes.append("These means pool all strata, so they differ from the fit, which compares within them.")
     elif data.covariate_names:
         notes.append("These are plain means, so they differ from the fit, which adjusts for covariates.")
-    elif not spec.traits.cell_by_cell or spec.link == "log" or spec.base == "efficient" or data.eligible is not None:
+    elif not spec.traits.cell_by_cell or spec.base == "efficient" or data.eligible is not None:
         notes.append("These are plain means of two periods, so they may differ from the fit's estimate for the cell.")
     return notes

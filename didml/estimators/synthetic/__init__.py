@@ -32,6 +32,7 @@ class SyntheticDiD(Estimator):
 
     name = "synthetic_did"
     traits = Traits(
+        r_package="synthdid",
         fits_earlier_periods=True,
         no_common_base="Synthetic DiD chooses its weights to fit the periods before adoption, so they do not show how "
         "far trends may differ. Use the event study of att_gt or sun_abraham.",

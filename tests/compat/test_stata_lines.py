@@ -1,4 +1,4 @@
-"""Every line of a do-file is run, skipped or stops the file."""
+"""Every line of a do-file is run or skipped."""
 
 import contextlib
 import pickle
@@ -58,59 +58,17 @@ def test_skipped_lines_are_listed_once_and_change_no_number(tmp_path, monkeypatc
         }}
         twoway (scatter y x1), title("A")
         graph export scatter.png, replace
-        jwdid y, ivar(unit) tvar(time) gvar(cohort)
+        jwdid y, ivar(unit) tvar(time) gvar(cohort) hettype(event)
         estat event
         esttab m1 using m.tex"""
     with pytest.warns(didml.DidmlWarning, match="Skipped 8 lines"):
         result = didml.stata(commands, PANEL)
     assert list(result.skipped) == [1, 2, 4, 7, 8, 9, 10, 11]
     assert (
-        sum("eventstudyinteract (line 4; the nearest native call is didml.sun_abraham" in n for n in result.notes) == 1
+        sum("(line 4; L* matches 0 variables; the nearest native call is didml.sun_ab" in n for n in result.notes) == 1
     )
     pd.testing.assert_frame_equal(result.table(), didml.stata(CSDID, PANEL).table())
     assert not list(tmp_path.iterdir())
-
-
-@pytest.mark.parametrize(
-    "commands",
-    [
-        "summarize y\ntabstat x1\ngen z = r(mean)",
-        "summarize y\nsummarize i.cohort\ncapture gen z = `r(N)'",
-        f"{CSDID}\nregress y x1\nkeep if e(sample)",
-        f"{CSDID}\nregress y x1\nestat event",
-        '\nlocal b : subinstr local a "x" "y"\nkeep `b\'',
-        "regress y x1\nscalar b = _b[x1]\nif b > 0 drop in 1",
-        "\nmatrix A = inv(I(2))\ngen z = A[1,1]",
-        "\nreghdfe y x1, absorb(unit) resid(coh)\ngen z = coh",
-        "\nreghdfe y x1, absorb(x9=unit)\ncapture keep x*",
-        "\nexport delimited using out.csv\nimport delimited out, clear",
-        "\ncapture regress y x1\nif _rc drop y",
-    ],
-)
-def test_a_skipped_lines_result_is_an_error(commands):
-    with pytest.raises(didml.DataError, match=r"^line 3: .* would come from line 2 .*skipped"):
-        didml.stata(commands, PANEL)
-
-
-def test_all_lines_that_stop_a_file_are_named_before_it_runs():
-    commands = f"""{CSDID}
-        merge 1:1 unit using other
-        program define mine
-            nonsense
-        end
-        foreach v in y {{
-            collapse (mean) `v'
-            gen u = runiform()
-        }}
-        frobnicate
-        {CSDID} notyt
-        exit
-        whatever"""
-    with pytest.raises(didml.DataError) as caught:
-        didml.stata(commands, PANEL)
-    *named, last = str(caught.value).split("\n")
-    assert [text.split(":")[0] for text in named] == [f"line {number}" for number in (2, 3, 7, 8, 10, 11)]
-    assert ["Did you mean" in text for text in named] == [False] * 5 + [True] and "nothing was run" in last
 
 
 def test_a_late_failure_keeps_the_finished_tables():

@@ -20,8 +20,8 @@ def stata(commands: str, data: Any = None) -> StataResult:
     Parameters
     ----------
     commands : str
-        The text of a do-file. The DiD commands and ordinary data preparation run. Lines that only show, log,
-        install, draw or fit another model are skipped, and listed in the notes.
+        The text of a do-file. The DiD commands and ordinary data preparation run. Other lines are skipped and
+        listed in the notes, and what they would have changed is unknown from there on.
     data : table or path, optional
         The data in memory at the start: a pandas, polars or Arrow table, or a file. It is never changed.
 
@@ -33,8 +33,8 @@ def stata(commands: str, data: Any = None) -> StataResult:
     Raises
     ------
     DataError
-        With the line number, for bad input. All lines that are not supported are named at once, before anything
-        is fitted. If a line fails later, the error's ``result`` holds what had finished.
+        With the line number, for bad input, and at the end if an estimation was left out because it needs something
+        unknown. The error's ``result`` holds all the tables that ran.
 
     Examples
     --------
@@ -51,7 +51,7 @@ def stata(commands: str, data: Any = None) -> StataResult:
     except DoFileError as error:
         if not error.result.outputs:
             raise
-        raise DoFileError(f"{error}\nThis error's `result` holds the tables before that line.", error.result) from None
+        raise DoFileError(f"{error}\nThis error's `result` holds the tables that ran.", error.result) from None
 
 
 def run_do_file(path: str | os.PathLike[str]) -> StataResult:

@@ -1,4 +1,4 @@
-"""The Stata commands that didml knows and does not run: those it skips, and those that stop a file.
+"""The Stata commands that didml knows and does not run: what each would have changed.
 
 Capitals mark the shortest abbreviation, and ``a/b`` is the command ``a`` with the subcommand ``b``.
 """
@@ -20,6 +20,13 @@ class Effect(Enum):
     GRAPH = ("r", "graph")
     MODEL = ("r", "e")
     FILE = ("file",)
+    VARIABLES = ("r", "variables")
+    DATA = ("r", "data")
+    MACROS = ("macros",)
+    MATA = ("mata",)
+    SHELL = ("shell",)
+    UNKNOWN_COMMAND = ("r", "e", "graph", "data", "mentioned")
+    DO_FILE = ("r", "e", "graph", "data", "all")
 
 
 def by_spelling(names: Mapping[str, _T]) -> dict[str, _T]:
@@ -50,7 +57,9 @@ def look_up(table: Mapping[str, _T], word: str, rest: str) -> _T | None:
 
 _NATIVE = {
     "eventstudyinteract": "didml.sun_abraham()",
-    "jwdid wooldid stackedev lpdid": "didml.imputation() or didml.att_gt()",
+    "jwdid wooldid": "didml.etwfe()",
+    "sdid": "didml.synthetic_did()",
+    "stackedev lpdid": "didml.imputation() or didml.att_gt()",
     "csdid2 hdidregress xthdidregress csdidjack": "didml.att_gt()",
     "did_multiplegt did_multiplegt_old": "didml.switching()",
     "reghdfe didregress xtdidregress eventdd xtevent": "didml.twfe()",
@@ -70,7 +79,8 @@ SKIPPED = by_spelling(
         "gr_edit window honestdid/_plugin_check "
         "ESTimates/TABle ESTimates/STATs ESTimates/dir ESTimates/REPlay ESTimates/title ESTimates/save "
         "estadd putexcel putdocx putpdf collect etable dtable texdoc numlabel labelbook memory view type "
-        "mat2txt colorpalette estwrite": Effect.NOTHING,
+        "mat2txt colorpalette estwrite webuse/set "
+        "frame/create frame/put frame/post frame/drop frame/dir": Effect.NOTHING,
         "Describe codebook inspect ds lookfor TAbulate tab1 tab2 table tabstat tabdisp fre distinct unique mdesc "
         "misstable duplicates/Report duplicates/List duplicates/Examples xtdescribe xtdes xtsum xttab CORrelate pwcorr "
         "spearman centile ttest ranksum TEst testparm testnl lincom nlcom contrast margins boottest hausman estat "
@@ -95,19 +105,22 @@ SKIPPED = by_spelling(
 )
 # Lines that can change no number and no file here.
 WITHOUT_EFFECT = by_spelling({"VERSion log/close compress FORMat svyset": True})
-REFUSED = by_spelling(
+# These change what later lines may need, so an estimation that needs it is left out, and the run ends in an error.
+UNSUPPORTED = by_spelling(
     {
         "MERge mmerge APPend joinby cross collapse gcollapse fcollapse contract reshape greshape expand fillin "
         "expandcl tsfill tsappend stack xpose sample bsample statsby rolling simulate INPut insobs set/OBs range "
-        "drawnorm predict predictnl svmat mkmat regsave parmest separate split DECode recast winsor winsor2 ipolate "
-        "pctile carryforward rangestat xi frame frames frlink frget cwf duplicates EDit INFile infix odbc import "
-        "stset stsplit mi renvars labmask sencode fastxtile gstats hashsort tsspell tsegen tssmooth mipolate xtbalance "
-        "xtdata corr2data frause bcuse matsave estread glevelsof gisid gduplicates gcontract "
-        "unicode for PRogram args syntax gettoken tokenize mata do run include here": (
-            "Save the prepared data from Stata, and start there."
-        ),
-        "SHell ! winexec xshell python java plugin erase rm rmdir copy unzipfile zipfile": (
-            "A do-file here runs no other program, downloads nothing and deletes nothing. Remove the line."
-        ),
+        "drawnorm svmat regsave parmest frame frames frlink frget cwf duplicates EDit INFile infix odbc import "
+        "stset stsplit mi renvars gstats hashsort tsspell tsegen tssmooth xtbalance xtdata corr2data bcuse "
+        "matsave gduplicates gcontract unicode rangestat": Effect.DATA,
+        "predict predictnl separate split DECode recast winsor winsor2 ipolate mipolate pctile carryforward xi "
+        "sencode fastxtile": Effect.VARIABLES,
+        "mkmat labmask glevelsof gisid _pctile": Effect.RESULTS,
+        "estread": Effect.MODEL,
+        "PRogram": Effect.NOTHING,
+        "args syntax gettoken tokenize c_local": Effect.MACROS,
+        "mata": Effect.MATA,
+        "SHell ! winexec xshell erase rm rmdir copy unzipfile zipfile": Effect.SHELL,
+        "do run include for here python java plugin": Effect.DO_FILE,
     }
 )

@@ -5,13 +5,22 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from didml.compat.stata import files, graphs, housekeeping, postestimation, tables
+from didml.compat.stata import files, graphs, housekeeping, hypotheses, postestimation, tables
 from didml.compat.stata.catalogue import by_spelling
-from didml.compat.stata.estimation import bacondecomp, csdid, did2s, drdid, imputation, multiplegt
+from didml.compat.stata.estimation import (
+    bacondecomp,
+    did2s,
+    drdid,
+    imputation,
+    interact,
+    multiplegt,
+    regressions,
+    sdid,
+)
 from didml.compat.stata.estimation.model import CommandSettings
 from didml.compat.stata.honestdid import honestdid
 from didml.compat.stata.language.dataset import StataDataset
-from didml.compat.stata.language.memory import Value
+from didml.compat.stata.language.memory import Unknown, Value
 from didml.compat.stata.language.syntax import Command, parse_command, parse_options
 from didml.compat.stata.output import Output
 from didml.compat.stata.preparation import recoding, summaries, variables
@@ -48,8 +57,13 @@ def _estimates(
         output = estimate(parse_command(text), session.data, session.settings, session.notes)
         session.post(Posted(output))
         session.memory.returned["r"] = {"table": output.results()["table"]}
+        if output.kind == "sdid":
+            session.graphs[""] = Unknown(session.line, "sdid")
         if draws:
-            graphs.draw_default_graph(session, output, parse_options(parse_command(text).options, OPTIONS[output.kind]))
+            options = parse_options(parse_command(text).options, _OPTIONS_OF_GRAPHS[output.kind])
+            graphs.draw_default_graph(session, output, options)
+            names = [options["stub"] + ending for ending in bacondecomp.STUB_ENDINGS] if "stub" in options else []
+            session.data = session.data.with_unknown(names, Unknown(session.line, "bacondecomp's stub()"))
         return [output]
 
     return run
@@ -80,7 +94,7 @@ def _csgvar(command: Command, data: StataDataset) -> StataDataset:
     return egen(replace(command, body=f"{name} = csgvar({treated})"), data)
 
 
-# The commands that may follow `by`, and whose expressions can be checked before the run.
+# The commands that may follow `by`.
 BY_GROUP: dict[str, Handler] = {
     "Generate": _changes(variables.generate),
     "replace": _changes(variables.replace_values),
@@ -89,7 +103,7 @@ BY_GROUP: dict[str, Handler] = {
     "drop": _changes(variables.drop),
     "assert": _checks(summaries.check_assertion),
 }
-# These only set r() or define a name. If didml cannot compute one, it is skipped, and using its result is an error.
+# These only set r() or define a name.
 SUMMARIES: dict[str, Handler] = {
     "SUmmarize": _returns(summaries.summarize),
     "COUnt": _returns(summaries.count),
@@ -108,15 +122,20 @@ ESTIMATORS: dict[str, Handler] = {
     "did_multiplegt_dyn": _estimates(multiplegt.did_multiplegt_dyn, draws=True),
     "bacondecomp": _estimates(bacondecomp.bacondecomp, draws=True),
 }
-# The estimators' options, which can be checked before the run.
-OPTIONS = {
-    "csdid": csdid.OPTIONS,
-    "drdid": drdid.OPTIONS,
-    "did_imputation": imputation.OPTIONS,
-    "did2s": did2s.OPTIONS,
-    "did_multiplegt_dyn": multiplegt.OPTIONS,
-    "bacondecomp": bacondecomp.OPTIONS,
+# The models that stand beside the DiD commands, and their tests. A form that didml cannot run is skipped.
+_COMPANIONS: dict[str, Handler] = {
+    "REGress": _estimates(regressions.regress),
+    "reghdfe": _estimates(regressions.reghdfe),
+    "xtreg": _estimates(regressions.xtreg),
+    "ppmlhdfe": _estimates(regressions.ppmlhdfe),
+    "eventstudyinteract": _estimates(interact.eventstudyinteract),
+    "jwdid": postestimation.jwdid,
+    "sdid": _estimates(sdid.sdid),
+    "lincom": hypotheses.lincom,
+    "TEst": hypotheses.wald,
 }
+COMPANIONS = by_spelling(_COMPANIONS)
+_OPTIONS_OF_GRAPHS = {"did_multiplegt_dyn": multiplegt.OPTIONS, "bacondecomp": bacondecomp.OPTIONS}
 _OTHERS: dict[str, Handler] = {
     "estat csdid_estat": postestimation.estat,
     "csdid_stats": postestimation.csdid_stats,
@@ -150,6 +169,7 @@ _OTHERS: dict[str, Handler] = {
     "isid": _checks(summaries.check_identifiers),
     "Use sysuse": files.use,
     "webuse": partial(files.use, address="https://www.stata-press.com/data/r18/"),
+    "frause": partial(files.use, address="https://friosavila.github.io/playingwithstata/data2/"),
     "import/DELIMited insheet": files.import_delimited,
     "import/EXCel": files.import_excel,
     "SAve saveold": files.save,
@@ -165,4 +185,6 @@ _OTHERS: dict[str, Handler] = {
     "unab": housekeeping.unabbreviate,
     "CONFirm": housekeeping.confirm,
 }
-HANDLERS = by_spelling(BY_GROUP | SUMMARIES | DEFINITIONS | ESTIMATORS | _OTHERS)
+# If one of these cannot run, the file goes on, and ends in an error.
+DID_TABLES = (*ESTIMATORS, "estat", "csdid_estat", "csdid_stats", "honestdid")
+HANDLERS = by_spelling(BY_GROUP | SUMMARIES | DEFINITIONS | ESTIMATORS | _COMPANIONS | _OTHERS)

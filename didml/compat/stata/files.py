@@ -12,7 +12,7 @@ from urllib.parse import unquote as unescape
 from didml.compat.stata import loading
 from didml.compat.stata.estimation.estat import Estimation
 from didml.compat.stata.language.dataset import CapturableError, StataDataset
-from didml.compat.stata.language.memory import Unknown
+from didml.compat.stata.language.memory import Unknown, Unsupported, entry
 from didml.compat.stata.language.syntax import QUOTED, Command, choice, parse_command, parse_options, unquote
 from didml.compat.stata.preparation import variables
 from didml.compat.stata.session import Session, empty
@@ -41,7 +41,9 @@ def find(session: Session, name: str, suffix: str = "") -> Path:
     """A saved or a real file. For a web address, the local file of the same name."""
     local = unescape(re.split(r"[?#]", name)[0].rpartition("/")[2]) if "://" in name else name
     for path in _candidates(session, local, suffix):
-        if path in session.files or os.path.isfile(path):
+        if isinstance(held := entry(session.files, str(path)), Unknown):
+            raise held.error(f"file {path.name}")
+        if held is not None or os.path.isfile(path):
             if local != name:
                 session.notes.add(f"A do-file downloads nothing, so {path} stands in for {name}.")
             return path
@@ -77,15 +79,11 @@ def use(session: Session, text: str, address: str = "") -> None:
     before, name, options = file_in(text)
     labelled = "nolabel" not in parse_options(options, "clear NOLabel")
     session.source = find(session, name if "://" in name else address + name, ".dta")
-    held = session.files.get(session.source)
+    held = session.files.get(str(session.source))
     if isinstance(held, Estimation):
         session.data, session.rif = empty(session.memory), held
         return
-    data = (
-        held
-        if isinstance(held, StataDataset)
-        else loading.used(_on_disk(session, session.source), session.memory, session.notes)
-    )
+    data = held if isinstance(held, StataDataset) else loading.used(session.source, session.memory, session.notes)
     data, subset = data if labelled else replace(data, value_labels={}), parse_command(before)
     if subset.condition is not None or subset.rows is not None:
         data = variables.keep(replace(subset, body=""), data)
@@ -98,12 +96,12 @@ def import_delimited(session: Session, text: str) -> None:
     allowed = "clear VARNames() DELIMiters() ENCoding() case() case BINDQuotes() asdouble Names Comma Tab DOUBle"
     options = parse_options(written, allowed)
     if before.strip() or options.get("varnames", "1") != "1":
-        raise DataError("import delimited reads whole files whose first row holds the names.")
+        raise Unsupported("import delimited reads whole files whose first row holds the names.")
     given = unquote(options.get("delimiters", "comma" if "comma" in options else "tab" if "tab" in options else ""))
     sep = {"comma": ",", "tab": "\t", r"\t": "\t"}.get(given, given) or None
     encoding = unquote(options.get("encoding", "")) or None
     case = choice("case", options.get("case", "lower") or "preserve", _CASES)
-    path, named = _on_disk(session, find(session, name, ".csv")), bool(options.keys() & {"varnames", "names"})
+    path, named = find(session, name, ".csv"), bool(options.keys() & {"varnames", "names"})
     table = literal.read_text(path, sep, encoding, named)
     fractional = "double" if options.keys() & {"asdouble", "double"} else session.memory.default_type
     session.data, session.rif = loading.imported(table, _CASES[case], fractional, session.memory, session.notes), None
@@ -114,18 +112,11 @@ def import_excel(session: Session, text: str) -> None:
     before, name, written = file_in(re.sub(r"^exc\w*\s*", "", text))
     options = parse_options(written, "clear FIRSTrow SHeet() case()")
     if before.strip() or "firstrow" not in options:
-        raise DataError("import excel reads whole sheets whose first row holds the names. Add the option firstrow.")
+        raise Unsupported("import excel reads whole sheets whose first row holds the names. Add the option firstrow.")
     case = choice("case", options.get("case", "preserve"), _CASES)
-    path = _on_disk(session, find(session, name, ".xlsx"))
+    path = find(session, name, ".xlsx")
     table = literal.read_sheet(path, unquote(options.get("sheet", "")) or None)
     session.data, session.rif = loading.imported(table, _CASES[case], "double", session.memory, session.notes), None
-
-
-def _on_disk(session: Session, path: Path) -> Path:
-    """The path of a file to read, unless a skipped line would have written it."""
-    if isinstance(held := session.files.get(path), Unknown):
-        raise held.error(f"file {path.name}")
-    return path
 
 
 def save(session: Session, text: str) -> None:
@@ -134,7 +125,7 @@ def save(session: Session, text: str) -> None:
         session.source = path_of(session, file_in(text)[1], ".dta")
     if session.source is None:
         raise DataError("save needs the name of a file.")
-    session.files[session.source] = session.data
+    session.files[str(session.source)] = session.data
     session.notes.add("save writes no file here. It keeps its table in memory, where a later use finds it.")
 
 

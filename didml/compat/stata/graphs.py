@@ -16,7 +16,7 @@ from scipy import special
 from didml._types import Floats
 from didml.compat.stata import files
 from didml.compat.stata.estimation.estat import NATIVE_KINDS, Estimation
-from didml.compat.stata.language.memory import Unknown, Unsupported
+from didml.compat.stata.language.memory import Unknown, Unsupported, entry
 from didml.compat.stata.language.syntax import (
     QUOTED,
     expand,
@@ -92,7 +92,9 @@ def event_plot(session: Session, text: str) -> None:
     options = known_options(command.options, followed, session.notes)
     names, found = command.body.split() or ["."], {}
     for place, name in enumerate(names):
-        with contextlib.suppress(Unsupported):
+        posted = entry(session.stored, name)
+        companion = len(names) > 1 and isinstance(posted, Posted) and posted.output.companion
+        with contextlib.suppress(DataError if companion else Unsupported):
             listed = {
                 key: (value.split()[place : place + 1] or value.split())[-1] for key, value in options.items() if value
             }
@@ -100,7 +102,7 @@ def event_plot(session: Session, text: str) -> None:
     if not found:
         raise Skip
     if absent := [name for place, name in enumerate(names) if place not in found]:
-        session.notes.warn(f"event_plot leaves out {examples(absent, 12)}, which skipped lines would have made.")
+        session.notes.warn(f"event_plot leaves out {examples(absent, 12)}, which were skipped or fit no stub.")
     looks = known_options(options.get("graph_opt", ""), DRAWN, session.notes)
     finish(session, _draw_events({names[place]: rows for place, rows in found.items()}, len(names) > 1), looks)
 
@@ -151,7 +153,7 @@ def _coefficients(session: Session, name: str) -> tuple[pd.Series, Floats, str]:
         if len(spread) != len(estimates):
             raise DataError(f"the matrices in {name} differ in size.")
         return estimates, np.sqrt(np.abs(spread)), ""
-    posted = session.posted if name == "." else session.stored.get(name)
+    posted = session.posted if name == "." else entry(session.stored, name)
     if isinstance(posted, Unknown):
         raise posted.error(name)
     if posted is None:

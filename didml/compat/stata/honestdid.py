@@ -9,6 +9,7 @@ import pandas as pd
 from didml._types import Floats
 from didml.compat import honest
 from didml.compat.stata import graphs
+from didml.compat.stata.language.memory import Unknown
 from didml.compat.stata.language.syntax import Command, choice, integer, number, numlist, parse_command, unquote
 from didml.compat.stata.matrices import matrix_of
 from didml.compat.stata.output import Output, detail_lines
@@ -39,6 +40,8 @@ def honestdid(session: Session, text: str) -> list[Output]:
         del options["cached"]
     if "cached" not in options:
         session.sensitivity = _analyse(session, options)
+    if isinstance(session.sensitivity, Unknown):
+        raise session.sensitivity.error("the cached intervals")
     if session.sensitivity is None:
         raise DataError("option cached needs an honestdid command before it.")
     result, output = session.sensitivity

@@ -7,11 +7,10 @@ from didml.compat.stata import files
 from didml.compat.stata.estimation.model import confidence_level
 from didml.compat.stata.language.dataset import CapturableError, is_text
 from didml.compat.stata.language.expressions import constant
-from didml.compat.stata.language.memory import Unsupported
+from didml.compat.stata.language.memory import Unsupported, fits
 from didml.compat.stata.language.syntax import NAME, choice, integer, parse_options, unquote
 from didml.compat.stata.matrices import matrix_of
 from didml.compat.stata.session import Session, empty
-from didml.errors import DataError
 
 
 def clear(session: Session, text: str) -> None:
@@ -28,7 +27,7 @@ def clear(session: Session, text: str) -> None:
 
 def preserve(session: Session, text: str) -> None:
     parse_options(text.removeprefix(","), "")
-    if session.preserved is not None:
+    if session.preserved is not None and not session.preserved.unknown:
         raise CapturableError("the data are already preserved.", 621)
     session.preserved = session.data
 
@@ -105,10 +104,11 @@ def confirm(session: Session, text: str) -> None:
         return
     match = re.fullmatch(r"(?:(new|num\w*|str\w*)\s+)?v\w*\s+([^,]+)(,\s*ex\w*)?", text)
     if match is None:
-        raise DataError("confirm takes a file or variables here.")
+        raise Unsupported("confirm takes a file or variables here.")
     data, kind = session.data, match[1] or ""
     for word in match[2].split():
         if kind == "new":
+            data.check_known(next((stub for stub in data.unmade if fits(word, stub)), word))
             data.new_name(word)
         elif data.resolve(word) != word and match[3]:
             raise CapturableError(f"variable {word} not found.")

@@ -1,31 +1,31 @@
-"""Run a do-file's lines in order: blocks, loops and prefixes, and what a skipped line leaves unknown."""
+"""Run a do-file's lines in order: blocks, loops and prefixes. A line that cannot run is skipped."""
 
 import contextlib
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from didml.compat.stata import commands, files, loading, postestimation
-from didml.compat.stata.catalogue import SKIPPED, Effect, by_spelling, look_up
+from didml.compat.stata.catalogue import Effect, by_spelling
 from didml.compat.stata.language.blocks import Line, Node, parse, parse_line
 from didml.compat.stata.language.dataset import CapturableError
 from didml.compat.stata.language.expressions import is_true
 from didml.compat.stata.language.loops import loop_values
-from didml.compat.stata.language.macros import REFERENCE, Macros
+from didml.compat.stata.language.macros import Macros
 from didml.compat.stata.language.memory import Memory, Unknown, Unsupported
-from didml.compat.stata.language.syntax import MOST_VALUES, NAME, QUOTED
+from didml.compat.stata.language.syntax import MOST_VALUES
 from didml.compat.stata.preparation.variables import grouped
-from didml.compat.stata.result import DoFileError, StataResult, Step, skipped_note
-from didml.compat.stata.review import CONTROL, action_of, only_shows, review
+from didml.compat.stata.result import DoFileError, StataResult, Step
+from didml.compat.stata.review import CONTROL, action_of, is_dispensable, why_unsupported
 from didml.compat.stata.session import Session, Skip, empty
+from didml.compat.stata.skipping import Skipper, Undecided
 from didml.errors import DataError, Notes
 
-_SCOPES = by_spelling({name: name.lower() for name in commands.DEFINITIONS})
-_SUMMARIES = by_spelling(commands.SUMMARIES)
-_NEW_VARIABLES = re.compile(r"\b(?:gen|generate|res|resid|residuals|d)\(([\w\s]+)\)")
-_FILE_NAME = re.compile(rf"(?:using|delim\w*|excel)\s+(?!using)({QUOTED}|[^\s,]+)")
+# They read estimates and change no data, so that their failure after one of `COMPANIONS` costs only that line.
+_READ_ESTIMATES = by_spelling(
+    dict.fromkeys([*commands.DEFINITIONS, "esttab event_plot csdid_plot GRaph estat csdid_estat"], True)
+)
 
 
 class _Leave(Exception):
@@ -42,49 +42,71 @@ class Interpreter:
             session.data = loading.given(data, session.memory, notes)
         session.memory.returned["c"] = files.system_values(Path())
         self._steps: list[Step] = []
-        self._skipped: dict[int, Line] = {}
+        self._skipper = Skipper(session)
         self._number = self._passes = 0
+        self._fitted_companion = False
 
     def run(self, source: str) -> StataResult:
         """Run a do-file's text. Every error names its line."""
-        nodes = parse(source)
-        review(nodes)
+        nodes, stopped = parse(source), []
         try:
             self._run_all(nodes, quiet=False)
-        except _Leave as leave:
+        except (_Leave, Undecided) as leave:
             if leave.args[0] != "exit":
-                raise DoFileError(f"line {self._number}: continue stands outside a loop.", self._result()) from None
+                stopped = [f"line {self._number}: continue stands outside a loop."]
         except DataError as error:
-            raise DoFileError(f"line {self._number}: {error}", self._result()) from None
-        return self._result()
+            stopped = [f"line {self._number}: {error}"]
+        result = self._result()
+        if problems := self._skipper.problems(has_tables=bool(self._steps or stopped)) + stopped:
+            raise DoFileError("\n".join(problems), result)
+        return result
 
     def _result(self) -> StataResult:
-        session, skipped = self._session, dict(sorted(self._skipped.items()))
-        if skipped:
-            fits = any(look_up(SKIPPED, line.word, line.rest) is Effect.MODEL for line in skipped.values())
-            (session.notes.warn if fits else session.notes.add)(skipped_note(skipped))
+        session = self._session
+        skipped = self._skipper.report()
         advice = list(dict.fromkeys(out.advice for step in self._steps for out in step.outputs if out.advice))
         if advice:
             several = f"{len(advice)} fits have few clusters, as each output's `advice` says. For the first: "
             session.notes.warn(several * (len(advice) > 1) + advice[0])
         stored = {name: posted.output for name, posted in session.stored.items() if not isinstance(posted, Unknown)}
-        texts = {number: line.text for number, line in skipped.items()}
         frame = session.data.to_frame()
-        return StataResult(tuple(self._steps), tuple(session.plots), session.notes.publish(), frame, stored, texts)
+        return StataResult(tuple(self._steps), tuple(session.plots), session.notes.publish(), frame, stored, skipped)
 
     def _run_all(self, nodes: Sequence[Node], quiet: bool) -> None:
-        for node in nodes:
+        for place, node in enumerate(nodes):
             self._number = node.line
-            if only_shows(node):
-                self._skip_all(node)
-            elif node.body is None:
-                self._run_line(node.text, quiet)
-            else:
-                line = parse_line(node.text)
-                with self._capturing(line):
-                    self._run_block(node, line, quiet if line.quiet is None else line.quiet)
+            try:
+                if is_dispensable(node, fits_models=False):
+                    self._skipper.skip(node)
+                elif node.body is None:
+                    self._run_line(node, quiet)
+                else:
+                    self._run_block(node, quiet)
+            except Undecided as undecided:
+                self._skipper.skip_all(nodes[place + 1 :], undecided.cause)
+                raise
 
-    def _run_block(self, node: Node, line: Line, quiet: bool) -> None:
+    def _run_block(self, node: Node, quiet: bool) -> None:
+        line, passes, earlier = parse_line(node.text), self._passes, self._skipper.last_cause
+        dispensable = is_dispensable(node, fits_models=True)
+        try:
+            with self._capturing(line):
+                self._enter(node, line, quiet if line.quiet is None else line.quiet)
+        except Undecided as undecided:
+            is_loop = CONTROL.get(line.word) in ("foreach", "forvalues", "while")
+            if is_loop or line.captured:
+                self._skipper.skip(node if is_loop else replace(node, body=()), undecided.cause)
+            if not {"continue": is_loop, "capture": line.captured}.get(undecided.args[0]):
+                raise
+        except DataError as error:
+            if not (dispensable or isinstance(error, Unsupported)):
+                raise
+            self._skipper.skip(node, error)
+        if line.captured and (cause := self._skipper.last_cause) and cause is not earlier:
+            self._session.memory.named["_rc"] = cause
+        self._passes = passes if dispensable else self._passes
+
+    def _enter(self, node: Node, line: Line, quiet: bool) -> None:
         session, control, body = self._session, CONTROL.get(line.word), node.body or ()
         if control in ("foreach", "forvalues"):
             name, values = loop_values(control, self._expanded(line.rest), session.macros, session.data)
@@ -95,9 +117,15 @@ class Interpreter:
         elif control == "if":
             self._run_all(body if self._holds(node.line, line.rest) else node.otherwise, quiet)
         elif self._expanded(line.text):
-            raise DataError(f"{line.word} opens no block.")
+            opener = parse_line(self._expanded(line.text))
+            if callable(action_of(opener)):
+                raise DataError(
+                    f"{line.word} opens no block. Only foreach, forvalues, while, if, else and prefixes do."
+                )
+            raise Unsupported(why_unsupported(opener) or f"{line.word} opens no block here.")
         else:
-            self._run_all(body, quiet)
+            with self._skipper.within_capture(line.captured):
+                self._run_all(body, quiet)
 
     def _assigning(self, name: str, values: list[str]) -> Iterator[None]:
         for value in values:
@@ -123,36 +151,54 @@ class Interpreter:
                 if leave.args[0] == "break":
                     return
 
-    def _run_line(self, text: str, quiet: bool) -> None:
-        session, line = self._session, parse_line(text)
+    def _run_line(self, node: Node, quiet: bool) -> None:
+        line, self._session.line = parse_line(node.text), node.line
         try:
-            line = parse_line(self._expanded(text))
+            line = parse_line(self._expanded(node.text))
             if line.word in CONTROL:
                 self._leave(line)
+            if reason := why_unsupported(line):
+                raise Unsupported(reason)
             action = action_of(line)
-            if not callable(action):
-                self._skip(line, action)
+            if action is None or isinstance(action, Effect):
+                raise Skip
+            if line.word not in commands.COMPANIONS:
+                with self._capturing(line):
+                    self._carry_out(action, line, quiet)
                 return
-            with self._capturing(line):
-                if line.by is not None:
-                    session.data = grouped(line.by, line.sorts, session.data)
-                try:
-                    outputs = action(session, line.rest)
-                finally:
-                    session.data = replace(session.data, groups=None) if line.by is not None else session.data
-                if outputs:
-                    self._steps.append(Step(line.text, tuple(outputs), quiet if line.quiet is None else line.quiet))
-                if line.store is not None:
-                    postestimation.eststo(session, line.store)
+            if line.xi and "i." in line.rest:
+                raise DataError("xi names and orders the indicators in its own way. Leave the prefix out.")
+            self._carry_out(action, line, quiet)
+            self._fitted_companion = True
+            if line.captured:
+                self._session.memory.named["_rc"] = 0.0
         except Skip:
-            self._skip(line, Effect.GRAPH if line.word.endswith("plot") else Effect.RESULTS)
-        except Unsupported:
-            if line.word in _SCOPES:
-                self._leave_undefined(line)
-            elif line.word in _SUMMARIES or "label".startswith(line.word):
-                self._skip(line, Effect.RESULTS if line.word in _SUMMARIES else Effect.NOTHING)
-            else:
+            self._skipper.skip(node)
+        except DataError as error:
+            if not self._goes_on(line, error):
                 raise
+            self._skipper.skip(node, error)
+
+    def _goes_on(self, line: Line, error: DataError) -> bool:
+        """Whether the file goes on after this error. It does not if Stata would stop as well."""
+        if isinstance(error, Unsupported) or line.word in commands.COMPANIONS:
+            return True
+        if line.word in _READ_ESTIMATES and self._fitted_companion:
+            return True
+        return line.word in commands.DID_TABLES and not isinstance(error, CapturableError)
+
+    def _carry_out(self, action: commands.Handler, line: Line, quiet: bool) -> None:
+        session = self._session
+        if line.by is not None:
+            session.data = grouped(line.by, line.sorts, session.data)
+        try:
+            outputs = action(session, line.rest)
+        finally:
+            session.data = replace(session.data, groups=None) if line.by is not None else session.data
+        if outputs:
+            self._steps.append(Step(line.text, tuple(outputs), quiet if line.quiet is None else line.quiet))
+        if line.store is not None:
+            postestimation.eststo(session, line.store)
 
     def _leave(self, line: Line) -> None:
         if line.word == "continue":
@@ -181,57 +227,3 @@ class Interpreter:
 
     def _expanded(self, text: str) -> str:
         return self._session.macros.expand(text, self._session.data).strip()
-
-    def _skip_all(self, node: Node) -> None:
-        self._number, line = node.line, parse_line(node.text)
-        if node.body is None:
-            self._skip(line, action_of(line))
-        elif line.captured:
-            self._session.memory.named["_rc"] = Unknown(node.line, "capture")
-        for inner in (node.body or ()) + node.otherwise:
-            self._skip_all(inner)
-
-    def _skip(self, line: Line, effect: object) -> None:
-        """List a line, and mark all that it would have made as unknown."""
-        session, unknown = self._session, Unknown(self._number, line.word)
-        if line.captured:
-            # A do-file asks whether a command is installed so as to install it, which is never needed here.
-            session.memory.named["_rc"] = 0.0 if line.word == "which" or effect is None else unknown
-        if not isinstance(effect, Effect):
-            return
-        self._skipped[self._number] = line
-        if line.by is not None and line.sorts:
-            session.data = replace(grouped(self._expanded(line.by), True, session.data), groups=None)
-        if "r" in effect.value:
-            session.memory.returned["r"] = unknown
-            options = line.rest.partition(",")[2]
-            names = " ".join(_NEW_VARIABLES.findall(options) + re.findall(rf"({NAME})=(?!=)", options)).split()
-            session.data = replace(session.data, unmade={**session.data.unmade, **dict.fromkeys(names, unknown)})
-        if "e" in effect.value or ("r" in effect.value and re.search(r",.*\bpost\b", line.rest)):
-            session.post(unknown)
-        if "graph" in effect.value:
-            session.graphs[""] = unknown
-        with contextlib.suppress(Unsupported):
-            if "file" in effect.value and (named := _FILE_NAME.search(line.rest)):
-                for suffix in (".csv", ".dta", ".xlsx"):
-                    session.files[files.path_of(session, self._expanded(named[1]).strip('"'), suffix)] = unknown
-            if line.store is not None:
-                postestimation.eststo(session, self._expanded(line.store))
-
-    def _leave_undefined(self, line: Line) -> None:
-        """Skip a definition whose value cannot be had."""
-        session, scope, unknown = self._session, _SCOPES[line.word], Unknown(self._number, line.word)
-        self._skipped[self._number] = line
-        target = (
-            re.sub(r"^(de\w*|input|\w+names?|accum)\s+(?=[\w`$])|^[+-]+", "", line.rest)
-            if scope in ("scalar", "matrix")
-            else line.rest.lstrip("+-")
-        )
-        if re.match(r"(row|col)\w*\s+[\w`$]", line.rest) and scope == "matrix":
-            return
-        written = re.match(rf"(?:\w|{REFERENCE.pattern})*", target)
-        name = self._expanded(written[0] if written else "")
-        if scope in session.macros.texts:
-            session.macros.texts[scope][name] = unknown
-        else:
-            session.memory.named[name] = unknown

@@ -5,11 +5,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from didml._types import Floats
 from didml.compat.stata.language.memory import Value
 from didml.inference.estimates import Estimates, Sampling
 from didml.inference.wald import WaldTest
+
+# In Stata, their e(b) holds the coefficients of a larger regression, and not the rows that are shown here.
+_WITHOUT_COEFFICIENTS = ("eventstudyinteract", "jwdid")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +36,10 @@ class Output:
         The comparisons of ``bacondecomp``, or the intervals of ``honestdid``.
     advice : str
         The warning on few clusters, if there are few.
+    df : int or None
+        The degrees of freedom of a regression's t statistics, which ``table()`` has in its column ``z``.
+    companion : bool
+        Whether this is from a regression, ``eventstudyinteract``, ``jwdid``, ``sdid``, ``lincom`` or ``test``.
     """
 
     kind: str
@@ -48,6 +56,8 @@ class Output:
     detail: pd.DataFrame | None = None
     advice: str = ""
     returned: Mapping[str, Value] = field(default_factory=dict)
+    df: int | None = None
+    companion: bool = False
 
     def table(self) -> pd.DataFrame:
         """The coefficients by Stata's names, with columns b, se, z, p, ll and ul. Omitted ones have no row.
@@ -77,10 +87,12 @@ class Output:
         """
         if self.estimates is None:
             test = self.test
-            return {"chi2": test.statistic, "pchi2": test.p_value, "df": float(test.df)} if test else {}
+            return {"chi2": test.statistic, "pchi2": test.p_value, "df": float(test.df)} if test else {**self.returned}
         rows, names = self._all_rows().fillna({"b": 0}), list(self.names)
         covariance = pd.DataFrame(np.nan_to_num(self.estimates.covariance()), names, names)
         results: dict[str, Value] = {"b": rows[["b"]].T, "V": covariance, "table": rows.T, **self.returned}
+        if self.kind in _WITHOUT_COEFFICIENTS:
+            del results["b"], results["V"]
         return results | ({} if self.observations is None else {"N": float(self.observations)})
 
     def summary(self) -> str:
@@ -104,6 +116,10 @@ class Output:
         native = ("estimate", "std_error", "statistic", "p_value", f"{limits}_low", f"{limits}_high")
         columns = self.estimates.columns() if self.estimates else dict.fromkeys(native, np.empty(0))
         renamed = {name: columns[key] for name, key in zip(("b", "se", "z", "p", "ll", "ul"), native, strict=True)}
+        if self.estimates and self.df is not None:
+            half = special.stdtrit(self.df, 0.5 + self.estimates.sampling.level / 2) * renamed["se"]
+            renamed["p"] = 2 * special.stdtr(self.df, -np.abs(renamed["z"]))
+            renamed["ll"], renamed["ul"] = renamed["b"] - half, renamed["b"] + half
         return pd.DataFrame(renamed, index=list(self.names))
 
     def _table_lines(self) -> list[str]:
@@ -113,7 +129,8 @@ class Output:
         width = max(12, *(len(name) for *_, name in labels))
         interval = f"[{self.estimates.sampling.level * 100:g}% conf. interval]"
         rule, edge = "-" * (width + 1) + "+" + "-" * 64, "-" * (width + 66)
-        lines, previous = [edge, f"{'':{width}} | Coefficient  Std. err.      z    P>|z|{interval:>25}"], None
+        test = "z    P>|z|" if self.df is None else "t    P>|t|"
+        lines, previous = [edge, f"{'':{width}} | Coefficient  Std. err.      {test}{interval:>25}"], None
         for (equation, _, name), row in zip(labels, self._all_rows().to_numpy(), strict=True):
             if equation != previous:
                 lines += [rule, f"{equation:{width}} |"] if equation else [rule]

@@ -7,8 +7,9 @@ from didml.compat.stata import files, graphs
 from didml.compat.stata.catalogue import LIKE_CSDID
 from didml.compat.stata.estimation import csdid as cells
 from didml.compat.stata.estimation import estat as averages
+from didml.compat.stata.estimation import jwdid as wooldridge
 from didml.compat.stata.language.dataset import CapturableError
-from didml.compat.stata.language.memory import Unknown
+from didml.compat.stata.language.memory import Unknown, entry
 from didml.compat.stata.language.syntax import NAME, expand, parse_command, parse_options, unquote
 from didml.compat.stata.output import Output
 from didml.compat.stata.session import Posted, Session, Skip
@@ -23,7 +24,7 @@ def csdid(session: Session, text: str) -> list[Output]:
     session.post(Posted(output, estimation))
     session.memory.returned["r"] = {"table": output.results()["table"]}
     if name := parse_options(command.options, cells.OPTIONS).get("saverif"):
-        session.files[files.path_of(session, unquote(name), ".dta")] = estimation
+        session.files[str(files.path_of(session, unquote(name), ".dta"))] = estimation
     return [output]
 
 
@@ -31,19 +32,49 @@ def estat(session: Session, text: str) -> list[Output]:
     """``estat`` and ``csdid_estat``. After a skipped model, its own ``estat`` is skipped with it."""
     posted, kind = session.posted, re.split(r"\W", text)[0]
     if isinstance(posted, Unknown):
-        if kind in averages.KINDS and posted.command not in LIKE_CSDID:
+        if kind in averages.KINDS and (posted.reason or posted.command not in LIKE_CSDID):
             raise posted.error(f"the estimates for estat {kind}")
-        for name in re.findall(r"\besto\w*\(\s*(\w+)\s*\)", text):
-            session.stored[name] = posted
+        raise Skip
+    if posted is not None and posted.cells is not None:
+        return _jwdid_estat(session, text, posted.cells)
+    if posted is not None and posted.output.companion and kind not in averages.KINDS:
         raise Skip
     if posted is None or posted.estimation is None:
         raise CapturableError("estat needs the estimates of a csdid command before it.", 301)
     return _average(session, text, posted.estimation, bootstraps=False)
 
 
+def jwdid(session: Session, text: str) -> list[Output]:
+    """``jwdid``, whose cells ``estat`` averages."""
+    fitted = wooldridge.jwdid(parse_command(text), session.data, session.settings, session.notes)
+    session.post(Posted(fitted.output, cells=fitted))
+    session.memory.returned["r"] = {}
+    return [fitted.output]
+
+
+def _jwdid_estat(session: Session, text: str, fitted: wooldridge.JwdidCells) -> list[Output]:
+    command = parse_command(text)
+    if command.body == "plot":
+        session.graphs[""] = Unknown(session.line, "estat plot")
+        raise Skip
+    command.refuse("if", "in", "weights")
+    options = parse_options(command.options, "window() post estore() plot")
+    posted = Posted(wooldridge.average(fitted, command.body, options), cells=fitted)
+    session.memory.returned["r"] = posted.output.results()
+    if "estore" in options:
+        session.stored[options["estore"]] = posted
+    if "post" in options:
+        session.post(posted)
+    return [posted.output]
+
+
 def csdid_stats(session: Session, text: str) -> list[Output]:
     """``estat`` with a bootstrap of its own, on the file of ``saverif()`` if that is in use."""
     estimation = session.rif or (session.posted.estimation if isinstance(session.posted, Posted) else None)
+    if estimation is None and isinstance(session.posted, Unknown):
+        raise session.posted.error("the estimates for csdid_stats")
+    if session.data.unknown and not session.rif:
+        session.data.check_known()
     if estimation is None:
         raise DataError("csdid_stats needs a csdid with saverif() earlier in this file, and then use of that name.")
     return _average(session, text if text[:1] not in ("", ",") else f"attgt{text}", estimation, bootstraps=True)
@@ -74,9 +105,9 @@ def estimates(session: Session, text: str) -> None:
     if subcommand == "store":
         _store(session, names[0])
     elif subcommand == "restore":
-        if names[0] not in session.stored:
+        if (stored := entry(session.stored, names[0])) is None:
             raise CapturableError(f"no estimates are stored as {names[0]!r}.")
-        session.post(session.stored[names[0]])
+        session.post(stored)
     elif subcommand is None:
         raise Skip
     else:

@@ -2,16 +2,13 @@
 
 import html
 import textwrap
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from didml.compat.stata.catalogue import NEAREST
-from didml.compat.stata.language.blocks import Line
 from didml.compat.stata.output import Output
-from didml.errors import DataError, count, examples
+from didml.errors import DataError
 from didml.inference.wald import WaldTest
 
 if TYPE_CHECKING:
@@ -38,7 +35,7 @@ class StataResult:
     notes : tuple of str
         Everything dropped, recoded or assumed, with counts.
     data : pandas.DataFrame
-        The data in memory after the last command.
+        The data in memory after the last command, without the variables that skipped lines leave unknown.
     stored : dict
         The outputs that ``estore()``, ``estimates store`` and ``eststo`` named.
     skipped : dict
@@ -60,7 +57,8 @@ class StataResult:
     @property
     def call(self) -> str:
         """The native call nearest to the last command. Comments after it say where its numbers would differ."""
-        return next((output.call for output in reversed(self.outputs) if output.call), "")
+        calls = [output for output in reversed(self.outputs) if output.call]
+        return min(calls, key=lambda output: output.companion).call if calls else ""
 
     @property
     def pretrend(self) -> WaldTest | None:
@@ -69,6 +67,9 @@ class StataResult:
 
     def table(self) -> pd.DataFrame:
         """The coefficients of the last command that has any.
+
+        Regressions, ``eventstudyinteract``, ``jwdid``, ``sdid`` and ``lincom`` count only if no other command has any.
+        `outputs` holds their tables.
 
         Returns
         -------
@@ -85,7 +86,8 @@ class StataResult:
         >>> result.table().columns.tolist()
         ['b', 'se', 'z', 'p', 'll', 'ul']
         """
-        for step in reversed(self._steps):
+        latest_first = self._steps[::-1]
+        for step in sorted(latest_first, key=lambda step: step.outputs[-1].companion):
             if tables := [output.table() for output in step.outputs if output.names or output.detail is not None]:
                 return pd.concat(tables)
         raise DataError("There are no coefficients, because no DiD command ran.")
@@ -114,7 +116,7 @@ class StataResult:
 
 
 class DoFileError(DataError):
-    """A line failed while the do-file ran. `result` holds all that had finished before it."""
+    """An estimation was left out, or a line stopped the do-file. `result` holds all that ran."""
 
     def __init__(self, message: str, result: StataResult) -> None:
         super().__init__(message)
@@ -122,16 +124,3 @@ class DoFileError(DataError):
 
     def __reduce__(self) -> tuple[type, tuple[str, StataResult]]:
         return type(self), (str(self), self.result)
-
-
-def skipped_note(skipped: Mapping[int, Line]) -> str:
-    """One list of the skipped lines by command, with the nearest native call for each other estimator."""
-    numbers: dict[str, list[int]] = {}
-    for number, line in skipped.items():
-        numbers.setdefault(line.word, []).append(number)
-    listed = [
-        f"{word} (line{'s' * (len(lines) > 1)} {examples(lines, 8)}"
-        + (f"; the nearest native call is {NEAREST[word]})" if word in NEAREST else ")")
-        for word, lines in numbers.items()
-    ]
-    return f"Skipped {count(len(skipped), 'line')}, on which no number here depends: {', '.join(listed)}."

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from didml.compat.stata.estimation.estat import Estimation
+from didml.compat.stata.estimation.jwdid import JwdidCells
 from didml.compat.stata.estimation.model import CommandSettings
 from didml.compat.stata.language.dataset import StataDataset
 from didml.compat.stata.language.macros import Macros
@@ -23,10 +24,11 @@ class Skip(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Posted:
-    """Estimates as ``e()`` and ``estimates store`` hold them. `estimation` is the csdid behind them, if any."""
+    """Estimates as ``e()`` and ``estimates store`` hold them, with the csdid or the jwdid behind them, if any."""
 
     output: Output
     estimation: Estimation | None = None
+    cells: JwdidCells | None = None
 
 
 @dataclass
@@ -47,6 +49,8 @@ class Session:
         The last ``honestdid``, for its option ``cached``.
     graphs
         By name. The current graph has the name "".
+    line
+        The number of the line that is running.
     """
 
     data: StataDataset
@@ -55,17 +59,18 @@ class Session:
     macros: Macros
     settings: CommandSettings = field(default_factory=CommandSettings)
     preserved: StataDataset | None = None
-    files: dict[Path, StataDataset | Estimation | Unknown] = field(default_factory=dict)
+    files: dict[str, StataDataset | Estimation | Unknown] = field(default_factory=dict)
     source: Path | None = None
     rif: Estimation | None = None
     posted: Posted | Unknown | None = None
     shown: Output | None = None
     stored: dict[str, Posted | Unknown] = field(default_factory=dict)
-    sensitivity: tuple[Sensitivity, Output] | None = None
+    sensitivity: tuple[Sensitivity, Output] | Unknown | None = None
     tabled: list[str] = field(default_factory=list)
     plots: "list[Axes]" = field(default_factory=list)
     graphs: "dict[str, Axes | Unknown]" = field(default_factory=dict)
     temporary: int = 0
+    line: int = 0
 
     @property
     def memory(self) -> Memory:
@@ -75,6 +80,10 @@ class Session:
         """Make these the active estimates."""
         self.posted, self.shown = posted, posted.output if isinstance(posted, Posted) else None
         self.memory.returned["e"] = posted.output.results() if isinstance(posted, Posted) else posted or {}
+
+    def lose_data(self, unknown: Unknown) -> None:
+        """Make the data unknown, until others are loaded or restored."""
+        self.data, self.rif = StataDataset(memory=self.memory, unknown=self.data.unknown or unknown), None
 
     def draw(self, axes: "Axes", name: str = "") -> None:
         """Make this the current graph."""

@@ -13,7 +13,7 @@ from didml.compat.stata import files
 from didml.compat.stata.graphs import known_options
 from didml.compat.stata.language.dataset import CapturableError
 from didml.compat.stata.language.functions import real
-from didml.compat.stata.language.memory import Unknown
+from didml.compat.stata.language.memory import Unknown, entry
 from didml.compat.stata.language.syntax import parse_command, unquote, words
 from didml.compat.stata.output import Output
 from didml.compat.stata.session import Posted, Session, Skip
@@ -62,7 +62,7 @@ def _chosen(session: Session, listed: str) -> dict[str, Output]:
         names = fnmatch.filter(session.stored, pattern)
         found |= {name: session.stored[name] for name in names}
         if not names:
-            found[pattern] = session.posted if pattern == "." else None
+            found[pattern] = session.posted if pattern == "." else entry(session.stored, pattern)
     if absent := [name for name, posted in found.items() if posted is None]:
         raise CapturableError(f"no estimates are stored as {examples(absent)}.")
     outputs = {name: posted.output for name, posted in found.items() if isinstance(posted, Posted)}

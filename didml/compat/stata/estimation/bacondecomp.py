@@ -29,6 +29,8 @@ from didml.inference.estimates import Estimates
 from didml.linalg import codes_of
 from didml.options import Spec
 
+# The variables that stub() makes in Stata.
+STUB_ENDINGS = ("T", "C", "S", "B", "R2", "cgroup", "gp")
 OPTIONS = (
     "ddetail Robust vce() CLuster() Level() stub() nograph gropt() Msymbols() MColors() MSIZes() ddline() noline "
     "legend() debug"

@@ -26,8 +26,8 @@ from didml.results import parts
 
 OPTIONS = (
     "effects() placebo() switchers() only_never_switchers controls() weight() NORMALIZED cluster() ci_level() "
-    "effects_equal effects_equal() graphoptions() graph_off save_results() _no_updates "
-    "| trends_nonparam trends_lin dont_drop_larger_lower same_switchers same_switchers_pl CONTinuous by by_path "
+    "effects_equal effects_equal() graphoptions() graph_off save_results() _no_updates same_switchers "
+    "trends_nonparam() | trends_lin dont_drop_larger_lower same_switchers_pl CONTinuous by by_path "
     "drop_if_d_miss_before_first_switch predict_het design date_first_switch normalized_weights save_sample "
     "less_conservative_se more_granular_demeaning bootstrap"
 )
@@ -43,8 +43,9 @@ def did_multiplegt_dyn(command: Command, data: StataDataset, settings: CommandSe
         raise DataError("did_multiplegt_dyn takes four variables: the outcome, the group, the time and the treatment.")
     outcome, unit, time, treatment = names
     controls = data.varlist(options.get("controls", ""))
+    strata = data.varlist(options.get("trends_nonparam", ""))
     weights, cluster = (data.resolve(options[name]) if name in options else None for name in ("weight", "cluster"))
-    used = {name: data.values(name) for name in (unit, cluster) if name}
+    used = {name: data.values(name) for name in (unit, cluster, *strata) if name}
     used |= {name: data.numbers(name) for name in (time, *controls)}
     rows = complete_rows(selected(command, data), used, notes)
     used |= {name: data.numbers(name) for name in (outcome, treatment)}
@@ -53,6 +54,8 @@ def did_multiplegt_dyn(command: Command, data: StataDataset, settings: CommandSe
         used[weights] = np.nan_to_num(data.numbers(weights))
     table, remarks, formula = pd.DataFrame(used)[rows], [], f"{outcome} ~ {' + '.join(controls) or 1}"
     roles: dict[str, Any] = {"unit": unit, "time": time, "treatment": treatment, "weights": weights, "cluster": cluster}
+    if strata:
+        roles["strata"] = strata[0] if len(strata) == 1 else strata
     if table.duplicated([unit, time]).any():
         means, on_means = group_means(open_table(table), Spec("switching", formula, **roles), notes)
         table, formula, roles["weights"] = means.frame, on_means.formula, on_means.weights
@@ -90,6 +93,7 @@ def _arguments(options: Mapping[str, str]) -> dict[str, Any]:
         # Stata computes no more placebos than effects.
         "placebos": min(effects, integer("placebo", options.get("placebo", "0"), 0)),
         "direction": choice("switchers", unquote(options.get("switchers", "")) or "both", ("in", "out", "both")),
+        "same_switchers": "same_switchers" in options,
         "normalize": "normalized" in options,
         "control": "never" if "only_never_switchers" in options else "notyet",
         "level": number("ci_level", options.get("ci_level", "95"), 10, 99.99) / 100,

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 from didml.compat.stata.language.statements import Statement, statements
 from didml.compat.stata.language.syntax import expand
@@ -19,12 +20,16 @@ _OPAQUE = re.compile(r"\"[^\"]*\"|`[^`']*'|\$\{\w+\}|\([^()]*\)|\[[^][]*\]")
 
 @dataclass(frozen=True)
 class Node:
-    """A command, or with a `body` the line that opens a block. `otherwise` is the ``else`` of an ``if``."""
+    """A command, or with a `body` the line that opens a block. `otherwise` is the ``else`` of an ``if``.
+
+    `enclosed` holds the statements of a program or of Mata, up to ``end``. They never run.
+    """
 
     line: int
     text: str
     body: "tuple[Node, ...] | None" = None
     otherwise: "tuple[Node, ...]" = ()
+    enclosed: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,7 @@ class Line:
     by: str | None = None
     sorts: bool = False
     store: str | None = None
+    xi: bool = False
 
     @property
     def text(self) -> str:
@@ -56,6 +62,8 @@ def parse_line(text: str) -> Line:
                 line = replace(line, by=argument, sorts=word[1] != "by" or options.strip().startswith("s"))
             elif word[1].endswith("eststo"):
                 line = replace(line, store=argument.strip())
+            elif word[1] == "xi":
+                line = replace(line, xi=True)
         else:
             first = re.match(r"[\w`'${}]+|\S|", text)
             assert first is not None
@@ -91,8 +99,9 @@ def _node(number: int, text: str, source: Iterator[Statement], depth: int) -> No
     _check_depth(number, depth)
     line = parse_line(text)
     if _UNTIL_END.fullmatch(line.text):
-        next((statement for statement in source if statement.text == "end"), None)
-    elif text.endswith("{") and not text.endswith("${"):
+        texts = (statement.text for statement in source)
+        return Node(number, text, enclosed=tuple(takewhile(lambda text: text != "end", texts)))
+    if text.endswith("{") and not text.endswith("${"):
         opening = text[:-1].strip()
         if line.word != "if" or not _command_after_condition(line.rest[:-1]):
             return Node(number, opening, _block(source, number, depth + 1))

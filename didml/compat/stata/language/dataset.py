@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from didml._types import Floats, Ints, Mask
 from didml.compat.stata.language.dates import DateScale, holds_dates, rescaled, stata_dates
-from didml.compat.stata.language.memory import Memory, Unknown
+from didml.compat.stata.language.memory import Memory, Unknown, entry, fits
 from didml.compat.stata.language.storage import text_type
 from didml.compat.stata.language.syntax import NAME
 from didml.errors import DataError, examples, suggestion
@@ -55,7 +55,10 @@ class StataDataset:
     labels, value_labels
         Variable labels by variable, and the codes of each named value label.
     unmade
-        Variables that a skipped line would have added.
+        Variables that a skipped line would have added or changed. Each has a column that only holds its place. A name
+        with ``*`` stands for any number of them.
+    unknown, unordered
+        The skipped line that would have changed the whole table, or only the order of its rows.
     groups
         Under ``by``, each row's group. Groups are runs of rows, numbered from 0.
     """
@@ -69,33 +72,64 @@ class StataDataset:
     unmade: Mapping[str, Unknown] = field(default_factory=dict)
     panel: PanelSettings | None = None
     groups: Ints | None = None
+    unknown: Unknown | None = None
+    unordered: Unknown | None = None
 
     def __len__(self) -> int:
+        self.check_known()
         return next((len(self.columns[name]) for name in self.columns), 0)
 
     @property
     def names(self) -> list[str]:
         """The variables in their order."""
+        self.check_known()
         return list(self.columns)
 
+    def check_known(self, name: str = "") -> None:
+        """Raise if the table is unknown, or the variable of this name."""
+        if self.unknown:
+            raise self.unknown.error("the data")
+        if name in self.unmade:
+            raise self.unmade[name].error(f"variable {name}")
+
+    def check_order(self) -> None:
+        """Raise if the order of the rows is unknown."""
+        if self.unordered:
+            raise self.unordered.error("the order of the rows")
+
+    def with_unknown(self, names: Iterable[str], unknown: Unknown) -> "StataDataset":
+        """A copy in which these variables are unknown. Those that do not exist are added."""
+        if self.unknown:
+            return self
+        marked, placeholder = dict.fromkeys(names, unknown), np.broadcast_to(np.nan, len(self))
+        return replace(
+            self, columns={**self.columns, **dict.fromkeys(marked, placeholder)}, unmade=marked | {**self.unmade}
+        )
+
     def to_frame(self) -> pd.DataFrame:
-        """A copy of the variables."""
-        return pd.DataFrame(dict(self.columns), copy=True).set_axis(pd.Index(self.names, dtype=object), axis=1)
+        """A copy of the variables that are known."""
+        known = {name: column for name, column in self.columns.items() if name not in self.unmade}
+        return pd.DataFrame(known, copy=True).set_axis(pd.Index(list(known), dtype=object), axis=1)
 
     def knows(self, word: str) -> bool:
-        """Whether `word` names a variable, or abbreviates just one."""
-        return word in self.columns or word in self.unmade or len(self._abbreviated(word)) == 1
+        """Whether `word` names a variable, or abbreviates just one, or may do so among those that are unknown."""
+        if self.unknown or entry(self.unmade, word):
+            return word != "_rc"
+        return word in self.columns or len(self._abbreviated(word)) == 1
 
     def _abbreviated(self, word: str) -> list[str]:
         return [name for name in self.columns if name.startswith(word)] if word and self.memory.abbreviates else []
 
     def resolve(self, word: str) -> str:
         """The variable that `word` names or abbreviates."""
+        self.check_known(word)
         if word in self.columns:
             return word
-        if word in self.unmade:
-            raise self.unmade[word].error(f"variable {word}")
+        if unknown := entry(self.unmade, word):
+            raise unknown.error(f"variable {word}")
         matches = self._abbreviated(word)
+        for name in matches:
+            self.check_known(name)
         if len(matches) > 1:
             raise CapturableError(f"{word} is an ambiguous abbreviation of {examples(matches)}.")
         if not matches:
@@ -105,7 +139,21 @@ class StataDataset:
 
     def varlist(self, text: str) -> list[str]:
         """The variables in a list that may hold ranges (``x1-x4``) and wildcards (``x*``, ``x?``, ``x~1``)."""
-        return [name for word in re.sub(r"\s*-\s*", "-", text).split() for name in self._expand(word)]
+        names = [name for word in _words(text) for name in self._expand(word)]
+        for name in names:
+            self.check_known(name)
+        return names
+
+    def mentioned(self, text: str) -> list[str]:
+        """As `varlist`, for a command that needs no values, so that the variables may be unknown."""
+        names = []
+        for word in _words(text):
+            if word in self.columns and "*" not in word:
+                names.append(word)
+            elif "*" in word or "-" in word or not entry(self.unmade, word):
+                # Dropping x1* must leave the place of x*, which may stand for other variables too.
+                names += [name for name in self._expand(word) if "*" not in name or fits(name, word) or word == "_all"]
+        return names
 
     def _expand(self, word: str) -> list[str]:
         if word == "_all":
@@ -117,15 +165,17 @@ class StataDataset:
             return self.names[first : last + 1]
         if not re.fullmatch(r"\w*[*?~][\w*?~]*", word):
             return [self.resolve(word)]
-        for name in fnmatch.filter(self.unmade, word.replace("~", "*")):
-            self.resolve(name)
         matches = [name for name in self.names if fnmatch.fnmatchcase(name, word.replace("~", "*"))]
+        start = re.split(r"[*?~]", word)[0]
+        stubs = {name: name.partition("*")[0] for name in self.unmade if "*" in name and name not in matches}
+        matches += [name for name, stub in stubs.items() if stub.startswith(start) or start.startswith(stub)]
         if not matches or ("~" in word and len(matches) > 1):
             raise CapturableError(f"{word} matches {len(matches)} variables.")
         return matches
 
     def values(self, name: str) -> Values:
         """A variable's numbers or text."""
+        self.check_known(name)
         column = self.columns[name]
         if isinstance(column, np.ndarray):
             return column.copy() if is_text(column) else np.where(np.isfinite(column), column, np.nan)
@@ -175,6 +225,7 @@ class StataDataset:
         """Check that `name` can be given to a new variable."""
         if not re.fullmatch(NAME, name) or name in ("_n", "_N", "_pi", "_all", "if", "in"):
             raise DataError(f"{name!r} is not a valid variable name.")
+        self.check_known(name)
         if name in self.columns:
             raise CapturableError(f"variable {name} is already defined.", 110)
         return name
@@ -223,7 +274,11 @@ class StataDataset:
             unit, time = (name and names.get(name, name) for name in (panel.unit, panel.time))
             panel = PanelSettings(unit, time, panel.delta)
         data = replace(self, columns=moved(self.columns), types=moved(self.types), scales=moved(self.scales))
-        return replace(data, labels=moved(self.labels), panel=panel)
+        return replace(data, labels=moved(self.labels), unmade=moved(self.unmade), panel=panel)
+
+
+def _words(varlist: str) -> list[str]:
+    return re.sub(r"\s*-\s*", "-", varlist).split()
 
 
 def decoded(column: pd.Series) -> pd.Series:

@@ -23,7 +23,7 @@ from didml.compat.stata.language.functions import (
     numeric,
     operate,
 )
-from didml.compat.stata.language.memory import Unsupported, Value
+from didml.compat.stata.language.memory import UnknownFunction, Unsupported, Value, entry
 from didml.compat.stata.language.operands import Operand, Replacing
 from didml.compat.stata.language.syntax import NAME, NUMBER, QUOTED, Command, unquote
 from didml.errors import DataError, suggestion
@@ -67,6 +67,8 @@ def replacement(command: Command, text: str, data: StataDataset, replacing: Repl
 def constant(text: str, data: StataDataset) -> float | str:
     """An expression's value where one is needed. As in Stata, a variable stands for its first row."""
     found = _Evaluator(text, data, None, None).run()
+    if len(found.values) > 1:
+        data.check_order()
     if is_text(values := found.values):
         return str(values[0]) if len(values) else ""
     return with_scale(float(values[0]), found.scale) if len(values) else np.nan
@@ -86,7 +88,7 @@ def check_functions(text: str) -> None:
         if following == "(" and re.fullmatch(NAME, name) and name not in (*FUNCTIONS, "sum", "if"):
             if _IN_STATA.fullmatch(name):
                 raise Unsupported(f"the function {name}() is not supported. Do this step in Stata, and save the data.")
-            raise DataError(f"the function {name}() is not supported. {suggestion(name, FUNCTIONS)}")
+            raise UnknownFunction(f"the function {name}() is not supported. {suggestion(name, FUNCTIONS)}")
 
 
 def selected(command: Command, data: StataDataset) -> Mask:
@@ -97,6 +99,7 @@ def selected(command: Command, data: StataDataset) -> Mask:
     if command.rows is not None:
         if data.groups is not None:
             raise DataError("in cannot be combined with by.")
+        data.check_order()
         ends = [_row_number(end.strip(), len(data)) for end in command.rows.split("/")]
         if len(ends) > 2 or not 1 <= ends[0] <= ends[-1] <= len(data):
             raise DataError(f"in {command.rows} is out of range: the data have {len(data):,} observations.")
@@ -261,6 +264,7 @@ class _Evaluator:
         return result
 
     def _sum(self, argument: Operand) -> Operand:
+        self._data.check_order()
         groups, totals = self._data.groups, np.zeros(len(self._data))
         inside = self._rows or Operand(np.ones(len(totals)))
         terms = self._apply(lambda values, rows: np.nan_to_num(numeric(values)) * rows, argument, inside)
@@ -281,13 +285,16 @@ class _Evaluator:
         if word == "_pi":
             return Operand(np.array([np.pi]))
         if word in ("_n", "_N"):
+            if word == "_n":
+                data.check_order()
             first, size = data.bounds()
             return Operand(np.arange(1.0, len(data) + 1) - first if word == "_n" else size.astype(float))
-        if word in data.memory.named and (self._two_subscripts_follow() or not data.knows(word)):
+        if entry(data.memory.named, word) is not None and (self._two_subscripts_follow() or not data.knows(word)):
             return self._stored(data.memory.value(word))
         name = self._variable(word)
         if not self._take("["):
             return Operand(data.values(name), data.scales.get(name))
+        data.check_order()
 
         def row_of(subscript: Values, first: Ints, size: Ints) -> Ints:
             place = np.trunc(numeric(subscript))
@@ -330,6 +337,7 @@ class _Evaluator:
     def _shifted(self, operators: str, name: str) -> Operand:
         """Lags, leads and differences by the time that ``xtset`` declared, so that a gap gives a missing value."""
         data, panel = self._data, self._data.panel
+        data.check_order()
         if panel is None or panel.time is None:
             raise CapturableError("time-series operators need xtset or tsset before them.")
         weights = {0: 1.0}
@@ -360,7 +368,7 @@ class _Evaluator:
 
     def _result(self, kind: str, name: str) -> Value:
         if kind == "c" and name in ("N", "k"):
-            return float(len(self._data) if name == "N" else len(self._data.names))
+            return float(len(self._data) if name == "N" else len(self._data.varlist("_all")))
         if kind in ("rowsof", "colsof"):
             if not isinstance(matrix := self._data.memory.value(name), pd.DataFrame):
                 raise Unsupported(f"{kind}() takes a matrix, which {name} is not.")

@@ -12,6 +12,7 @@ import pandas as pd
 from didml._types import Floats, Mask
 from didml.compat.stata.language.dataset import StataDataset, is_text
 from didml.compat.stata.language.syntax import NAME, tokens
+from didml.data.limits import check_memory
 from didml.errors import DataError
 
 _PREFIX = re.compile(r"c|i|i?(?P<level>[0-9]{1,9})|i?b(?P<base>[0-9]{1,9}|n|\((?:first|last|freq)\))")
@@ -68,12 +69,43 @@ def reported_columns(terms: list[Term], data: StataDataset, rows: Mask) -> dict[
             built |= columns([term], data, rows)
             continue
         values, levels = _levels(term[0], data, rows, omit_base=False)
-        ends = {"": levels[0], "(first)": levels[0], "(last)": levels[-1], "(freq)": pd.Series(values).mode()[0]}
-        base = float(term[0].base) if term[0].base.isdigit() else ends.get(term[0].base)
+        base = _base_level(term[0].base, values)
         _check_size(len(built) + len(levels))
         for level in levels:
             built[f"{level:.0f}{'b' * (level == base)}.{term[0].name}"] = 1.0 * (values == level) * (level != base)
     return built
+
+
+def regression_columns(terms: list[Term], data: StataDataset, rows: Mask) -> dict[str, Floats]:
+    """A column for each entry of a regression's ``e(b)``, in Stata's order. Base levels and empty cells are zeros."""
+    present = {_identity(term) for term in terms} | {()}
+    bases = {part.name: part.base for term in terms for part in term if part.base}
+    built: dict[str, Floats] = {}
+    for term in terms:
+        choices = [_levels(part, data, rows, omit_base=False) for part in term]
+        size = len(built) + math.prod(len(levels) for _, levels in choices)
+        _check_size(size)
+        check_memory(4 * size * int(rows.sum()), "This regression", "Absorb the factors that have many levels.")
+        whole = [part.kind == "i" and part.level is None for part in term]
+        base = [
+            _base_level(bases.get(part.name, ""), values) if is_factor else np.nan
+            for part, (values, _), is_factor in zip(term, choices, whole, strict=True)
+        ]
+        margins = np.array([_identity(term[:place] + term[place + 1 :]) in present for place in range(len(term))])
+        for chosen in itertools.product(*(levels for _, levels in choices)):
+            at_base = np.array([level == first for level, first in zip(chosen, base, strict=True)])
+            labels = (_label(part, level, len(term)) for part, level in zip(term, chosen, strict=True))
+            name = "#".join(label.replace(".", "b." if b else ".") for label, b in zip(labels, at_base, strict=True))
+            sides = [v if level is None else v == level for (v, _), level in zip(choices, chosen, strict=True)]
+            built[name] = np.prod(sides, axis=0, dtype=float) * (not (at_base.all() or (at_base & margins).any()))
+    return built
+
+
+def _base_level(base: str, values: Floats) -> float:
+    """The level that ``ib2.``, ``ib(last).`` or plain ``i.`` leaves out, and NaN for ``ibn.``."""
+    if base == "(freq)":
+        return float(pd.Series(values).mode()[0])
+    return float(base if base.isdigit() else {"n": np.nan, "(last)": values.max()}.get(base, values.min()))
 
 
 def formula_term(term: Term) -> str:

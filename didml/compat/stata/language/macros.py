@@ -7,7 +7,7 @@ import pandas as pd
 from didml.compat.stata.language.dataset import StataDataset
 from didml.compat.stata.language.dates import UNITS, DateNumber, DateScale
 from didml.compat.stata.language.expressions import constant
-from didml.compat.stata.language.memory import Unknown, Unsupported
+from didml.compat.stata.language.memory import Unknown, Unsupported, entry
 from didml.compat.stata.language.syntax import integer, unquote, words
 from didml.errors import DataError, Notes
 
@@ -42,11 +42,26 @@ class Macros:
     def contents(self, scope: str, name: str) -> str:
         """One macro's text."""
         shown = f"`{name}'" if scope == "local" else f"${name}"
-        if name not in self.texts[scope]:
+        if (text := entry(self.texts[scope], name)) is None:
             self._notes.warn(f"The macro {shown} is not defined, so it expands to nothing, as in Stata.")
-        if isinstance(text := self.texts[scope].get(name, ""), Unknown):
+        if isinstance(text, Unknown):
             raise text.error(shown)
-        return text
+        return text or ""
+
+    def outline(self, text: str) -> str:
+        """A line that will not run, with its known macros expanded and ``*`` for the others. Nothing is changed."""
+
+        def replace(match: re.Match[str]) -> str:
+            name = match["local"] or match["braced"] or match["bare"]
+            contents = entry(self.texts["local" if match["local"] else "global"], name) if name else "*"
+            return "*" if isinstance(contents, Unknown) else contents or ""
+
+        for _ in range(_DEEPEST):
+            text, replaced = REFERENCE.subn(replace, text)
+            if not replaced or len(text) > _LONGEST:
+                break
+        # What is left is a macro whose own name is unknown, as in `x*'.
+        return re.sub(r"`[^`'\"]*'|\$\{[^{}]*\}|\$[\w*]+", "*", text)
 
     def expand(self, text: str, data: StataDataset) -> str:
         """Replace every macro by its contents."""

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
+from didml.compat.stata.language.memory import Unsupported
 from didml.errors import DataError, suggestion
 
 NAME = r"[^\W\d]\w*"
@@ -132,9 +133,9 @@ def parse_options(text: str, allowed: str) -> dict[str, str]:
     for word, argument in written_options(text):
         name = expand(word, flags if argument is None else valued)
         if name is None and (name := expand(word, refused.split())):
-            raise DataError(f"option {name} is not supported. Leave it out, or run this line in Stata.")
+            raise Unsupported(f"option {name} is not supported. Leave it out, or run this line in Stata.")
         if name is None:
-            raise DataError(_option_problem(word, flags, valued))
+            raise Unsupported(_option_problem(word, flags, valued))
         if name in found and (found[name] or argument):
             raise DataError(f"option {name} is given twice.")
         # An empty macro leaves cluster() behind, which Stata reads as no option at all.

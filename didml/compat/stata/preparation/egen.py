@@ -53,6 +53,8 @@ def egen(command: Command, data: StataDataset) -> StataDataset:
     options = parse_options(command.options, allowed)
     if data.groups is not None and ("by" in options or function in ("group", "tag", "csgvar")):
         raise DataError(f"egen {function}(){', by()' * ('by' in options)} cannot be combined with by.")
+    if function in ("seq", "tag") or "unique" in options:
+        data.check_order()
     groups = data.ranks(data.varlist(options.get("by", ""))) if data.groups is None else data.groups
     rows = selected(command, data)
     values = np.full(len(data), 0.0 if function in ("tag", "anymatch") else np.nan)

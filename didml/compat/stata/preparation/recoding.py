@@ -11,6 +11,7 @@ from didml._types import Floats, Mask
 from didml.compat.stata.language.dataset import CapturableError, StataDataset, Values, is_missing, is_text
 from didml.compat.stata.language.expressions import selected
 from didml.compat.stata.language.functions import call, in_general_format, real
+from didml.compat.stata.language.memory import Unknown, entry
 from didml.compat.stata.language.syntax import (
     QUOTED,
     Command,
@@ -93,6 +94,8 @@ def encode(command: Command, data: StataDataset) -> StataDataset:
     if not is_text(values := data.values(name)):
         raise CapturableError(f"encode needs text, but {name} holds numbers.", 107)
     rows, label = selected(command, data) & ~is_missing(values), options.get("label", new)
+    if isinstance(unknown := entry(data.memory.labels, label), Unknown):
+        raise unknown.error(f"the value label {label}")
     codes = dict(data.value_labels.get(label, {}))
     unseen = sorted(set(values[rows]) - set(codes))
     codes |= {text: code for code, text in enumerate(unseen, int(max([0, *codes.values()])) + 1)}

@@ -119,7 +119,7 @@ def order(command: Command, data: StataDataset) -> StataDataset:
     """``order varlist [, last before() after()]``, which decides what a range such as ``x1-x4`` holds."""
     command.refuse("if", "in", "weights")
     options = parse_options(command.options, "first last Before() After()")
-    moved = some_variables(command, data)
+    moved = list(dict.fromkeys(data.mentioned(command.body))) or some_variables(command, data)
     rest = [name for name in data.names if name not in moved]
     at = len(rest) if "last" in options else 0
     if beside := options.get("before", options.get("after")):
@@ -154,6 +154,8 @@ def grouped(text: str, sorts: bool, data: StataDataset) -> StataDataset:
     outer, _, inner = text.replace(")", " ").partition("(")
     names = some_variables(Command(outer), data)
     keys = names + data.varlist(inner)
+    if not sorts:
+        data.check_order()
     if not sorts and (np.diff(data.ranks(keys)) < 0).any():
         raise DataError(f"the data are not sorted by {' '.join(keys)}. Use bysort.")
     data = _sorted(data, keys)
@@ -163,6 +165,7 @@ def grouped(text: str, sorts: bool, data: StataDataset) -> StataDataset:
 def xtset(command: Command, data: StataDataset, time_first: bool = False) -> StataDataset:
     """``xtset unit [time]``, which sorts and enables ``L.`` and its kin. ``tsset`` takes a lone variable as time."""
     options = parse_options(command.options, "Yearly Quarterly Monthly Weekly Daily Generic DELta() Format() clear")
+    data.check_known()
     names = data.varlist(command.body)
     if "clear" in options:
         return replace(data, panel=None)
@@ -183,6 +186,8 @@ def drop_duplicates(command: Command, data: StataDataset) -> StataDataset:
     command.refuse("weights")
     parse_options(command.options, "force")
     rows = selected(command, data)
+    if command.body:
+        data.check_order()
     repeated = pd.Index(np.where(rows, data.ranks(data.varlist(command.body or "_all")), -1)).duplicated()
     return data.with_rows(~(rows & repeated))
 
@@ -197,6 +202,8 @@ def tag_duplicates(command: Command, data: StataDataset) -> StataDataset:
 
 def _sorted(data: StataDataset, names: list[str]) -> StataDataset:
     ranks = data.ranks(names)
+    if data.unordered and ranks.max(initial=-1) + 1 == len(ranks):
+        data = replace(data, unordered=None)
     return data.with_rows(np.argsort(ranks, kind="stable")) if (np.diff(ranks) < 0).any() else data
 
 
@@ -211,9 +218,8 @@ def _subset(command: Command, data: StataDataset, keeping: bool) -> StataDataset
     command.refuse("weights", "options")
     if command.body or (command.condition is None and command.rows is None):
         command.refuse("if", "in")
-        # Keeping or dropping what a skipped line would have made needs none of its values.
-        listed = " ".join(word for word in command.body.split() if word not in data.unmade)
-        names = set(some_variables(Command(listed), data) if listed or not command.body else ())
+        names = set(data.mentioned(command.body) if command.body else some_variables(command, data))
+        names |= {name for name in data.unmade if "*" in name and keeping}
         return data.with_names(name for name in data.names if (name in names) == keeping)
     return data.with_rows(selected(command, data) == keeping)
 

@@ -143,7 +143,7 @@ def test_honestdid_picks_coefficients_by_position():
     with pytest.warns(DidmlWarning, match="not valid: 'Post_avg' is an average"):
         run(start + "honestdid, pre(2/3) post(5) mvec(1)")
     with pytest.raises(DataError, match=r"line 2: e\(b\) would come from line 1"):
-        run("reghdfe y d, absorb(unit time)\nhonestdid, numpre(2)")
+        run("areg y d, absorb(unit time)\nhonestdid, numpre(2)")
 
 
 @pytest.mark.parametrize(

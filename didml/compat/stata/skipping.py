@@ -176,8 +176,9 @@ class Skipper:
             posted = self._session.posted
             if isinstance(posted, Unknown) and posted.command in LIKE_CSDID and not posted.reason:
                 return False
-            after_jwdid = isinstance(posted, Posted) and posted.cells is not None
-            return re.split(r"\W", line.rest)[0] in KINDS and not after_jwdid
+            if isinstance(posted, Posted) and (posted.cells or not posted.output.companion):
+                return posted.cells is None
+            return re.split(r"\W", line.rest)[0] in KINDS
         word = line.word
         if word not in self._programs and word not in CONTROL and action_of(line) is Effect.UNKNOWN_COMMAND:
             word = nearest_command(word)
@@ -203,7 +204,7 @@ class Skipper:
             remarks = [f"line{'s' * (len(lines) > 1)} {examples(lines, 8)}"]
             reasons = [self._reasons.get(number) for number in lines]
             if (reason := next(filter(None, reasons), "")) and word in commands.COMPANIONS:
-                remarks.append(reason.partition(". ")[0].removesuffix("."))
+                remarks.append(re.split(r"\.(?: [A-Z]|$)", reason)[0])
             remarks += [f"the nearest native call is {NEAREST[word]}"] if word in NEAREST else []
             listed.append(f"{word} ({'; '.join(remarks)})")
         if skipped:

@@ -143,7 +143,8 @@ def regress(command: Command, data: StataDataset, settings: CommandSettings, not
 def xtreg(command: Command, data: StataDataset, settings: CommandSettings, notes: Notes) -> Output:
     """``xtreg y x ..., fe``. As in Stata, robust standard errors are clustered by the panel's unit."""
     options = parse_options(command.options, f"{_SHARED} fe i()")
-    data.check_known()
+    if "fe" in options:
+        data.check_known()
     unit = options.get("i") or (data.panel and data.panel.unit)
     if "fe" not in options or not unit:
         raise DataError("xtreg is supported with the option fe, after xtset.")

@@ -136,7 +136,7 @@ def _list(text: str, data: StataDataset, depth: int) -> list[Term]:
     if depth > _DEEPEST:
         raise DataError(f"the varlist is nested more than {_DEEPEST} deep.")
     words = [""]
-    for token in tokens(re.sub(r"\s*([#-])\s*", r"\1", text)):
+    for token in tokens(re.sub(r"\s*([#-])\s*|(?<=\.)\s+", r"\1", text)):
         if token.isspace():
             words.append("")
         else:

@@ -12,6 +12,8 @@ from didml._types import Floats, Ints
 
 # Where this many neighbours share a code on average, a dot product for each run is faster than bincount.
 _LONG_RUN = 300
+# Up to this many groups, and this many entries of their dummies, so is one product with those.
+_FEW_GROUPS, _MOST_DUMMIES = 16, 2**16
 
 
 def codes_of(*columns: np.ndarray) -> Ints:
@@ -66,8 +68,15 @@ class Grouping:
         edges = [0, *(np.flatnonzero(differs) + 1).tolist(), len(self.codes)]
         return [(int(self.codes[start]), slice(start, stop)) for start, stop in pairwise(edges)]
 
+    @lazy
+    def _dummies(self) -> Floats | None:
+        is_small = self.size <= _FEW_GROUPS and self.size * len(self.codes) <= _MOST_DUMMIES
+        return np.eye(self.size).take(self.codes, axis=1) if is_small else None
+
     def sums(self, columns: Floats, weight: Floats) -> Floats:
         """Each variable's weighted sum in each group. The result has a row for each group."""
+        if self._dummies is not None:
+            return np.dot(self._dummies * weight, columns.T)
         if self._runs is None:
             return group_sums(self.codes, self.size, columns, weight).T
         sums = np.zeros((self.size, len(columns)))

@@ -12,7 +12,7 @@ from didml.linalg.blocks import passes, row_blocks
 # allows for some thousands of roundings in double precision.
 ROUNDING = 1e-24
 # These choose between equivalent routines, and affect speed alone.
-_THIN_VARIABLES, _THIN_OBSERVATIONS = 10, 2000
+_THIN_VARIABLES, _THIN_OBSERVATIONS = 10, 4000
 _FREES_GIL = 23
 _MEDIAN_SAMPLE = 16
 
@@ -39,6 +39,8 @@ def weighted_sums(columns: Floats, weight: Floats) -> Floats:
 
 def cross_products(columns: Floats, weight: Floats) -> Floats:
     """The weighted sums of the products of each pair of columns."""
+    if len(weight) < _THIN_OBSERVATIONS:
+        return np.dot(columns * weight, columns.T)
     total = np.zeros((len(columns), len(columns)))
     thin = is_thin(columns)
     for block in passes(len(weight)):

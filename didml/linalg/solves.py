@@ -23,6 +23,11 @@ OUTSIDE_SPAN = 1e-6
 def independent_columns(gram: Floats, squares: Floats | None = None) -> tuple[Ints, Floats]:
     """The first columns that span them all, and the matrix that makes those orthonormal under `gram`."""
     size, squares = len(gram), np.diag(gram) if squares is None else squares
+    if size:
+        # Nearly always no column is collinear, which LAPACK finds without a loop in Python.
+        lower, failed = linalg.lapack.dpotrf(gram, lower=True)
+        if not failed and (lower.diagonal() ** 2 > COLLINEAR * squares).all():
+            return np.arange(size), linalg.lapack.dtrtri(lower, lower=True)[0]
     lower = np.zeros((size, size))
     kept: list[int] = []
     for column in range(size):
@@ -95,6 +100,8 @@ class Symmetric:
     def _directions(self) -> tuple[Floats, Floats, Floats]:
         """The determined directions with their eigenvalues, and the other directions."""
         values, vectors = np.linalg.eigh(self._matrix)
+        if values[0] > self._tolerance * values[-1]:
+            return vectors, values, vectors[:, :0]
         determined = values > self._tolerance * values[-1]
         return vectors[:, determined], values[determined], vectors[:, ~determined]
 
@@ -113,6 +120,8 @@ class Symmetric:
 
     def undetermined(self, points: Floats) -> Mask:
         """For each point, given as a row, whether its fitted value differs between the solutions."""
+        if not self._directions[2].size:
+            return np.zeros(points.shape[:-1], dtype=bool)
         outside = np.linalg.norm(points @ self._directions[2], axis=-1)
         return outside > OUTSIDE_SPAN * np.linalg.norm(points, axis=-1)
 

@@ -42,7 +42,8 @@ class Window(Dataset):
 class Periods:
     """Reads each period once, and keeps its sorted arrays in a temporary file. A worker gets a file of its own.
 
-    In each period, the rows that one row of `outline` stands for lie together, in the outline's order.
+    In each period, the rows that one row of `outline` stands for lie together, in the outline's order. Estimators may
+    keep what they find for a period in `shared`.
     """
 
     def __init__(self, reader: Reader, found: Outline, prepared: Prepared) -> None:
@@ -58,6 +59,7 @@ class Periods:
             kept = scatter(data.unit, found.unit[data.source_row], np.full(len(found.stand_in), data.n_units))
             self._stand_in = kept[found.stand_in].astype(index_type(data.n_units))
         self._stored = _ArrayFile()
+        self.shared: dict[Any, Any] = {}
 
     def units_of(self, period: int) -> Ints:
         """The outline's units that have a row in a period."""

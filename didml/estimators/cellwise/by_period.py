@@ -154,8 +154,9 @@ def _score_pair(
     original = {replace(cell, time=pair.index(cell.time), base=pair.index(cell.base)): cell for cell in cells}
     if subclusters is not None:
         subclusters = replace(subclusters, of_unit=subclusters.of_unit[window.stand_in])
+    context = CellContext(subclusters, periods.shared)
     constant, results = constant_cells(window, list(original)), []
-    for result in score_cells(window, list(original), scorer_for(window), 1, False, CellContext(subclusters)):
+    for result in score_cells(window, list(original), scorer_for(window), 1, False, context):
         sums = np.bincount(window.stand_in[result.units], result.influence)
         summed = replace(result, units=np.flatnonzero(sums), influence=sums[sums != 0], spans=())
         results.append(replace(summed, cell=original[result.cell], is_constant=result.cell in constant))

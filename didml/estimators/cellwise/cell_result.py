@@ -149,7 +149,11 @@ class CellEstimator:
 
     def worth_threads(self, data: Dataset) -> bool:
         """Whether running batches side by side on one machine repays its cost."""
-        return data.n_units >= _UNITS_FOR_THREADS
+        return self.sample_size(data) >= _UNITS_FOR_THREADS
+
+    def sample_size(self, data: Dataset) -> float:
+        """About how many units are worked on at once. A cell of cross-sections has two periods' rows."""
+        return min(data.n_units, 2 * data.n_rows / len(data.periods))
 
     def contrast(self, data: Dataset, cell: Cell) -> Floats:
         """Each period's weight in the cell's later outcome (first row), and in its base."""

@@ -18,7 +18,7 @@ from didml.data.blocks import changes, listed
 from didml.data.dataset import Dataset
 from didml.estimators.cellwise.cell_result import CellResult
 from didml.estimators.cellwise.context import CellContext
-from didml.estimators.cellwise.linear_map import Subclusters
+from didml.estimators.cellwise.linear_map import LinearMap, Subclusters
 from didml.estimators.cellwise.overlap import Overlap, compare_groups
 from didml.estimators.cellwise.parametric import Parametric
 from didml.estimators.cellwise.samples import Arm, locate, name_groups, usable_columns
@@ -54,12 +54,11 @@ class _Summed(Parametric):
         if not rows.well_conditioned:
             return super().compare(data, cells, arms, context)
         problem = _ByRun(self, rows)
-        if (solved := problem.solve()) is None:
+        if (solved := problem.solve(context.subclusters)) is None:
             return super().compare(data, cells, arms, context)
-        linear = None if context.subclusters is None else problem.linear_map(context.subclusters)
         left_out = tuple(np.setdiff1d(np.arange(len(data.covariates)), rows.kept).tolist())
         units, overlap = np.concatenate([runs.unit for runs in rows.runs]), (problem.overlap(arms[1].name),)
-        estimate, influence = solved
+        estimate, influence, linear = solved
         return [CellResult(cell, estimate, units, influence, "ok", overlap, left_out, linear=linear) for cell in cells]
 
 
@@ -75,16 +74,18 @@ class _Runs:
     scatter: Floats
 
     @classmethod
-    def of(cls, data: Dataset, period: int) -> "_Runs":
+    def of(cls, data: Dataset, period: int, context: CellContext) -> "_Runs":
         assert data.cluster is not None
         first, end = data.starts[period : period + 2]
         unit = data.unit[first:end]
         start = first + np.flatnonzero(changes(data.cluster.take(unit)) | changes(data.cohort.take(unit)))
-        moments = [
-            Moments.of(np.vstack([data.narrow_of(run), data.outcome[run]]), data.weights_of(run))
-            for run in map(slice, start, [*start[1:], end])
-        ]
-        return cls(start, data.unit[start], np.diff(start, append=end), *Moments.stacked(moments))
+        if (key := ("runs", data.periods[period])) not in context.by_period:
+            moments = [
+                Moments.of(np.vstack([data.narrow_of(run), data.outcome[run]]), data.weights_of(run))
+                for run in map(slice, start, [*start[1:], end])
+            ]
+            context.by_period[key] = Moments.stacked(moments)
+        return cls(start, data.unit[start], np.diff(start, append=end), *context.by_period[key])
 
     def within(self, spans: Sequence[slice]) -> "_Runs":
         at = listed([slice(*self.start.searchsorted([span.start, span.stop])) for span in spans])
@@ -107,10 +108,9 @@ class _RunRows:
     def __init__(self, data: Dataset, cell: Cell, arms: Sequence[Arm], context: CellContext) -> None:
         self.data, (sizes, self.spans) = data, locate(data, cell, arms)
         self.groups, self.names = name_groups(data, cell, arms, sizes)
+        runs = {at: context.once(("runs", at), partial(_Runs.of, data, at, context)) for at in (cell.time, cell.base)}
         self.runs = [
-            context.once(("runs", period), partial(_Runs.of, data, period)).within(data.row_spans(period, arm.spans))
-            for arm in arms
-            for period in (cell.time, cell.base)
+            runs[period].within(data.row_spans(period, arm.spans)) for arm in arms for period in (cell.time, cell.base)
         ]
         self.moments = [runs.covariates() for runs in self.runs]
         pooled = Moments.pooled(self.moments)
@@ -202,19 +202,23 @@ class _ByRun(TwoByTwoProblem[_Sums]):
             for group, rows in enumerate(self.groups)
         ]
 
-    def by_subcluster(self, subclusters: Subclusters) -> Callable[[_Sums], Floats]:
-        members = [subclusters.of_unit[runs.unit] == np.arange(subclusters.size)[:, None] for runs in self.rows.runs]
-        return lambda term: members[term.group] @ term.sums[:, :-1]
+    def by_subcluster(self, subclusters: Subclusters) -> tuple[Ints, Callable[[_Sums], Floats]]:
+        codes = [subclusters.of_unit[runs.unit] for runs in self.rows.runs]
+        present = np.unique(np.concatenate(codes))
+        members = [of_runs == present[:, None] for of_runs in codes]
+        return present, lambda term: members[term.group] @ term.sums[:, :-1]
 
-    def solve(self) -> tuple[float, Floats] | None:
-        """The estimate and each run's influence; None where the models fit so well that rounding would matter."""
-        estimates, multiples, fitted = self.differentiate(lambda term: term.outcomes)
+    def solve(self, subclusters: Subclusters | None) -> tuple[float, Floats, LinearMap | None] | None:
+        """The estimate, each run's influence and the response; None where so close a fit makes rounding matter."""
+        estimates, multiples, fitted, linear = self.derivatives(subclusters)
         by_group = [np.zeros((2, len(runs.unit))) for runs in self.rows.runs]
         for term, line in fitted.items():
             by_group[term.group] += multiples.get(term, 0) * term.sums[:, -1], term.sums[:, :-1] @ line[0]
         direct, indirect = np.hstack(by_group)
         influence = direct + indirect
-        return (float(estimates[0]), influence) if influence @ influence > _CANCELLED * (direct @ direct) else None
+        return (
+            (float(estimates[0]), influence, linear) if influence @ influence > _CANCELLED * (direct @ direct) else None
+        )
 
     def overlap(self, name: str) -> Overlap:
         rows, treated, other = self.rows, slice(0, self.n_treated), slice(self.n_treated, None)

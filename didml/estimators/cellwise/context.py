@@ -17,9 +17,13 @@ class CellContext:
     ----------
     subclusters
         Asks for calibration: with it, each estimated cell must return a `LinearMap` on these subclusters.
+    by_period
+        What depends on one period's rows alone, under keys that hold its position. If a table is read by period, the
+        datasets of all its pairs of periods share this.
     """
 
     subclusters: Subclusters | None = None
+    by_period: dict[Hashable, Any] = field(default_factory=dict)
     _shared: dict[Hashable, Any] = field(default_factory=dict)
 
     def once(self, key: Hashable, make: Callable[[], _Value]) -> _Value:

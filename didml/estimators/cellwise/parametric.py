@@ -13,7 +13,7 @@ from didml.cells import Cell
 from didml.data.dataset import Dataset
 from didml.estimators.cellwise.cell_result import CellEstimator, CellResult
 from didml.estimators.cellwise.context import CellContext
-from didml.estimators.cellwise.linear_map import Subclusters
+from didml.estimators.cellwise.linear_map import LinearMap, Subclusters
 from didml.estimators.cellwise.overlap import TRIM, measure_overlap
 from didml.estimators.cellwise.samples import Arm, Sample, draw_sample, two_arms, unit_spans
 from didml.estimators.cellwise.weighted_means import TwoByTwoProblem
@@ -56,10 +56,9 @@ class Parametric(CellEstimator):
         self, data: Dataset, cells: Sequence[Cell], arms: Sequence[Arm], context: CellContext
     ) -> list[CellResult]:
         """The first arm's change less the second's, in cells that share their rows."""
-        sample = draw_sample(data, cells, arms, dense=False)
+        sample = draw_sample(data, cells, arms, dense=False, once=context.once)
         problem = _ByRow(self, sample, data.wide_edges)
-        estimates, influence = problem.solve()
-        linear = None if context.subclusters is None else problem.linear_map(context.subclusters)
+        estimates, influence, linear = problem.solve(context.subclusters)
         treated, other = slice(0, problem.n_treated), slice(problem.n_treated, None)
         weighting = problem.balanced[other], problem.score, problem.n_trimmed
         overlap = (measure_overlap(sample, treated, other, arms[1].name, *weighting),)
@@ -124,16 +123,17 @@ class _ByRow(TwoByTwoProblem[_Rows]):
         outcome = self.sample.outcome
         return [_Rows(at, self.designs[at], outcome[:, rows], weight[rows]) for at, rows in enumerate(self.groups)]
 
-    def by_subcluster(self, subclusters: Subclusters) -> Callable[[_Rows], Floats]:
-        groupings = [
-            Grouping(subclusters.of_unit.take(self.sample.unit[rows]), subclusters.size) for rows in self.groups
-        ]
-        return lambda term: term.design.sums(groupings[term.group], term.weight)
+    def by_subcluster(self, subclusters: Subclusters) -> tuple[Ints, Callable[[_Rows], Floats]]:
+        codes = subclusters.of_unit.take(self.sample.unit)
+        is_present = np.bincount(codes) > 0
+        codes, present = (is_present.cumsum() - 1).take(codes), is_present.nonzero()[0]
+        groupings = [Grouping(codes[rows], len(present)) for rows in self.groups]
+        return present, lambda term: term.design.sums(groupings[term.group], term.weight)
 
-    def solve(self) -> tuple[Floats, Floats]:
-        """The estimates and their influence functions."""
+    def solve(self, subclusters: Subclusters | None) -> tuple[Floats, Floats, LinearMap | None]:
+        """The estimates, their influence functions and, with `subclusters`, their response to shocks."""
         outcome, groups = self.sample.outcome, self.groups
-        estimates, multiples, fitted = self.differentiate(lambda term: term.outcomes)
+        estimates, multiples, fitted, linear = self.derivatives(subclusters)
         influence, before, after = np.empty(outcome.shape), np.zeros(len(outcome)), np.zeros(len(outcome))
         for group, rows in enumerate(groups):
             direct = [
@@ -148,7 +148,7 @@ class _ByRow(TwoByTwoProblem[_Rows]):
                 after += _squares(values)
         # Where the models fit exactly, rounding error must not pass for a standard error.
         influence[after <= _EXACT_FIT * before] = 0
-        return estimates, influence
+        return estimates, influence, linear
 
 
 def _squares(rows: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """The rows of cells that can be estimated together."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Any
@@ -45,6 +45,8 @@ class Sample:
         One row for each cell, and one for each covariate.
     wide
         With it, `covariates` lacks the dataset's wide columns, which are here.
+    shared_moments
+        Given a group's index and the function that finds its moments, this may return those of an earlier sample.
     """
 
     groups: tuple[slice, ...]
@@ -57,6 +59,7 @@ class Sample:
     outcome: Floats
     covariates: Floats
     wide: sparse.csr_array | None = None
+    shared_moments: Callable[[int, Callable[[], Moments]], Moments] | None = None
 
     @property
     def group_of_row(self) -> Ints:
@@ -64,7 +67,9 @@ class Sample:
 
     @lazy
     def _moments(self) -> list[Moments]:
-        return [Moments.of(self.covariates[:, group], self.weight[group]) for group in self.groups]
+        finders = [functools.partial(Moments.of, self.covariates[:, rows], self.weight[rows]) for rows in self.groups]
+        share = self.shared_moments
+        return [find() if share is None else share(at, find) for at, find in enumerate(finders)]
 
     def moments(self, rows: slice = slice(None)) -> Moments:
         """Those of the covariates in a range of whole groups."""
@@ -79,7 +84,7 @@ class Sample:
 def usable_columns(groups: Sequence[Moments], paired: bool) -> Ints:
     """`Sample.usable_covariates`, from the moments of each group."""
     periods = map(Moments.pooled, [groups] if paired else [groups[::2], groups[1::2]])
-    return independent_columns(np.sum([moments.mass * moments.covariance for moments in periods], axis=0))[0]
+    return independent_columns(functools.reduce(np.add, (each.mass * each.covariance for each in periods)))[0]
 
 
 def share_rows(data: Dataset, cells: Sequence[Cell], any_comparison: bool = False) -> list[list[Cell]]:
@@ -99,8 +104,17 @@ def two_arms(data: Dataset, cell: Cell) -> list[Arm]:
     return [Arm("treated", data.spans([cell.cohort]), 1), Arm("comparison", data.spans(cell.comparison), -1)]
 
 
-def draw_sample(data: Dataset, cells: Sequence[Cell], arms: Sequence[Arm], dense: bool = True) -> Sample:
-    """The rows of a batch from `share_rows`. Unless it is to be `dense`, wide covariates stay sparse."""
+def draw_sample(
+    data: Dataset,
+    cells: Sequence[Cell],
+    arms: Sequence[Arm],
+    dense: bool = True,
+    once: Callable[..., Any] | None = None,
+) -> Sample:
+    """The rows of a batch from `share_rows`. Unless it is to be `dense`, wide covariates stay sparse.
+
+    With `CellContext.once`, the samples that have a group in common share its moments.
+    """
     sizes, pieces = locate(data, cells[0], arms)
     groups, names = name_groups(data, cells[0], arms, sizes)
     rows = pieces[0] if isinstance(pieces[0], np.ndarray) else listed(pieces)
@@ -122,13 +136,27 @@ def draw_sample(data: Dataset, cells: Sequence[Cell], arms: Sequence[Arm], dense
         outcome=_changes(data, cells, unit, units) if data.paired else _joined(data.outcome[None], pieces),
         covariates=covariates,
         wide=None if dense else data.wide_of(rows),
+        shared_moments=None if once is None or dense else _sharing(data, cells[0], arms, once),
     )
+    if not any(isinstance(cell, WeightedBaseCell) for cell in cells):
+        return sample
     placebo_change = functools.cache(functools.partial(_placebo_change, data, sample))
     for cell, change in zip(cells, sample.outcome, strict=False):
         if isinstance(cell, WeightedBaseCell):
             for period in np.flatnonzero(cell.base_weights[:-1]).tolist():
                 change -= cell.base_weights[period] * placebo_change(period, cell.base)
     return sample
+
+
+def _sharing(data: Dataset, cell: Cell, arms: Sequence[Arm], once: Callable[..., Any]) -> Callable[..., Any] | None:
+    """`Sample.shared_moments`. In an unbalanced panel of pairs, no two cells need have the same group."""
+    if data.paired and not data.balanced:
+        return None
+    periods: list[int | None] = [cell.time, cell.base]
+    if data.paired:
+        periods = [None if data.covariates_fixed and data.weights_fixed else cell.earlier]
+    keys = [(period, *((span.start, span.stop) for span in arm.spans)) for arm in arms for period in periods]
+    return lambda group, find: once(("moments", keys[group]), find)
 
 
 def _placebo_change(data: Dataset, sample: Sample, period: int, base: int) -> Floats:

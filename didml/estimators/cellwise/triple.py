@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -11,7 +12,7 @@ from didml.cells import EMPTY_GROUP, Cell, count_in
 from didml.data.dataset import Dataset
 from didml.estimators.cellwise.cell_result import CellEstimator, CellResult
 from didml.estimators.cellwise.context import CellContext
-from didml.estimators.cellwise.linear_map import add_maps
+from didml.estimators.cellwise.linear_map import LinearMap, add_maps
 from didml.estimators.cellwise.parametric import Parametric
 from didml.estimators.cellwise.samples import Arm, CellFailure, share_rows
 from didml.linalg import Symmetric
@@ -71,17 +72,23 @@ class TripleDifference(CellEstimator):
     def batches(self, data: Dataset, cells: Sequence[Cell]) -> list[list[Cell]]:
         return share_rows(data, cells, any_comparison=True)
 
+    def sample_size(self, data: Dataset) -> float:
+        """A comparison has units of two cohorts at most."""
+        return super().sample_size(data) * 2 / len(data.cohort_ranges)
+
     def score(self, data: Dataset, cells: Sequence[Cell], context: CellContext) -> list[CellResult]:
         cohort = cells[0].cohort
         usable = {cell: usable_cohorts(data, cell) for cell in cells}
-        treated, ineligible = four_arms(data, cohort, cohort)[:2]
+
+        def arms(other: float) -> list[Arm]:
+            return context.once(("arms", cohort, other), partial(four_arms, data, cohort, other))
+
+        treated, ineligible = arms(cohort)[:2]
         within = self._compare(data, cells, treated, ineligible, context)
         pairs: dict[Cell, list[_Pair]] = {cell: [] for cell in cells}
         for other in sorted({other for cohorts, _ in usable.values() for other in cohorts}):
             some = [cell for cell in cells if other in usable[cell][0]]
-            across, neither = (
-                self._compare(data, some, treated, arm, context) for arm in four_arms(data, cohort, other)[2:]
-            )
+            across, neither = (self._compare(data, some, treated, arm, context) for arm in arms(other)[2:])
             for cell, pair in zip(some, zip(across, neither, strict=True), strict=True):
                 pairs[cell].append(pair)
         return [_combine(data, part, pairs.pop(part.cell), usable[part.cell][1]) for part in within]
@@ -120,8 +127,21 @@ def _combine(data: Dataset, within: CellResult, pairs: Sequence[_Pair], remarks:
         overlap=tuple(item for part in parts for item in part.overlap),
         left_out=tuple(sorted({column for part in parts for column in part.left_out})),
         remarks=remarks,
-        linear=add_maps([part.linear for part in parts], weights.tolist()),
+        linear=_summed_response([part.linear for part in parts], weights.tolist()),
     )
+
+
+def _summed_response(maps: Sequence[LinearMap | None], weights: Sequence[float]) -> LinearMap | None:
+    """As `add_maps`. Parts with more moments than subclusters get one for each subcluster, which needs no SVD."""
+    given = [each for each in maps if each is not None]
+    if len(given) < len(maps):
+        return None
+    loadings = np.concatenate([each.loadings for each in given])
+    if len(loadings) <= len(present := np.flatnonzero(loadings.any(axis=0))):
+        return add_maps(maps, weights)
+    moments = np.concatenate([weight * each.moments for weight, each in zip(weights, given, strict=True)])
+    each_alone = (present[:, None] == np.arange(loadings.shape[1])).astype(float)
+    return LinearMap(np.dot(weights, [each.errors for each in given]), each_alone, loadings[:, present].T @ moments)
 
 
 def _by_unit(data: Dataset, units: Ints, influence: Floats) -> Floats:

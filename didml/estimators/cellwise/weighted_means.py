@@ -5,19 +5,24 @@ propensity score. It needs only weighted sums over the rows, and leaves it to a 
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, reduce
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
+from didml._lazy import lazy
 from didml._types import Floats, Ints
 from didml.cells import NO_OVERLAP, SEPARATION, TOO_FEW
 from didml.estimators.cellwise.linear_map import LinearMap, Subclusters
 from didml.estimators.cellwise.samples import CellFailure
 from didml.learners.design import Design, Products
 from didml.learners.logistic import Propensity, fit_propensity
+
+# The covariates leave a response to so few subclusters of nearly full rank, so that finding its rank would only cost
+# time. It affects no result.
+_FEW_SUBCLUSTERS = 16
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,7 @@ class Mean:
     divisor: tuple[tuple[tuple[int, ...], int], ...] = ()
 
 
+@cache
 def _panel_means(method: str) -> list[Mean]:
     fitted = {1: -1} if method in ("dr", "dr_imp", "reg") else {}
     divisor = (((0,), 1),) if method == "abadie" else ()
@@ -43,6 +49,7 @@ def _panel_means(method: str) -> list[Mean]:
     return [Mean(1, (0,), fitted), *comparison]
 
 
+@cache
 def _section_means(method: str, efficient: bool) -> list[Mean]:
     """Groups 0 and 1 are the treated in the later and the base period; 2 and 3 are the comparison units."""
     signs = (1, -1, -1, 1)
@@ -135,8 +142,8 @@ class TwoByTwoProblem(Generic[_Term]):
     def plain_terms(self) -> list[_Term]:
         return self.terms(self.weight)
 
-    def by_subcluster(self, subclusters: Subclusters) -> Callable[[_Term], Floats]:
-        """The function that splits a term's total by subcluster."""
+    def by_subcluster(self, subclusters: Subclusters) -> tuple[Ints, Callable[[_Term], Floats]]:
+        """The subclusters that the sample has, and the function that splits a term's total between them."""
         raise NotImplementedError
 
     def _check_size(self) -> None:
@@ -163,19 +170,27 @@ class TwoByTwoProblem(Generic[_Term]):
             return terms, mean.sign / sum(term.total[0] for term in terms)
         return terms, mean.sign / float(np.prod([self._mass(groups) ** power for groups, power in mean.divisor]))
 
+    @lazy
+    def _parts(self) -> list[tuple[Mean, list[_Term], float, Floats]]:
+        """Each mean with its `_weights`, and the sum of its terms' totals."""
+        weights = ((mean, *self._weights(mean)) for mean in self.means)
+        return [(mean, terms, factor, _total(term.total for term in terms)) for mean, terms, factor in weights]
+
+    @lazy
+    def _treated_total(self) -> Floats:
+        return _total(term.total for term in self.plain[: self.first_comparison])
+
     def _mass(self, groups: tuple[int, ...]) -> float:
         return sum(self.plain[group].total[0] for group in groups)
 
     def _lever(self, regression: _Term) -> _Term:
         """Each row's weight in the estimate by way of its group's regression."""
         group = regression.group
-        if regression.gram.undetermined(reduce(np.add, (term.total for term in self.plain[: self.first_comparison]))):
+        if regression.gram.undetermined(self._treated_total):
             raise CellFailure(f"{NO_OVERLAP} the {self.names[group]} do not span the treated units' covariates")
-        use = np.zeros(self.n_columns)
-        for mean in self.means:
-            if group in mean.fitted:
-                terms, factor = self._weights(mean)
-                use += mean.fitted[group] * factor * sum(term.total for term in terms)
+        use = _total(
+            mean.fitted[group] * factor * total for mean, _, factor, total in self._parts if group in mean.fitted
+        )
         return regression.times_fitted(regression.gram.solve(use))
 
     def differentiate(self, cross: Callable[[_Term], Floats]) -> tuple[Floats, dict[_Term, float], dict[_Term, Floats]]:
@@ -186,17 +201,18 @@ class TwoByTwoProblem(Generic[_Term]):
         the fitted value of those coefficients, in the third.
         """
         slopes = {group: term.gram.solve(cross(term)) for group, term in self.regressions.items()}
-        zero, intercept = np.zeros_like(cross(self.plain[0])), np.arange(self.n_columns) == 0
+        zero, intercept = np.zeros(cross(self.plain[0]).shape), np.arange(self.n_columns) == 0
         estimates, by_propensity = zero[:, 0], zero
         multiples: dict[_Term, float] = defaultdict(float)
         fitted: dict[_Term, Floats] = defaultdict(lambda: zero)
-        for mean in self.means:
-            terms, factor = self._weights(mean)
-            line = sum((multiple * slopes[group] for group, multiple in mean.fitted.items()), zero)
-            value = factor * sum(mean.observed * cross(term)[:, 0] + line @ term.total for term in terms)
+        for mean, terms, factor, total in self._parts:
+            line = zero.copy()
+            for group, multiple in mean.fitted.items():
+                line += multiple * slopes[group]
+            value = factor * sum((cross(term)[:, 0] for term in terms if mean.observed), line @ total)
             estimates = estimates + value
             if not mean.divisor:
-                line = line - mean.sign * np.outer(value, intercept)
+                line[:, 0] -= mean.sign * value
             for groups, power in mean.divisor:
                 for term in (self.plain[group] for group in groups):
                     fitted[term] = fitted[term] - np.outer(value * power / self._mass(groups), intercept)
@@ -215,22 +231,33 @@ class TwoByTwoProblem(Generic[_Term]):
             fitted |= dict.fromkeys(self.scores, self.propensity.hessian.solve(by_propensity))
         return estimates, multiples, fitted
 
-    def linear_map(self, subclusters: Subclusters) -> LinearMap:
-        """The same derivatives, with the indicator of each subcluster (in each of the two periods) as the outcome."""
-        in_all: Callable[[Any], Floats] = cache(self.by_subcluster(subclusters))
-        present = np.flatnonzero(np.sum([in_all(term)[:, 0] for term in self.plain], axis=0))
+    def derivatives(
+        self, subclusters: Subclusters | None
+    ) -> tuple[Floats, dict[_Term, float], dict[_Term, Floats], LinearMap | None]:
+        """`differentiate` for the outcomes and, with `subclusters`, the response to a shock to each of them.
 
-        def by_subcluster(term: _Term) -> Floats:
-            return in_all(term)[present]
+        That is the same derivative, with the indicator of each subcluster (in each of the two periods) as the outcome.
+        """
+        if subclusters is None:
+            return *self.differentiate(lambda term: term.outcomes), None
+        present, split = self.by_subcluster(subclusters)
+        sums: Callable[[Any], Floats] = cache(split)
+        size, absent = len(self.plain[0].outcomes), np.zeros((len(present), self.n_columns))
 
+        @cache
         def cross(term: _Term) -> Floats:
-            sums = by_subcluster(term)
-            return sums if self.paired else np.concatenate([sums, 0 * sums][:: 1 - 2 * (term.group % 2)])
+            shocks = [sums(term)] if self.paired else [absent, sums(term)] if term.group % 2 else [sums(term), absent]
+            return np.concatenate([term.outcomes, *shocks])
 
-        remembered: Callable[[Any], Floats] = cache(cross)
-        errors, _, fitted = self.differentiate(remembered)
-        loadings, moments = np.hstack([by_subcluster(term) for term in fitted]), -np.hstack(list(fitted.values()))
-        return _among(LinearMap.of(errors, loadings.T, moments.T, self.paired), present, subclusters.size)
+        values, multiples, fitted = self.differentiate(cross)
+        loadings = np.concatenate([sums(term) for term in fitted], axis=1).T
+        moments = -np.concatenate(list(fitted.values()), axis=1)[size:].T
+        if self.paired or self.n_columns == 1 or len(present) > _FEW_SUBCLUSTERS:
+            linear = LinearMap.of(values[size:], loadings, moments, self.paired)
+        else:
+            linear = LinearMap(values[size:], np.eye(len(present)), loadings.T @ moments)
+        of_outcomes = {term: line[:size] for term, line in fitted.items()}
+        return values[:size], multiples, of_outcomes, _among(linear, present, subclusters.size)
 
     @property
     def score(self) -> Floats | None:
@@ -241,9 +268,13 @@ class TwoByTwoProblem(Generic[_Term]):
         return np.divide(self.propensity.odds, score, out=score)
 
 
+def _total(arrays: Iterable[Floats]) -> Floats:
+    return reduce(np.add, arrays)
+
+
 def _among(linear: LinearMap, present: Ints, n_subclusters: int) -> LinearMap:
     """A map on the subclusters that are present, as one on them all."""
-    rank, twice = len(linear.moments), np.append(present, n_subclusters + present)
+    rank, twice = len(linear.moments), np.concatenate([present, n_subclusters + present])
     whole = LinearMap(np.zeros(2 * n_subclusters), np.zeros((rank, n_subclusters)), np.zeros((rank, 2 * n_subclusters)))
     whole.errors[twice], whole.loadings[:, present], whole.moments[:, twice] = (
         linear.errors,

@@ -141,6 +141,13 @@ def cell_sizes(data: Dataset, cell: Cell) -> tuple[int, int]:
     return treated, count_in(data, cell, data.spans([cell.cohort, *cell.comparison])) - treated
 
 
+def sizes_of_cells(data: Dataset, cells: Sequence[Cell]) -> list[tuple[int, int]]:
+    """`cell_sizes` for each. In a balanced panel they depend only on the cohorts."""
+    keys = [(cell.cohort, cell.comparison) if data.balanced else cell for cell in cells]
+    sizes = {key: cell_sizes(data, cell) for key, cell in dict(zip(keys, cells, strict=True)).items()}
+    return [sizes[key] for key in keys]
+
+
 def why_missing(status: Iterable[str]) -> str:
     """The commonest reasons among these cells for having no estimate, each with its count, and then their remedies."""
     missing = Counter(text for text in status if text not in ("ok", "reference"))

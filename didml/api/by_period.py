@@ -27,8 +27,8 @@ from didml.estimators.cellwise.loop import dask_backend, sharing
 from didml.options import Spec
 
 # Peak memory in float64 values for each row, apart from its covariates and for each of them: of a fit that holds the
-# table, and of a cell's two periods. These round up what the benchmarks measure, and decide only how a table is read.
-_WHOLE_TABLE, _TWO_PERIODS = (12, 1.5), (14, 1.5)
+# table, and of a cell's two periods. The second leaves out temporaries, as `check_memory` allows for them.
+_WHOLE_TABLE, _TWO_PERIODS = (12, 1.5), (11, 1.2)
 # The least that any fit needs for each row and column in use: a float32 as it is read, and again once it is sorted.
 _LEAST_PER_VALUE = 1
 # On a computing cluster, sending more rows than this to every worker takes longer than their reading the file.

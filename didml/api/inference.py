@@ -61,7 +61,9 @@ def choose_inference(data: Dataset, spec: Spec, notes: Notes, weights: str | Non
 def sampling_of(data: Dataset, spec: Spec, kind: str = "asymptotic") -> Sampling:
     settings = float(spec.level), int(spec.bootstrap), int(spec.seed), spec.multiplier, kind
     size = float(max(data.outcome.max(), -data.outcome.min()))
-    return Sampling(data.unit_ids, data.cluster, *settings, outcome_size=size, cluster_ids=data.cluster_ids)
+    return Sampling(
+        data.unit_ids, data.cluster, *settings, outcome_size=size, cluster_ids=data.cluster_ids, progress=spec.progress
+    )
 
 
 def describe_inference(sampling: Sampling, spec: Spec, reason: str = "") -> str:

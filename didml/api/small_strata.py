@@ -54,9 +54,8 @@ def cluster_by_small_strata(prepared: Prepared, spec: Spec, notes: Notes) -> tup
         f"Standard errors are clustered by {spec.strata!r}, as its strata have too few comparison "
         f"{'units' if data.cluster is None else 'clusters'} each to measure the noise within them."
     )
-    return replace(prepared, data=replace(data, cluster=data.stratum, cluster_ids=None)), replace(
-        spec, cluster=spec.strata
-    )
+    data = replace(data, cluster=data.stratum, cluster_ids=data.stratum_ids)
+    return replace(prepared, data=data), replace(spec, cluster=spec.strata)
 
 
 def _treated_weight(data: Dataset, stratum: Ints) -> Floats:

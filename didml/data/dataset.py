@@ -43,6 +43,8 @@ class Dataset:
         The sparse ("wide") covariates, such as the indicators of a factor with many levels, with a row for each column
         of `covariates`. They come last in `covariate_names`. `wide_edges` cuts their columns into blocks, such as one
         factor, that have at most one nonzero entry in any row.
+    offset
+        For each row, in a Poisson model with an exposure: the log of that.
     effects
         The fixed effects and trends after the formula's ``|``, beyond the unit and period effects.
     cohort, eligible, cluster, unit_ids
@@ -60,8 +62,8 @@ class Dataset:
         Only in the outline of a table that is read by period: how many of the user's units each unit stands for. They
         share its cohort, eligibility, cluster and periods, `weight` is their total and `outcome` their mean. The
         covariates are those of one of them, so no estimate may be made from an outline.
-    stratum
-        With ``strata=``, each unit's stratum, numbered from 0.
+    stratum, stratum_ids
+        With ``strata=``, each unit's stratum, numbered from 0, and each stratum's value in the user's table.
     """
 
     clock: Clock
@@ -87,8 +89,10 @@ class Dataset:
     wide: sparse.csr_array | None = None
     wide_edges: tuple[int, ...] = ()
     effects: tuple[FixedEffect, ...] = ()
+    offset: Floats | None = None
     copies: Ints | None = None
     stratum: Ints | None = None
+    stratum_ids: pd.Index | None = None
 
     @property
     def n_units(self) -> int:

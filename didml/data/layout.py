@@ -33,8 +33,8 @@ class Layout:
         For each row. `period` is an index into the clock's positions. Only `switching` has doses.
     cohort, eligible, cluster, stratum
         For each unit. `cohort` is an index into `cohorts`, the first treated positions in ascending order.
-    cluster_ids
-        The clusters' values in ascending order, into which `cluster` is an index.
+    cluster_ids, stratum_ids
+        The clusters' and the strata's values in ascending order, into which `cluster` and `stratum` are indices.
     missing
         For each column that some rows lack, which those are.
     is_grid
@@ -57,6 +57,7 @@ class Layout:
     is_grid: bool
     copies: Ints | None = None
     stratum: Ints | None = None
+    stratum_ids: pd.Index | None = None
 
     def number(self, rows: Ints) -> int:
         """How many of the user's rows these are."""
@@ -85,7 +86,7 @@ def read_layout(table: Table, spec: Spec, notes: Notes, copies: Ints | None = No
     is_grid = in_order and missing["time"] is None and size == len(units.ids) * len(clock.positions)
     if not (units.single or in_order):
         _check_duplicates(units, period, clock, placed, spec)
-    eligible = cluster = cluster_ids = stratum = weight = doses = None
+    eligible = cluster = cluster_ids = stratum = stratum_ids = weight = doses = None
     if "eligible" in column:
         values = to_indicator(column["eligible"], "eligible", notes, labels["eligible"])
         missing["eligible"], remedy = if_any(np.isnan(values)), "Use each unit's eligibility before the policy."
@@ -97,7 +98,7 @@ def read_layout(table: Table, spec: Spec, notes: Notes, copies: Ints | None = No
         remedy = "Clusters must hold whole units: use, say, each unit's first cluster."
         cluster = units.constant(ranks, missing["cluster"], "cluster", spec.cluster, remedy)
     if "strata" in column:
-        ranks = _cluster_ranks(column["strata"], notes)[0]
+        ranks, stratum_ids = _cluster_ranks(column["strata"], notes)
         missing["strata"] = if_any(ranks < 0)
         remedy = "Strata must hold whole units: use, say, each unit's value before treatment."
         stratum = units.constant(ranks, missing["strata"], "strata", spec.strata, remedy)
@@ -130,22 +131,8 @@ def read_layout(table: Table, spec: Spec, notes: Notes, copies: Ints | None = No
             first = first_treated(treated, units, period, n_periods, spec.treatment, notes)
         cohort = first.astype(np.int32) + 1
     named = {str(column[role].name): rows for role, rows in missing.items() if rows is not None}
-    return Layout(
-        units,
-        clock,
-        period,
-        weight,
-        doses,
-        cohorts,
-        cohort,
-        eligible,
-        cluster,
-        cluster_ids,
-        named,
-        is_grid,
-        copies,
-        stratum,
-    )
+    required = units, clock, period, weight, doses, cohorts, cohort, eligible, cluster, cluster_ids, named, is_grid
+    return Layout(*required, copies, stratum, stratum_ids)
 
 
 def seen_once(spec: Spec, losses: str = "") -> DataError:

@@ -133,7 +133,8 @@ def prepare(
     note_log_like(left, outcomes.values, selection.keep, outcome, notes)
     weight, weights_fixed = _weights(selection, order, spec, notes)
     ids = pd.Index(order.source_unit, copy=False) if layout.units.single else layout.units.ids[order.source_unit]
-    cluster, cluster_ids = _clusters(layout, order)
+    cluster, cluster_ids = _renumbered(layout.cluster, layout.cluster_ids, order)
+    stratum, stratum_ids = _renumbered(layout.stratum, layout.stratum_ids, order)
     data = Dataset(
         clock=layout.clock,
         periods=selection.periods,
@@ -158,7 +159,8 @@ def prepare(
         wide=wide,
         wide_edges=block_edges(wide),
         effects=effects.evaluate(order),
-        stratum=None if layout.stratum is None else _renumbered(order.units(layout.stratum))[0],
+        stratum=stratum,
+        stratum_ids=stratum_ids,
     )
     if data.cluster is not None and not data.cluster.any():
         raise DataError(
@@ -174,19 +176,13 @@ def prepare(
     return Prepared(data, table, encoder, selection.losses, spec.weights)
 
 
-def _clusters(layout: Layout, order: Order) -> tuple[Ints | None, pd.Index | None]:
-    """Each unit's cluster, numbered from 0 in order of first appearance, and the clusters' ids."""
-    if layout.cluster is None or layout.cluster_ids is None:
+def _renumbered(codes: Ints | None, ids: pd.Index | None, order: Order) -> tuple[Ints | None, pd.Index | None]:
+    """Each sorted unit's cluster or stratum, numbered from 0 in order of first appearance, and their ids."""
+    if codes is None or ids is None:
         return None, None
-    codes, seen = _renumbered(order.units(layout.cluster))
-    return codes, layout.cluster_ids[seen]
-
-
-def _renumbered(codes: Ints) -> tuple[Ints, Ints]:
-    """The codes renumbered from 0 in order of first appearance, and the old code of each new one."""
-    seen = pd.unique(codes)
+    seen = pd.unique(codes := order.units(codes))
     numbers = scatter(np.arange(len(seen)), seen, np.empty(int(seen.max()) + 1, index_type(len(codes))))
-    return gather(numbers, codes), seen
+    return gather(numbers, codes), ids[seen]
 
 
 def _check_room(n_rows: int, n_covariates: int, spec: Spec) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from didml._types import Mask
 from didml.cells import Cell
 from didml.data.blocks import listed
 from didml.data.dataset import Dataset
@@ -16,7 +17,9 @@ _ROUNDING = 1e-14
 
 def constant_cells(data: Dataset, cells: Sequence[Cell]) -> list[Cell]:
     """The cells in which neither the treated nor the comparison units' outcomes vary."""
-    # A glance at one cohort nearly always settles it.
+    # A glance at one cohort nearly always settles it, and in a balanced panel one at two units, for all cells at once.
+    if data.balanced and data.paired and cells:
+        cells = [cell for cell, varies in zip(cells, _last_two_differ(data, cells), strict=True) if not varies]
     glance = functools.cache(lambda time, base, cohorts: _distinct(data, time, base, cohorts, limit=16))
     return [
         cell
@@ -39,6 +42,14 @@ def note_constant_cells(data: Dataset, cells: Sequence[Cell], notes: Notes, chec
             f"{', ...' if len(constant) > 3 else ''}): the treated all have the same {same}, and so do the comparison "
             "units, which leaves no noise to measure a standard error by. Check the outcome in those periods."
         )
+
+
+def _last_two_differ(data: Dataset, cells: Sequence[Cell]) -> Mask:
+    """For each cell of a balanced panel, whether the last two units are comparison units whose changes differ."""
+    outcome, last_two = data.outcome.reshape(-1, data.n_units)[:, -2:], set(data.cohort[-2:].tolist())
+    changes = outcome[[cell.time for cell in cells]] - outcome[[cell.base for cell in cells]]
+    compared = np.array([last_two.issubset(cell.comparison[-2:]) for cell in cells])
+    return compared & (np.ptp(changes, axis=1) > _ROUNDING * max(data.outcome.max(), -data.outcome.min()))
 
 
 def _distinct(data: Dataset, time: int, base: int, cohorts: Sequence[float], limit: int | None = None) -> int:

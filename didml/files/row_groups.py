@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -49,7 +50,7 @@ class ParquetTable:
 
     def split(self, name: str, most: int) -> list[Part] | None:
         column, parts = self._stored([name])[name], dict[Any, Part]()
-        with explaining_damage(self._request):
+        with explaining_damage(self._request), _system_memory():
             for at, file in enumerate(self._files):
                 for group, values in _distinct_by_group(file, column):
                     if len(values) > most or len(parts) > most:
@@ -63,21 +64,32 @@ class ParquetTable:
 
     def read(self, part: Part, columns: Sequence[str]) -> pd.DataFrame:
         stored = self._stored(columns)
-        with explaining_damage(self._request):
+        with explaining_damage(self._request), _system_memory():
             tables = [
                 _matching(table, part)
                 for at, groups in part.row_groups.items()
                 for table in self._files[at].batches(list(stored.values()), groups, _BATCH)
             ]
             frame = pd.DataFrame(columnar.as_columns(tables, stored, self._files[0], self._request), copy=False)
-        del tables
-        pa.default_memory_pool().release_unused()
+            del tables
         return frame
 
     def _stored(self, columns: Sequence[str]) -> dict[str, str]:
         """Each column's name in the files."""
         names, request = self._files[0].names, Request(self._request.path, Options(), tuple(columns))
         return {name: names[at] for name, at in request.select(columnar.tidied(names)).items()}
+
+
+@contextmanager
+def _system_memory() -> Iterator[None]:
+    """Arrow's own allocator reserves gigabytes of address space for good, which count against ``ulimit -v``."""
+    usual = pa.default_memory_pool()
+    pa.set_memory_pool(pa.system_memory_pool())
+    try:
+        yield
+    finally:
+        pa.system_memory_pool().release_unused()
+        pa.set_memory_pool(usual)
 
 
 def _distinct_by_group(file: columnar.PartitionFile, column: str) -> Iterator[tuple[int, pa.Array]]:

@@ -120,8 +120,8 @@ class CellResult:
             np.add.at(row, self.units if cluster is None else cluster.take(self.units), influence)
             return
         for span in self.spans:
-            of_span, influence = np.split(influence, [span.stop - span.start])
-            row[span] += of_span
+            row[span] += influence[: span.stop - span.start]
+            influence = influence[span.stop - span.start :]
 
     @classmethod
     def missing(cls, cell: Cell, reason: object) -> "CellResult":

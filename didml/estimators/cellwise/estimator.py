@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from didml._types import Ints
-from didml.cells import Cell, WeightedBaseCell, cell_sizes, check_cells, plan_cells, units_in
+from didml.cells import Cell, WeightedBaseCell, check_cells, plan_cells, sizes_of_cells, units_in
 from didml.data.blocks import gather, index_type
 from didml.data.dataset import Dataset
 from didml.estimators.base import CellRows, ContractError, Estimator, Linearization, Problem, Solution
@@ -66,7 +66,7 @@ class Cellwise(Estimator):
         note_constant_cells(
             data, [each.cell for each in estimated if each.is_constant or not checked], self.notes, checked
         )
-        n_treated, n_control = np.array([cell_sizes(data, cell) for cell in cells]).T
+        n_treated, n_control = np.array(sizes_of_cells(data, cells)).T
         status = [results[row].status if row in results else "reference" for row in range(len(cells))]
         overlap = tuple(results[row].overlap if row in results else () for row in range(len(cells)))
         columns = {"n_treated": n_treated, "n_control": n_control, "status": status}

@@ -1,5 +1,6 @@
 """What the user should know about the cells: missing estimates, covariates left out, and poor overlap."""
 
+import functools
 from collections import Counter
 from collections.abc import Sequence
 
@@ -38,7 +39,9 @@ def note_cells(data: Dataset, results: Sequence[CellResult], notes: Notes, trim:
 
 def _note_worse_balance(data: Dataset, results: Sequence[CellResult], notes: Notes) -> None:
     """Warn if weighting left the groups much further apart on a covariate, and name the worst case."""
-    worse = [[item for item in result.overlap if item.worsened.any()] for result in results]
+    # The cells of a batch share their comparisons.
+    is_worse = functools.cache(lambda item: item.imbalance.size and item.worsened.any())
+    worse = [list(filter(is_worse, result.overlap)) for result in results]
     if not any(worse):
         return
     worst = max((item for items in worse for item in items), key=lambda item: item.worsened.max())

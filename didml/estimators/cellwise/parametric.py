@@ -52,6 +52,10 @@ class Parametric(CellEstimator):
     def score(self, data: Dataset, cells: Sequence[Cell], context: CellContext) -> list[CellResult]:
         return self.compare(data, cells, two_arms(data, cells[0]), context)
 
+    def final_weights(self, sample: Sample, wide_edges: Sequence[int]) -> Floats:
+        """Each row's weight once the comparison units are reweighted, for the balance table."""
+        return _ByRow(self, sample, wide_edges).balanced
+
     def compare(
         self, data: Dataset, cells: Sequence[Cell], arms: Sequence[Arm], context: CellContext
     ) -> list[CellResult]:

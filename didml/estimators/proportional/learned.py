@@ -28,6 +28,10 @@ _SCORING_STEPS = 2
 # Where rows are weighted by an outcome, a zero counts as this share of the mean. It moves no estimate, and lets the
 # row's balancing weight be read off.
 _NEARLY_ZERO = 1e-9
+# Balancing needs each comparison unit's level. Its base outcome alone shares noise with its residual, which biases the
+# effect down by a term of order 1/n. Its two outcomes together do not, but need rho, whose squared error biases the
+# effect up. An even mixture halves each, and leaves them to offset each other.
+_BOTH_PERIODS = 0.5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -111,15 +115,17 @@ class LearnedRatio(Learned):
         learner, split = settings.learners.outcome, settings.split(data, context)
         fits = [_fit_trend(outcomes, nuisances, learner, split, repeat) for repeat in range(settings.repeats)]
         index, reliability = np.mean([fit.index for fit in fits], axis=0), np.mean([fit.reliability for fit in fits])
+        flexible = index
         if settings.balancing == "amle" and not isinstance(learner, BasisLearner):
             # The weights guard against what the chosen learner misses, so it cannot be the only judge.
-            reliability = max(reliability, _fit_trend(outcomes, nuisances, BasisLearner(), split, 0).reliability)
+            check = _fit_trend(outcomes, nuisances, BasisLearner(), split, 0)
+            flexible, reliability = check.index, max(reliability, check.reliability)
         if settings.folds != POOLING_FOLDS:
             split = replace(settings, folds=POOLING_FOLDS).split(data, context)
             fits = [_fit_trend(outcomes, nuisances, learner, split, repeat) for repeat in range(settings.repeats)]
 
         ratio = np.exp(index)
-        balanced, n_trimmed = self._weights(outcomes, nuisances, ratio, float(reliability))
+        balanced, n_trimmed = self._weights(outcomes, nuisances, ratio, np.exp(flexible), float(reliability))
         # The correction by the comparison rows' residuals is a factor on rho, which keeps the total positive.
         observed, predicted = balanced @ outcomes.later[other], balanced @ (ratio * outcomes.base)[other]
         if not (observed > 0 and predicted > 0):
@@ -155,15 +161,18 @@ class LearnedRatio(Learned):
         )
 
     def _weights(
-        self, outcomes: CellOutcomes, nuisances: Nuisances, ratio: Floats, reliability: float
+        self, outcomes: CellOutcomes, nuisances: Nuisances, ratio: Floats, flexible: Floats, reliability: float
     ) -> tuple[Floats, int]:
         """The comparison rows' weights, up to a factor, and how many were trimmed.
 
-        Under them, the two groups' expected outcomes are spread alike over the covariates.
+        Under them, the two groups' expected outcomes are spread alike over the covariates. `flexible` is rho from the
+        default learner.
         """
         sample, (treated, other) = outcomes.sample, outcomes.sample.groups
         if self.settings.balancing == "amle":
-            expected = _positive(ratio * outcomes.base)
+            level, both = outcomes.base.copy(), (outcomes.base + outcomes.later) / (1 + flexible)
+            level[other] += _BOTH_PERIODS * (both - level)[other]
+            expected = _positive(ratio * level)
             balancer = Balancer(nuisances.features, sample.weight * expected, treated, other)
             return balancer.weights(reliability) / expected[other], 0
         log_odds = nuisances.log_odds[:, 1, other].mean(axis=0)

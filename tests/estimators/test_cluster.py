@@ -10,11 +10,13 @@ import time
 import joblib
 import pandas as pd
 import pytest
+from dask.dataframe import read_parquet
 from distributed import Client, LocalCluster, WorkerPlugin
 from sklearn.linear_model import LinearRegression
 
 import didml
 from didml.cli import main
+from didml.data.by_period.source import DaskTable
 from didml.data.dataset import Dataset
 
 ROLES = {"unit": "unit", "time": "time", "cohort": "cohort"}
@@ -71,14 +73,15 @@ def test_the_command_line_takes_a_scheduler(client, tmp_path):
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "cluster.csv"), pd.read_csv(tmp_path / "serial.csv"))
 
 
-def test_a_worker_may_stop_mid_run(client, tmp_path):
-    marker = str(tmp_path / "stopped")
-
+def stop_once(client, marker, after=0):
     class StopOnce(WorkerPlugin):
-        """The first worker to finish a task exits before it can hand the result over."""
+        """The first worker to finish a task after so many exits before it can hand the result over."""
+
+        finished = 0
 
         def transition(self, key, start, finish, **details):
-            if finish == "memory":
+            self.finished += finish == "memory"
+            if finish == "memory" and self.finished > after:
                 try:
                     os.close(os.open(marker, os.O_CREAT | os.O_EXCL))
                 except FileExistsError:
@@ -86,6 +89,23 @@ def test_a_worker_may_stop_mid_run(client, tmp_path):
                 os._exit(1)
 
     client.register_plugin(StopOnce(), name="stop-once")
+
+
+@pytest.mark.filterwarnings("ignore::didml.DidmlWarning")
+def test_workers_read_their_own_periods_and_one_may_stop(client, tmp_path, monkeypatch):
+    data, marker = DATA.assign(state=DATA["unit"] % 9), str(tmp_path / "stopped")
+    data.to_parquet(tmp_path / "panel.parquet", index=False)
+    arguments, formula = ROLES | {"eligible": "eligible", "cluster": "state"}, "y ~ x1 + I(x2**2)"
+    monkeypatch.setattr(DaskTable, "read", lambda *arguments: pytest.fail("the caller read a period"))
+    stop_once(client, marker, after=8)
+    fit, serial = (didml.ddd(formula, each, **arguments) for each in (read_parquet(tmp_path / "panel.parquet"), data))
+    assert os.path.exists(marker)
+    assert fit.notes == serial.notes
+    pd.testing.assert_frame_equal(fit.tidy(), serial.tidy(), rtol=1e-5)
+
+
+def test_a_worker_may_stop_mid_run(client, tmp_path):
+    stop_once(client, marker := str(tmp_path / "stopped"))
     with joblib.parallel_config(backend="dask"):
         fit = FITS["mldid"]()
     assert os.path.exists(marker)

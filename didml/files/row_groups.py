@@ -105,4 +105,7 @@ def _matching(table: pa.Table, part: Part) -> pa.Table:
 
 
 def _plain(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Arrow compares neither dictionaries nor pandas' periods."""
+    if isinstance(values.type, pa.BaseExtensionType):
+        return pa.chunked_array([chunk.storage for chunk in values.chunks], values.type.storage_type)
     return values.cast(values.type.value_type) if pa.types.is_dictionary(values.type) else values

@@ -145,7 +145,7 @@ class GroupTime(Fit):
     @property
     def n(self) -> int:
         """The number of units."""
-        return parts.data(self).n_units
+        return parts.data(self).sample_size[1]
 
     @property
     def alp(self) -> float:

@@ -82,7 +82,8 @@ class Reader:
                     yield _ranks(column)
                 if is_numeric(column):
                     yield np.isfinite(column.to_numpy() if held_as_numbers(column) else to_numbers(column, "formula"))
-            if not terms.is_plain:
+            # Reading the outcome here, and not first in the outline, lets a message name the rows that hold text.
+            if not terms.is_plain or (terms is self.outcome and not is_numeric(frame[terms.variables[0]])):
                 yield from undefined_rows(terms, terms.inputs(frame, terms is self.outcome)).values()
 
     def units(self, frame: pd.DataFrame) -> tuple[Ints, pd.Index]:

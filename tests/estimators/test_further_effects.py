@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import didml
+from didml.data.formula import absorbed as formula_effects
+from didml.estimators.regression import further_effects
 
 pytestmark = pytest.mark.filterwarnings("ignore::didml.DidmlWarning")
 ROLES = {"unit": "unit", "time": "time", "cohort": "cohort"}
@@ -31,10 +33,18 @@ def panel():
     return data.assign(y=x + noise + trend + data["time"].ge(data["cohort"]) * data["cohort"], square=data["time"] ** 2)
 
 
+@pytest.fixture(params=[0, 10**6], ids=["by group", "by row"])
+def either_way(request, monkeypatch):
+    """Effects are held for whole groups of rows only in large panels, unless the limit is moved."""
+    for module in (formula_effects, further_effects):
+        monkeypatch.setattr(module, "ROWS_PER_GROUP", request.param)
+
+
 def numbers(result):
     return result.tidy()[["estimate", "std_error"]].to_numpy()
 
 
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("effects", AS_COVARIATES)
 @pytest.mark.parametrize(
     ("name", "options"), [("imputation", {}), ("sun_abraham", {}), ("twfe", {}), ("twfe", {"event_study": True})]
@@ -54,6 +64,7 @@ def test_absorbed_effects_equal_their_indicators(panel, name, options, effects):
     np.testing.assert_allclose(numbers(absorbed), numbers(expanded), rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.usefixtures("either_way")
 def test_cross_sections_and_leads(panel):
     options = {"time": "time", "cohort": "cohort", "cluster": "state", "inference": "asymptotic"}
     absorbed = didml.imputation("y ~ 1 | state[time]", panel, **options)
@@ -62,6 +73,7 @@ def test_cross_sections_and_leads(panel):
     np.testing.assert_allclose(numbers(absorbed.pretrends(1)), numbers(expanded.pretrends(1)), rtol=1e-6)
 
 
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("name", ["imputation", "twfe"])
 def test_what_is_absorbed_moves_no_calibrated_number(panel, name):
     data = panel[(panel["cohort"] != 2) & (panel["region"] < 3)]
@@ -75,6 +87,7 @@ def test_what_is_absorbed_moves_no_calibrated_number(panel, name):
     )
 
 
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("trends", ["unit[{}]", "state[{}]"])
 def test_trends_far_from_zero_and_in_months(panel, trends):
     months = dict(enumerate(pd.date_range("2001-10", periods=7, freq="MS"), 1))

@@ -60,10 +60,18 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder, "panel.csv"), index=False)
         printed = subprocess.run([options.rscript, "-e", IN_R, path], capture_output=True, text=True, check=True).stdout
-    for name, peer_seconds, peer_value, version in pd.read_csv(io.StringIO(printed), sep=r"\s+", header=None).to_numpy():
+    for name, peer_seconds, peer_value, version in pd.read_csv(
+        io.StringIO(printed), sep=r"\s+", header=None
+    ).to_numpy():
         seconds, overall = least_seconds(lambda name=name: getattr(didml, name)(FORMULA, data, **mc.PANEL).overall)
         row = {"estimator": name, "didml": seconds, f"fixest {version}": peer_seconds}
-        rows.append(row | {"ratio": f"{peer_seconds / seconds:.1f}", "gap in the estimate": f"{abs(overall.estimate - peer_value):.0e}"})
+        rows.append(
+            row
+            | {
+                "ratio": f"{peer_seconds / seconds:.1f}",
+                "gap in the estimate": f"{abs(overall.estimate - peer_value):.0e}",
+            }
+        )
     mc.publish(
         "further_effects_speed",
         options,

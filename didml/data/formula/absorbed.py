@@ -1,19 +1,21 @@
 """The fixed effects after a formula's ``|``, evaluated on the rows that stay."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from didml._types import Floats, Ints
-from didml.data.blocks import scatter
-from didml.data.columns import identify, to_numbers
-from didml.data.formula.effects import EffectTerm, FixedEffect
+from didml.data.blocks import if_any, scatter
+from didml.data.columns import factorize, identify, to_numbers
+from didml.data.formula.effects import ROWS_PER_GROUP, EffectTerm, FixedEffect
 from didml.data.formula.terms import MAX_COLUMNS
-from didml.data.ordering import Order
+from didml.data.ordering import Order, sorted_places
 from didml.data.selection import Selection
 from didml.data.table import Table, match_column
 from didml.errors import DataError
+from didml.linalg import codes_of
 from didml.options import Spec
 
 
@@ -45,6 +47,20 @@ class FurtherEffects:
             self._numbers[name] = to_numbers(table.frame[name], "as a slope after the formula's |")
             selection.drop_missing(name, ~np.isfinite(self._numbers[name]))
 
+    def regroup(self, order: Order) -> Order:
+        """The order with each cohort's units sorted by the large groups among the factors, which speeds the solver."""
+        units, keys = order.selection.layout.units, []
+        for name, codes in self._codes.items():
+            is_large = name not in self._time and (codes.max() + 1) * ROWS_PER_GROUP <= order.n_units
+            if is_large and (each := units.collapse(codes, if_any(~order.selection.keep))) is not None:
+                keys.append(order.units(each))
+        if not keys:
+            return order
+        # Numbered in order of appearance, the cohorts stay sorted, and the groups' names do not matter.
+        group = codes_of(order.units(order.selection.ranked_groups()[0]), *keys)
+        places = np.append(sorted_places(group, int(group.max()) + 1), order.n_units).astype(order.unit_place.dtype)
+        return replace(order, unit_place=places[np.minimum(order.unit_place, order.n_units)])
+
     def evaluate(self, order: Order) -> tuple[FixedEffect, ...]:
         """The effects in the sorted rows, without those that the unit and period effects already hold."""
         effects = {effect.name: effect for term in self._terms for effect in self._of_term(term, order)}
@@ -58,31 +74,40 @@ class FurtherEffects:
 
     def _of_term(self, term: EffectTerm, order: Order) -> list[FixedEffect]:
         layout, name = order.selection.layout, "^".join(term.factors)
-        codes = np.zeros(order.n_rows, dtype=np.int64)
-        for factor in term.factors:
-            levels = self._codes[factor][order.source_row]
-            codes = pd.factorize(codes * (int(levels.max()) + 1) + levels)[0]
-        codes, period = codes.astype(np.int32), layout.period[order.source_row]
-        in_units = self._spec.unit is not None and _constant_within(codes, order.unit)
+        codes, sizes = self._levels(term, order), order.selection.rows_per_period
+        in_units = self._spec.unit is not None and (codes is order.unit or _constant_within(codes, order.unit))
         are_units = in_units and codes.max() + 1 == order.n_units
         if are_units and not self._spec.unit_effects:
             raise DataError(
                 f'The formula asks for effects of {name}, but sample="stacked" has cohort effects in place of the '
                 "units'. Leave out one of the two."
             )
-        spanned = (in_units and self._spec.unit_effects) or _constant_within(codes, period)
+        spanned = (in_units and self._spec.unit_effects) or _constant_within(codes, np.arange(len(sizes)).repeat(sizes))
         effects = [FixedEffect(name, codes)] if term.intercepts and not spanned else []
         for slope in term.slopes:
             if not (term.intercepts or spanned):
                 # Without intercepts the variable's origin matters, so it is taken as it stands.
                 values = to_numbers(self._table.frame[slope], "as a slope without intercepts")[order.source_row]
-            else:
+            elif slope in self._time:
                 # A trend runs on the scale of event time, so that dates and text such as "2005Q3" work too.
-                values = layout.clock.positions[period] if slope in self._time else order.rows(self._numbers[slope])
+                values = (layout.clock.positions - layout.clock.positions[0]).repeat(sizes)
+            else:
+                values = order.rows(self._numbers[slope])
                 # Measured from one of the level's own values, a trend far from zero loses no digits.
                 values = values - scatter(values, codes, np.empty(codes.max() + 1))[codes]
             effects.append(FixedEffect(f"{name}[{slope}]", None if are_units else codes, values))
         return effects
+
+    def _levels(self, term: EffectTerm, order: Order) -> Ints:
+        """Each sorted row's combination of the term's factors, numbered from 0."""
+        if term.factors == (self._spec.unit,):
+            return order.unit
+        codes = np.zeros(order.n_rows, dtype=np.int64)
+        for factor in term.factors:
+            codes *= int(self._codes[factor].max()) + 1
+            codes += order.rows(self._codes[factor], np.empty(order.n_rows, self._codes[factor].dtype))
+            codes = factorize(pd.Series(codes, copy=False))[0].astype(np.int64)
+        return codes.astype(np.int32)
 
 
 def _constant_within(codes: Ints, group: Ints) -> bool:

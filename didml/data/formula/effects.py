@@ -10,6 +10,8 @@ from didml._types import Floats, Ints
 from didml.data.table import find_column
 from didml.errors import DataError
 
+# Groups with this many rows in a period are faster to sum as a whole than row by row. It affects no result.
+ROWS_PER_GROUP = 32
 _NAME = r"`[^`]*`|[^\s`^\[\]+,|~():*]+"
 _TERM = re.compile(
     rf"\s*(?P<factors>(?:{_NAME})(?:\s*\^\s*(?:{_NAME}))*)\s*"
@@ -46,6 +48,11 @@ class FixedEffect:
     name: str
     codes: Ints | None
     values: Floats | None = None
+
+    @property
+    def label(self) -> str:
+        """Its name in messages, where brackets alone would look like a factor's level."""
+        return self.name if self.values is None else f"{self.name} slopes"
 
     @property
     def n_levels(self) -> int:

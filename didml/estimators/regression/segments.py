@@ -75,7 +75,11 @@ class Segments:
     def cohort_tables(self, values: Floats, unit: Ints, n_units: int) -> Iterator[tuple[slice, slice, Any]]:
         """Each cohort's segments, its units, and that part of `table`. It is dense unless most entries are absent."""
         table, cohorts = self.table(values, unit, n_units), self.unit_ranges or [range(n_units)]
+        is_balanced = self.unit_ranges is not None and len(values) * len(cohorts) == len(self) * n_units
         for at, cohort in enumerate(cohorts):
             segments, units = slice(at, None, len(cohorts)), slice(cohort.start, cohort.stop)
+            if is_balanced:
+                yield segments, units, values.reshape(-1, n_units)[:, units]
+                continue
             part = table[segments][:, units]
             yield segments, units, part.toarray() if np.prod(part.shape) <= _DENSE_RATIO * part.nnz else part

@@ -44,5 +44,6 @@ class SunAbraham(TwoWayEstimator):
         terms = sparse.eye_array(index.size, format="csr")
         regression = TwoWay(index, terms, np.ones(index.size, dtype=bool), self.by_unit)
         contrasts = self.contrasts(index)
+        contrasts.resize(len(self), regression.n_terms)
         regression.credit_covariates(contrasts)
         return Contrasts.of(regression, contrasts)

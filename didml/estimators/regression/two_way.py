@@ -1,5 +1,6 @@
 """The fixed-effects regression of a dataset, on terms that depend on the cohort and the period, and on covariates."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,17 +8,17 @@ from scipy import sparse
 
 from didml._types import Floats, Ints, Mask
 from didml.data.blocks import blocks
-from didml.data.dataset import Dataset
+from didml.data.formula.effects import FixedEffect
 from didml.data.limits import check_memory
 from didml.estimators.regression.cohort_period_index import CohortPeriodIndex
+from didml.estimators.regression.further_effects import EffectColumns
 from didml.estimators.regression.solver import FixedEffectsRegression, RegressionProblem
-from didml.linalg import indicators
 
 
 class TwoWay(FixedEffectsRegression):
     """Weighted least squares of an outcome on `terms`, the dataset's covariates and, with `by_unit`, unit effects.
 
-    Of the dataset's further effects, the units' slopes are absorbed with them. The others lead the sparse regressors.
+    Of the dataset's further effects, the units' slopes are absorbed with them. The others follow the terms.
 
     Parameters
     ----------
@@ -49,13 +50,14 @@ class TwoWay(FixedEffectsRegression):
         weight = index.spread(fitted.astype(float))
         if data.weight is not None:
             weight *= data.weight
+        self._effects, self._first_effect = EffectColumns.of(index), terms.shape[1]
         super().__init__(
             RegressionProblem(
                 outcome=data.outcome if outcome is None else outcome,
                 weight=weight,
-                segments=index.segments,
-                terms=terms,
-                wide=_sparse_regressors(data),
+                segments=self._effects.segments,
+                terms=self._effects.after_terms(terms),
+                wide=self._effects.before_covariates(data.wide_of(slice(None))),
                 narrow=data.narrow_of,
                 n_narrow=len(data.covariates),
                 unit=data.unit if by_unit else None,
@@ -65,27 +67,24 @@ class TwoWay(FixedEffectsRegression):
         )
         self.left_out = np.flatnonzero(self._by_covariate(self.dropped))
 
-    def confounders(self, contrasts: Any) -> list[list[str]]:
-        """For each combination of the coefficients, the covariates and further effects that keep it unidentified."""
-        names = np.array(self.data.covariate_names, dtype=object)
-        involved = self.null_space.confounders(contrasts)
-        return [[*names[self._by_covariate(row)], *self._effects_among(row)] for row in involved]
+    def confounders(self, contrasts: Any, effects: Sequence[FixedEffect] | None = None) -> list[list[str]]:
+        """For each combination of the coefficients that is not identified, the covariates that keep it from being so.
 
-    def _effects_among(self, involved: Mask) -> list[str]:
-        """The further effects in a collinearity. The units' slopes have no columns, and are named if no other is."""
-        effects, sizes = self.data.effects, [effect.n_levels for effect in self.data.effects]
-        parts = np.split(involved[self.n_terms :], np.cumsum(sizes, dtype=int))
-        found = [effect for effect, part in zip(effects, parts, strict=False) if part.any()]
-        if involved.any() and not any(part.any() for part in parts):
-            found = [effect for effect in effects if effect.codes is None]
-        return [effect.name if effect.values is None else f"{effect.name} slopes" for effect in found]
+        The further `effects` follow, by default all of them: which of their columns are dropped is arbitrary.
+        """
+        names = np.array(self.data.covariate_names, dtype=object)
+        further = [effect.label for effect in (self.data.effects if effects is None else effects)]
+        involved = self.null_space.confounders(contrasts)
+        return [[*names[self._by_covariate(row)], *further] if row.any() else [] for row in involved]
 
     def confounders_of_rows(self, rows: Ints) -> list[str]:
         """The covariates and further effects that keep the fit from predicting these rows."""
         # One random sum of the rows depends on all that any of them does.
         weights = np.zeros(self.data.n_rows)
         weights[rows] = np.random.default_rng(0).normal(size=len(rows))
-        return self.confounders(self.transposed_times(weights)[None])[0]
+        return self.confounders(self.transposed_times(weights)[None], self._effects.by_segment + self._effects.by_row)[
+            0
+        ]
 
     def credit_covariates(self, contrasts: Any) -> None:
         """Move to the solution in which the covariates explain all that they can of these combinations of the terms.
@@ -118,21 +117,14 @@ class TwoWay(FixedEffectsRegression):
         outcome = self.problem.outcome.copy() if self._wide is None else self.problem.outcome - self._wide @ wide
         for rows in blocks(self.data.n_rows if len(narrow) else 0):
             outcome[rows] -= narrow @ self.data.narrow_of(rows)
+        is_effect = np.arange(self.n_terms) >= self._first_effect
+        if is_effect.any():
+            outcome -= self._segments.spread(self.terms @ (terms * is_effect))
         if self.problem.unit_slopes:
-            outcome -= self.unit_trends(outcome - self.index.spread(self.terms @ terms))
+            outcome -= self.unit_trends(outcome - self._segments.spread(self.terms @ (terms * ~is_effect)))
         return outcome
 
     def _by_covariate(self, marked: Mask) -> Mask:
         """Reorder a mask over the regressors as the dataset's covariates are: the narrow ones, then the wide."""
         n_wide = len(self.data.covariate_names) - self.problem.n_narrow
         return np.concatenate([marked[self._n_sparse :], marked[self._n_sparse - n_wide : self._n_sparse]])
-
-
-def _sparse_regressors(data: Dataset) -> sparse.csr_array | None:
-    """The columns of the further effects, and then the wide covariates."""
-    parts = [indicators(e.codes, e.n_levels, e.values) for e in data.effects if e.codes is not None]
-    if (wide := data.wide_of(slice(None))) is not None:
-        parts.append(wide)
-    if len(parts) > 1:
-        return sparse.hstack(parts, format="csr")
-    return parts[0] if parts else None

@@ -15,6 +15,8 @@ class Traits:
         Its rows are cells, ATT(g, t), rather than event times or one coefficient.
     cell_by_cell
         It estimates each cell from that cell's two periods alone; in a panel, from each unit's change in outcome.
+    by_period
+        With ``cluster=`` it needs only two periods' rows at a time, so its table may be larger than memory.
     triple
         It estimates triple differences, and needs ``eligible=``.
     learned
@@ -51,6 +53,7 @@ class Traits:
 
     by_cohort: bool = True
     cell_by_cell: bool = False
+    by_period: bool = False
     triple: bool = False
     learned: bool = False
     sparse_factors: bool = False

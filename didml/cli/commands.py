@@ -1,6 +1,7 @@
 """The commands that work on the user's files. Each takes the given arguments and returns an exit status."""
 
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -107,7 +108,11 @@ def _estimate(arguments: dict[str, Any]) -> Any:
     if scheduler is not None and settings.get("n_jobs") == 1:
         raise DataError("--n-jobs 1 keeps the work in this process, so --scheduler would have no effect. Drop one.")
     with running_on(scheduler):
-        return function_named(name)(arguments["formula"], _read(arguments), **settings)
+        path = Path(arguments["file"])
+        # Given its path, an estimator can read a Parquet file that is larger than memory by period.
+        is_parquet = path.is_dir() or path.suffix.lower() == ".parquet"
+        as_path = is_parquet and not (given(arguments, options.READER) or analyses.is_learned(arguments))
+        return function_named(name)(arguments["formula"], path if as_path else _read(arguments), **settings)
 
 
 def _taking(argument: str) -> list[str]:

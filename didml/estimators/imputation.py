@@ -18,6 +18,7 @@ class ImputationEstimator(Estimator):
 
     name = "imputation"
     traits = Traits(
+        crosscheck="saturated",
         further_effects=True,
         separate_pretrends=True,
         placebos="gaps from the mean of all earlier periods",

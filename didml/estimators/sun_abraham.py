@@ -16,7 +16,9 @@ class SunAbrahamEstimator(Estimator):
     """Each cell is a coefficient of one regression that is saturated in cohorts and periods."""
 
     name = "sun_abraham"
-    traits = Traits(further_effects=True, placebos="gaps from the reference period, against one fixed group")
+    traits = Traits(
+        crosscheck="saturated", further_effects=True, placebos="gaps from the reference period, against one fixed group"
+    )
 
     def solve(self, problem: Problem) -> Solution:
         data, spec = problem.data, self.spec

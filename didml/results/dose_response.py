@@ -1,7 +1,6 @@
 """A fit with a continuous dose, and its curves."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,7 +16,6 @@ from didml.report import dose_plots
 from didml.results.base import method_call
 from didml.results.docstrings import filled_from
 from didml.results.fit import Fit
-from didml.results.panels import Sections
 from didml.results.result import Result
 
 if TYPE_CHECKING:
@@ -175,10 +173,6 @@ class DoseFit(Fit):
                 f"{distinct[-1]:.6g}. The curve is not identified beyond them."
             )
         return pd.unique(doses.ravel()), discrete
-
-    def _sections(self, better: str | None) -> Sections:
-        curves = [self._panel(title, partial(self.response, kind)) for kind, title in _TITLES.items()]
-        return {"Dose response": curves} | super()._sections(better)
 
 
 def _test_flat(coefficients: Estimates) -> WaldTest:

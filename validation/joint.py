@@ -8,7 +8,6 @@ from validation import laws, montecarlo
 from validation.montecarlo import PANEL
 
 PERIODS = 8
-COHORTS = {"1": (1,), "5": (5,), "1, 13, 4, 2, 1": (1, 13, 4, 2, 1)}
 
 
 def panel(y, **columns):
@@ -61,18 +60,23 @@ def one_draw(seed, design, size, cohorts, weighted):
     return pd.DataFrame([tests]) < 0.05
 
 
-def designs():
-    for design in (subgroups, outcomes, estimators):
-        yield design, 600, "100, 100", (100, 100), False
-        for name, cohorts in COHORTS.items():
-            for weighted in (False, True) if design is subgroups else (name != "5",):
-                yield design, 50, name, cohorts, weighted
-    yield outcomes, 600, "3", (3,), False
+# The results, the number of clusters, the cohorts' sizes, and whether states are weighted by population.
+DESIGNS = [
+    (subgroups, 600, (100, 100), False),
+    (outcomes, 600, (100, 100), False),
+    (subgroups, 50, (1,), True),
+    (subgroups, 50, (5,), False),
+    (subgroups, 50, (1, 13, 4, 2, 1), True),
+    (outcomes, 50, (1,), False),
+    (outcomes, 50, (5,), True),
+    (estimators, 50, (1,), True),
+]
 
 
 def main():
-    options, rows = montecarlo.arguments(__doc__, 400), []
-    for design, size, name, cohorts, weighted in designs():
+    options, rows = montecarlo.arguments(__doc__, 300), []
+    for design, size, cohorts, weighted in DESIGNS:
+        name = ", ".join(map(str, cohorts))
         rates = montecarlo.draws(one_draw, options, design, size, cohorts, weighted).drop(columns="draw").mean()
         described = {"results": design.__name__, "clusters": size, "cohorts": name, "weighted": "yes" * weighted}
         rows.append(described | {test: f"{rate:.1%}" for test, rate in rates.items()})

@@ -146,7 +146,9 @@ def _describe(named: dict[str, Result], estimates: Estimates) -> FitDescription:
     """The heading: the facts that all the results share, and a line on each. The counts are the largest sample's."""
     abouts = {name: parts.about(result) for name, result in named.items()}
     first, *others = abouts.values()
-    spec = replace(first.spec, bootstrap=0)
+    # An estimator's own settings, such as a link, label the rows only if they hold for all.
+    same_settings = all(about.spec.settings == first.spec.settings for about in others)
+    spec = replace(first.spec, bootstrap=0, settings=first.spec.settings if same_settings else {})
     facts = [fact for fact in first.facts if fact[0] != "Inference" and all(fact in each.facts for each in others)]
     for name, about in abouts.items():
         differing = [fact for heading, fact in about.facts if heading in ("Formula", "Sample")]

@@ -1,6 +1,7 @@
 """A fit by synthetic difference-in-differences."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,15 +9,24 @@ import pandas as pd
 
 from didml._types import Floats
 from didml.data.columns import sort_order
-from didml.errors import DataError, examples, plain
+from didml.errors import DataError, check_choice, examples, plain
 from didml.inference.pretest import PRETEST
 from didml.inference.wald import WaldTest
+from didml.report import page
+from didml.report.page import Panel
 from didml.report.synthetic_plots import plot_paths
 from didml.results.docstrings import documented
 from didml.results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_GUIDE = (
+    "The synthetic control is shifted to meet the treated under the time weights, so each later gap is an effect. The "
+    "weights were chosen to fit the earlier periods: a close fit there is no test of the design."
+)
+# The report draws this many cohorts, the largest, and lists this many of each one's controls.
+_MOST_COHORTS, _MOST_CONTROLS = 12, 10
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -66,24 +76,31 @@ class SyntheticFit(Fit):
         return self._by_period(treated=self._paths[:, 0], synthetic=self._paths[:, 1])
 
     @documented
-    def plot(self, ax: "Axes | None" = None, cohort: Any = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, kind: str = "paths", cohort: Any = None) -> "Axes":
         """Draw a cohort's treated and synthetic paths above its time weights, and return the axes.
 
         Parameters
         ----------
         {ax}
+        kind : {"paths", "effects"}
+            "effects" draws the cells with their intervals instead, as for any fit.
         cohort : optional
-            The cohort to draw. By default, the one with the most weight in the overall effect.
+            The cohort whose paths are drawn. By default, the one with the most weight in the overall effect.
 
         {synthetic_example}
         >>> fit.plot(cohort=4).get_title()
         'Cohort 4 and its synthetic control (one of 3 cohorts)'
         """
-        position = self._largest() if cohort is None else self._position(cohort)
+        check_choice("kind", kind, ("paths", "effects"))
+        if kind == "effects":
+            if cohort is not None:
+                raise DataError('kind="effects" draws every cohort. Leave cohort out.')
+            return super().plot(ax)
+        position = self._largest_first()[0] if cohort is None else self._position(cohort)
         data, (treated, synthetic) = self._data, self._paths[position]
         table = pd.DataFrame({"time": data.clock.label(data.periods), "treated": treated, "synthetic": synthetic})
         table["weight"] = self._time_weights[position]
-        view = self._view()
+        view = self._heading()
         return plot_paths(view, table, self._names()[position], len(self._paths), bool(data.covariate_names), ax)
 
     @documented
@@ -106,9 +123,9 @@ class SyntheticFit(Fit):
                 return position
         raise DataError(f"cohort={cohort!r} is not in this fit, whose cohorts are {examples(labels, 12)}.")
 
-    def _largest(self) -> int:
+    def _largest_first(self) -> list[int]:
         position = np.searchsorted(self._data.estimated_cohorts, self._effects.cohort)
-        return int(np.bincount(position, self._effects.mass).argmax())
+        return list(np.argsort(-np.bincount(position, self._effects.mass), kind="stable"))
 
     def _by_period(self, **columns: Floats) -> pd.DataFrame:
         return self._by_cohort("time", self._data.clock.label(self._data.periods), **columns)
@@ -120,7 +137,17 @@ class SyntheticFit(Fit):
         return pd.DataFrame({"cohort": cohorts[cohort], name: keys[key], **values})
 
     def _guide(self) -> str:
-        return (
-            "The synthetic control is shifted to meet the treated under the time weights, so each later gap is an "
-            "effect. The weights were chosen to fit the earlier periods: a close fit there is no test of the design."
-        )
+        return _GUIDE
+
+    def _cohort_panels(self) -> list[Panel]:
+        """For the report: each cohort's paths, and the controls with the most weight."""
+        by_cohort = [rows.drop(columns="cohort") for _, rows in self.unit_weights().groupby("cohort", sort=False)]
+        return [
+            Panel(
+                f"Cohort {(name := self._names()[position])}",
+                guide="" if at else _GUIDE,
+                figure=page.image(partial(self.plot, cohort=name)),
+                table=by_cohort[position].nlargest(_MOST_CONTROLS, "weight"),
+            )
+            for at, position in enumerate(sorted(self._largest_first()[:_MOST_COHORTS]))
+        ]

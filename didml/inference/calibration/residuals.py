@@ -134,6 +134,8 @@ def untreated_residuals(
             leverage += means.leverage(codes) - masses / masses.sum()
         if leverage.sum() > _MOST_LEVERAGE * np.count_nonzero(masses):
             return 0
+        if means is not None and data.cluster is not None:
+            leverage += 1 - means.leverage(codes) - means.surviving_variance(codes)
         level = totals[holder] / np.where(known, weights[holder], 1)
         residual = outcome[rows] - level if means is None else means.removed_from(outcome[rows] - level)
         residual -= (inverse @ (design @ (fitting * residual))) @ design

@@ -34,7 +34,7 @@ class ExtendedTWFE(Estimator):
     """One pooled quasi-likelihood model with cohort and period effects, and an indicator for each cell."""
 
     name = "etwfe"
-    traits = Traits(saturated=True, compared="never", no_common_base=_NO_REFERENCE)
+    traits = Traits(saturated=True, compared="never", crosscheck="saturated", no_common_base=_NO_REFERENCE)
 
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec)
@@ -46,7 +46,6 @@ class ExtendedTWFE(Estimator):
         if self.exposure is not None and self.family != "poisson":
             raise DataError('exposure= is the population at risk of a count, so it needs family="poisson".')
         self.on_link = spec.settings["scale"] == "link" and self.family != "gaussian"
-        self._offset: Floats | None = None
 
     @classmethod
     def traits_for(cls, settings: Mapping[str, Any]) -> Traits:
@@ -67,10 +66,12 @@ class ExtendedTWFE(Estimator):
                 f"exposure={self.exposure!r} is zero or negative in {count(wrong, 'row')}. Pass the population at risk "
                 "itself rather than its log, and drop the rows that have none."
             )
-        self._offset = np.log(exposure)
         names = data.covariate_names[:at] + data.covariate_names[at + 1 :]
         return replace(
-            prepared, data=replace(data, covariates=np.delete(data.covariates, at, 0), covariate_names=names)
+            prepared,
+            data=replace(
+                data, covariates=np.delete(data.covariates, at, 0), covariate_names=names, offset=np.log(exposure)
+            ),
         )
 
     def model(self, prepared: Prepared) -> tuple[tuple[Cell, ...], PooledModel]:
@@ -81,7 +82,7 @@ class ExtendedTWFE(Estimator):
             cells = tuple(cell for cell in plan_cells(data, spec) if cell.comparison)
         else:
             cells = tuple(cell for cell in plan_cells(data, spec) if cell.time > cell.base)
-        return cells, PooledModel(data, cells, self.family, self._offset)
+        return cells, PooledModel(data, cells, self.family)
 
     def solve(self, problem: Problem) -> Solution:
         data, (cells, model) = problem.data, self.model(problem.prepared)

@@ -69,10 +69,10 @@ class PooledModel:
         The cohort-periods that have rows and no indicator: all but those of the cells, unless they are references.
     """
 
-    def __init__(self, data: Dataset, cells: Sequence[Cell], family: str, offset: Floats | None) -> None:
+    def __init__(self, data: Dataset, cells: Sequence[Cell], family: str) -> None:
         self.data, self.index = data, CohortPeriodIndex(data)
         self.design, self.kept = orthonormal_design(data.covariates_of(slice(None)))
-        offset = np.zeros(data.n_rows) if offset is None else offset
+        offset = np.zeros(data.n_rows) if data.offset is None else data.offset
         self.rows = GlmData(FAMILIES[family], data.outcome, data.weights_of(slice(None)), offset, self.design)
         starts = self.index.starts.tolist()
         self.blocks = [slice(*starts[at : at + 2]) for at in range(self.index.size)]

@@ -51,6 +51,7 @@ RECORDS = [
             "periods": "Periods increasing",
             "starts": "starts sorted",
             "outcome": "Rows",
+            "offset": "Rows",
             "unit": "Rows <Units",
             "weight": "Rows nonnegative",
             "source_row": "Rows nonnegative",

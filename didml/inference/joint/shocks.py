@@ -121,7 +121,7 @@ class _JointModel:
 
     def _moved(self, result: int, model: ErrorModel, entries: list[tuple[Floats, Ints, Ints]]) -> ShockResponse:
         """One result's response to the joint model's shocks, with the variance correction that it had."""
-        response, before = self.responses[result], self.models[result]
+        response = self.responses[result]
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
         shape = response.error_map.shape[1], len(model.source_cluster) * model.n_periods
         placing = sparse.csr_array((values, (rows, columns)), shape)

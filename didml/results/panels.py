@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from didml.errors import DataError
-from didml.inference.wald import WaldTest
 from didml.report import page
 from didml.report.page import Panel
 from didml.results.guard import Unusable
@@ -17,7 +16,6 @@ if TYPE_CHECKING:
 Sections = dict[str, list[Panel]]
 # One step of a report, which makes a panel or several.
 Step = Callable[[], Panel | list[Panel]]
-PRETEST_GUIDE = "A small p-value is evidence against parallel trends before adoption. A large one does not prove them."
 
 
 def panels_or_reason(build: Step, title: str = "") -> list[Panel]:
@@ -42,8 +40,3 @@ def attempt(title: str, build: Callable[[], Panel]) -> Panel:
 def picture(title: str, guide: str, plot: Callable[..., "Axes"]) -> Panel:
     """A panel that has only a plot, and a guide to reading it."""
     return attempt(title, lambda: Panel(guide=guide, figure=page.image(plot)))
-
-
-def pretest_panel(test: WaldTest) -> Panel:
-    """The pre-test's line, with a guide to reading it if it could be computed."""
-    return Panel(guide="" if test.reason else PRETEST_GUIDE, lines=(test.summary(),))

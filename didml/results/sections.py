@@ -110,10 +110,10 @@ def _dose_panel(fit: DoseFit, kind: str, window: Window) -> Panel:
 
 
 def _cell_sections(fit: Fit, better: str | None, window: Window) -> Plan:
-    pretest = partial(_leads_panel, fit, window) if isinstance(fit, ImputationFit) else None
-    plan = _event_study_sections(
-        fit, partial(fit.aggregate, "event"), pretest or partial(_pretest_panel, fit, fit.pretest)
-    )
+    pretest = partial(_pretest_panel, fit, fit.pretest)
+    if isinstance(fit, ImputationFit):
+        pretest = partial(_leads_panel, fit, window)
+    plan = _event_study_sections(fit, partial(fit.aggregate, "event"), pretest)
     # One cohort's periods and cells are its event times, and its mean is the overall effect.
     if len(np.unique(fit._effects.cohort)) > 1:
         plan["Cohorts and periods"] = [
@@ -125,9 +125,9 @@ def _cell_sections(fit: Fit, better: str | None, window: Window) -> Plan:
         plan["Cohorts and periods"] = [partial(_cells_panel, fit)]
     plan["Diagnostics"] = [lambda: fit.diagnostics()._panels()]
     if isinstance(fit, LearnedFit):
-        steps: list[Step] = []
-        reasons = panels_or_reason(lambda: steps.extend(heterogeneity_steps(fit, better)) or [])
-        plan["Heterogeneity"] = steps or [lambda: reasons]
+        scored = (fit._effects.event[list(fit._scores)] >= 0).any()
+        nothing = partial(Panel, reason="No cell from adoption on has an estimate, so there is nothing to analyse.")
+        plan["Heterogeneity"] = heterogeneity_steps(fit, better) if scored else [nothing]
     return plan
 
 

@@ -9,7 +9,7 @@ from didml.cells import Cell
 from didml.data.dataset import Dataset
 from didml.estimators.cellwise.cell_result import Scores
 from didml.estimators.cellwise.overlap import Overlap, standardised
-from didml.estimators.cellwise.parametric import Parametric, _ByRow
+from didml.estimators.cellwise.parametric import Parametric
 from didml.estimators.cellwise.samples import CellFailure, draw_sample, two_arms
 from didml.estimators.cellwise.triple import four_arms
 
@@ -43,7 +43,7 @@ def parametric_weighting(data: Dataset, cell: Cell, name: str, method: str) -> W
         return None
     try:
         sample = draw_sample(data, [cell], [arms[0], named[0]], dense=False)
-        balanced = _ByRow(Parametric(method), sample, data.wide_edges).balanced
+        balanced = Parametric(method).final_weights(sample, data.wide_edges)
     except CellFailure:
         return None
     edge = sample.groups[len(sample.groups) // 2].start
@@ -64,7 +64,7 @@ def covariate_changes(data: Dataset, cell: Cell, overlap: Overlap, weighting: We
     levels = [data.narrow_of(part) for part in rows]
     means, variances = _moments(levels, weights)
     found, known = standardised(means, variances), overlap.imbalance[:, : len(data.covariates)]
-    same_rows, same_weights = np.isclose(found, known, _SAME, _SAME, equal_nan=True).all(axis=1)
+    same_rows, same_weights = (np.allclose(found[at], known[at], _SAME, _SAME, equal_nan=True) for at in range(2))
     if data.paired:
         means, variances = _moments([_own_changes(data, cell, part) for part in rows], weights)
     else:

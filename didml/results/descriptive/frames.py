@@ -23,6 +23,8 @@ class DescriptiveTable(pd.DataFrame):
     _layout: ClassVar[Callable[[pd.DataFrame], pd.DataFrame]]
     _rows: ClassVar[Callable[[pd.DataFrame], pd.DataFrame]]
 
+    attrs: dict[Any, Any]
+
     @property
     def _constructor(self) -> Callable[..., pd.DataFrame]:
         def construct(*arguments: Any, **options: Any) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from didml.data.prepare import Prepared
 from didml.data.strata import cluster_of_units, effective_clusters, strata_leave_residuals
 from didml.errors import Notes
 from didml.inference.calibration.choice import FEW_CLUSTERS
-from didml.inference.calibration.shocks import FEWEST_CLUSTERS
+from didml.inference.calibration.shocks import FEWEST_CLUSTERS, Shocks
 from didml.linalg import codes_of
 from didml.options import Spec
 
@@ -56,6 +56,19 @@ def cluster_by_small_strata(prepared: Prepared, spec: Spec, notes: Notes) -> tup
     )
     data = replace(data, cluster=data.stratum, cluster_ids=data.stratum_ids)
     return replace(prepared, data=data), replace(spec, cluster=spec.strata)
+
+
+def note_unsimulated(shocks: Shocks, spec: Spec, notes: Notes) -> None:
+    """Warn if small strata's comparison clusters are too many to simulate one by one, so that they absorb nothing."""
+    if (data := shocks.data).stratum is None:
+        return
+    last_cohort = shocks.parent_cluster[shocks.subcluster[data.cohort_ranges[data.cohort[-1]].start :]]
+    if shocks.error_model.bundled[last_cohort].any() and has_small_strata(data, spec):
+        notes.warn(
+            f"Standard errors may be too small, as strata of {spec.strata!r} have few comparison clusters, and there "
+            "are too many clusters to calibrate each one. Cluster at a level that holds whole strata, or use coarser "
+            "strata."
+        )
 
 
 def _treated_weight(data: Dataset, stratum: Ints) -> Floats:

@@ -95,6 +95,7 @@ SETTINGS: Group = {
     "scale": _value("NAME", "etwfe: effects in levels (level, the default), or as log ratios or log odds (link)"),
     "degree": _value("N", "dose_response: the spline's degree (default: 3)", int),
     "knots": _value("N", "dose_response: the spline's knots (default: 0)", int),
+    "same_switchers": _switch("switching: only switchers that have every effect (default: off)"),
     "event_study": _switch("twfe, three_way_fe: a coefficient for each event time (default: off)"),
     "engine": _value("NAME", "twfe, three_way_fe: pyfixest (default) or linearmodels"),
 }

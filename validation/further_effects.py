@@ -41,8 +41,8 @@ def main():
         options,
         "# Further fixed effects and trends",
         "`python -m validation.further_effects`",
-        f"False rejections of the overall effect at 5%, in {options.draws} placebo laws on fifty states over 11 periods. "
-        f"States are weighted by log-normal populations, and lie in {REGIONS} regions with their own shocks.",
+        f"False rejections of the overall effect at 5%, in {options.draws} placebo laws on fifty states over 11 "
+        f"periods. States are weighted by log-normal populations, and lie in {REGIONS} regions with their own shocks.",
         pd.DataFrame(rows),
     )
 

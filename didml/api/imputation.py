@@ -32,6 +32,9 @@ def imputation(
     Y_it = a_i + b_t + X_it'c is fitted to the untreated rows, and ATT(g, t) is the mean of Y_it less that value over
     cohort g's rows in period t. It assumes parallel trends in every period. Standard errors are Gardner's.
 
+    Further effects and trends follow a bar, as in ``"y ~ x | region^year + county[year]"``. Treated rows whose value
+    the untreated rows do not determine are dropped and counted.
+
     Parameters
     ----------
     anticipation : int

@@ -36,7 +36,8 @@ def twfe(
     the first period are dropped, and standard errors are clustered by unit with no small-sample factor.
 
     A coefficient that covariates absorb is missing, and its `status` names the term. If that leaves no effect, as with
-    state-by-year effects when whole states adopt, the fit is refused.
+    state-by-year effects when whole states adopt, the fit is refused. Further effects and trends follow a bar, as in
+    ``"y ~ x | region^year + state[year]"``; didml's own solver then takes the place of the `engine`.
 
     Parameters
     ----------

@@ -27,7 +27,7 @@ def check_effects(terms: Sequence[EffectTerm], spec: Spec) -> None:
     if spec.traits.cell_by_cell or spec.traits.doses:
         remedy += ". To compare units only within groups, as region^year does, pass strata= where it is offered"
     raise DataError(
-        f"{spec.estimator} takes no fixed effects after the formula's '|': it removes unit and period effects itself. "
+        f"{spec.estimator} takes no fixed effects after the formula's '|'. Unit and period effects are removed for you. "
         f"{remedy}. imputation, sun_abraham and twfe absorb further effects and trends."
     )
 

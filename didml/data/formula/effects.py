@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from didml._types import Floats, Ints
+from didml.data.formula.dialect import split_effects, split_formula
 from didml.data.table import find_column
 from didml.errors import DataError
 
@@ -60,11 +61,12 @@ class FixedEffect:
         return 0 if self.codes is None else int(np.max(self.codes)) + 1
 
 
-def parse_effects(text: str, names: Sequence[str]) -> tuple[EffectTerm, ...]:
-    """The terms of the text after the bar. It is only matched against the columns' names, and never run."""
+def parse_effects(text: str, names: Sequence[str] | None) -> tuple[EffectTerm, ...]:
+    """The terms of the text after the bar. It is only matched against any `names` of columns, and never run."""
 
     def columns(listed: str | None) -> tuple[str, ...]:
-        return tuple(find_column(name.strip("`"), names, "The formula") for name in re.findall(_NAME, listed or ""))
+        written = [name.strip("`") for name in re.findall(_NAME, listed or "")]
+        return tuple(name if names is None else find_column(name, names, "The formula") for name in written)
 
     terms, position = [], 0
     while position < len(text) or not position:
@@ -78,3 +80,11 @@ def parse_effects(text: str, names: Sequence[str]) -> tuple[EffectTerm, ...]:
             terms.append(EffectTerm(columns(found["factors"]), columns(found["slopes"]), not found["bare"]))
         position = found.end()
     return tuple(terms)
+
+
+def written_effects(formula: str) -> list[tuple[str, ...]]:
+    """For a table's rows of fixed effects: the factors of each one after the bar. A slope is written ``a[x]``."""
+    text, rows = split_effects(split_formula(formula)[1])[1], []
+    for term in () if text is None else parse_effects(text, None):
+        rows += [term.factors] * term.intercepts + [(f"{'^'.join(term.factors)}[{slope}]",) for slope in term.slopes]
+    return rows

@@ -16,7 +16,7 @@ from didml.report.views import View
 from didml.results import storage
 from didml.results.docstrings import documented
 from didml.results.guard import Guarded
-from didml.results.panels import Sections, attempt
+from didml.results.panels import attempt
 from didml.results.storage.omissions import storable_spec
 
 if TYPE_CHECKING:
@@ -177,10 +177,6 @@ class Presentable(Guarded, ABC):
     def _headline(self) -> str:
         """The name of the overall effect, which then leads the report. Empty if it should not."""
         return ""
-
-    def _sections(self, better: str | None) -> Sections:
-        """The report's sections. `better` is the direction of the outcome that is a gain, if the user gave one."""
-        return {"Estimates": [self._panel(self.title, lambda: self)]}
 
     def _panel(
         self,

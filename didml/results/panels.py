@@ -12,8 +12,6 @@ from didml.results.guard import Unusable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The report's sections in order: the heading of each, and its panels.
-Sections = dict[str, list[Panel]]
 # One step of a report, which makes a panel or several.
 Step = Callable[[], Panel | list[Panel]]
 

@@ -85,8 +85,8 @@ def _plan(fit: Presentable, shown: Presentable, better: str | None, window: Wind
         ]
     if isinstance(fit, DoseFit):
         plan["Dose response"] = [partial(_dose_panel, fit, kind, window) for kind in ("effect", "slope", "placebo")]
-    if isinstance(shown, SyntheticFit):
-        plan["Synthetic control"] = [partial(picture, "", shown._guide(), shown.plot)]
+    if isinstance(fit, SyntheticFit):
+        plan["Synthetic control"] = [fit._cohort_panels]
     if isinstance(shown, Fit):
         return plan | _cell_sections(shown, better, window)
     if isinstance(shown, Result) and shown.kind == "event":

@@ -104,7 +104,7 @@ def _build() -> argparse.ArgumentParser:
     _add_group(command_parser, _READING, options.READER)
     _add_group(command_parser, "output", options.OUTPUTS)
 
-    command_parser = add("do", commands.do, "run the csdid, drdid and estat commands of a Stata do-file")
+    command_parser = add("do", commands.do, "run the DiD commands of a Stata do-file")
     command_parser.add_argument("file", metavar="FILE", help="the do-file; it saves a plot with 'graph export'")
 
     command_parser = add(

@@ -49,7 +49,9 @@ class ExtendedTWFE(Estimator):
 
     @classmethod
     def traits_for(cls, settings: Mapping[str, Any]) -> Traits:
-        return replace(cls.traits, no_common_base="") if settings.get("control") == "never" else cls.traits
+        ratios = settings.get("family") == "poisson" and settings.get("scale") == "link"
+        refusal = "" if settings.get("control") == "never" else _NO_REFERENCE
+        return replace(cls.traits, log_ratios=ratios, no_common_base=refusal)
 
     def prepare(self, table: Any) -> Prepared:
         """Check the table, and take the log of the exposure apart from the covariates."""

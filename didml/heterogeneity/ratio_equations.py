@@ -61,8 +61,12 @@ def solve_ratios(scores: CellScores, designs: Sequence[Floats], unwhiten: Floats
     design, weight = stacked.regressors[:, treated], scores.data.weights_of(stacked.rows[treated])
 
     # Rows that only zeros inform would send a coefficient to infinity. Without them, the others keep their estimates.
-    usable = np.ones(len(weight), dtype=bool)
-    for positive in (observed[treated] > 0, expected[treated] > _VANISHING * expected[treated].mean()):
+    # So would those whose total without treatment is negative once the comparison rows have corrected it.
+    usable, untreated = np.ones(len(weight), dtype=bool), np.where(treated, expected, expected - observed)
+    corrected = expected[treated] * (
+        Gram(design, weight * expected[treated]).solve(stacked.instruments @ untreated) @ design
+    )
+    for positive in (observed[treated] > 0, corrected > _VANISHING * expected[treated].mean()):
         usable &= ~Gram(design, 1.0 * (positive & usable)).undetermined(design.T)
     instruments, identified = stacked.instruments, np.ones(len(unwhiten), dtype=bool)
     if not usable.all():
@@ -70,8 +74,7 @@ def solve_ratios(scores: CellScores, designs: Sequence[Floats], unwhiten: Floats
         spanned = Gram(design, 1.0 * usable)
         instruments, identified = instruments * ~spanned.undetermined(instruments.T), ~spanned.undetermined(unwhiten)
 
-    target = instruments @ np.where(treated, expected, expected - observed)
-    solution = solve_exponential(-design, weight * usable * observed[treated], -target)
+    solution = solve_exponential(-design, weight * usable * observed[treated], -instruments @ untreated)
     if solution is None:
         notes.warn(_NO_SOLUTION)
         solution, identified = np.zeros(len(design)), np.zeros(len(unwhiten), dtype=bool)

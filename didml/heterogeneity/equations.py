@@ -11,6 +11,7 @@ from didml.errors import Notes
 from didml.estimators.cellwise.cell_result import Scores
 from didml.heterogeneity.cell_scores import CellScores
 from didml.heterogeneity.responses import CellTerms
+from didml.heterogeneity.within_strata import NO_SPREAD, rebalance_within_strata
 from didml.linalg import Gram
 
 NO_COMPARISON = (
@@ -62,7 +63,7 @@ def score_equations(
     instruments, response = design * cell.signed_weight, cell.residual.copy()
     target = instruments[:, treated] @ design[:, treated].T
     projectors, leverage = [], np.zeros(len(weight))
-    for sign, edges in zip(cell.signs[1:], pairwise(cell.edges[1:]), strict=True):
+    for group, (sign, edges) in enumerate(zip(cell.signs[1:], pairwise(cell.edges[1:]), strict=True), 1):
         rows = slice(*edges)
         group_design = design[:, rows]
         gram = Gram(group_design, weight[rows])
@@ -70,12 +71,21 @@ def score_equations(
             notes.warn(NO_COMPARISON)
         projector = gram.inverse @ (group_design * weight[rows])
         projectors.append(projector)
-        each = np.einsum("ij,ij->j", group_design, projector)
+        if scores.data.stratum is None:
+            each, trend = np.einsum("ij,ij->j", group_design, projector), projector @ response[rows]
+            response[rows] -= trend @ group_design
+            response[treated] += sign * (trend @ design[:, treated])
+            instruments[:, rows] += (sign * target - instruments[:, rows] @ group_design.T) @ projector
+        else:
+            each, determined = rebalance_within_strata(
+                scores.data, cell, group, design, complete, instruments, response
+            )
+            if not determined:
+                notes.warn(NO_SPREAD)
         leverage[rows] = pooled_leverage(scores, each, scores.data.unit[cell.rows[rows]], max(round(each.sum()), 1))
-        trend = projector @ response[rows]
-        response[rows] -= trend @ group_design
-        response[treated] += sign * (trend @ design[:, treated])
-        instruments[:, rows] += (sign * target - instruments[:, rows] @ group_design.T) @ projector
+    if scores.data.stratum is not None:
+        # Comparison rows that lack a regressor still enter their strata's means.
+        complete[treated.stop :] = True
     regressors = (design * (np.arange(len(weight)) < treated.stop))[:, complete]
     equations = MomentEquations(
         response[complete], regressors, instruments[:, complete], cell.rows[complete], leverage[complete]

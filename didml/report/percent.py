@@ -6,11 +6,15 @@ import pandas as pd
 from didml.report.views import View
 
 # The results whose rows are effects. A slope, or a contrast with any weights, is no ratio of two means.
-_EFFECTS = ("cells", "event", "cohort", "calendar", "simple", "subgroups", "curve", "gates")
+_EFFECTS = ("cells", "event", "cohort", "calendar", "simple", "bins", "subgroups", "curve", "gates")
+
+
+def _has_log_ratios(view: View) -> bool:
+    return view.spec.link == "log" or view.spec.traits.log_ratios
 
 
 def _shows_log_ratios(view: View) -> bool:
-    return view.spec.link == "log" and view.kind in _EFFECTS and "estimate" in view.table
+    return _has_log_ratios(view) and view.kind in _EFFECTS and "estimate" in view.table
 
 
 def percent(log_ratio: float) -> str:
@@ -45,4 +49,4 @@ def percent_lines(view: View) -> list[str]:
 
 def affected(view: View) -> str:
     """What the effects are effects on, for an axis."""
-    return f"log mean {view.outcome}" if view.spec.link == "log" else view.outcome
+    return f"log mean {view.outcome}" if _has_log_ratios(view) else view.outcome

@@ -9,7 +9,7 @@ from didml.errors import DataError
 from didml.estimators.registry import ESTIMATORS, names_with
 from didml.traits import Traits
 
-_TABLES = ("aggregate", "decompose", *HETEROGENEITY)
+_TABLES = ("aggregate", "decompose", "response", *HETEROGENEITY)
 _OF_EVENT_STUDY = ("sensitivity", "power")
 _WITH_TERMS = ("blp", "subgroups")
 _APPLIES_TO = {
@@ -46,6 +46,8 @@ def check(arguments: dict[str, Any]) -> None:
     estimator = arguments["estimator"]
     if "decompose" in arguments and estimator not in (takers := names_with(lambda traits: traits.decomposable)):
         raise DataError(f"--decompose does not apply to {estimator}, only to --estimator {', '.join(takers)}.")
+    if "response" in arguments and "dose" not in arguments_of(estimator):
+        raise DataError(f"--response does not apply to {estimator}, only to --estimator dose_response.")
     if "balance" in arguments and not _traits(arguments).by_cohort:
         limit = "--effects" if "effects" in arguments_of(estimator) else "--min-event and --max-event"
         raise DataError(f"--balance does not apply to {estimator}. Limit its periods with {limit}.")

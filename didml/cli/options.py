@@ -147,6 +147,7 @@ ANALYSES: Group = {
         float,
         **_optional(0.8),
     ),
+    "response": _value("KIND", "dose_response: the effect (default), slope or placebo by dose", **_optional()),
     "decompose": {"action": "store_true", "help": "twfe: Goodman-Bacon's decomposition"},
     "pretest": {"action": "store_true", "help": "also the joint test of parallel trends before adoption"},
 }

@@ -7,7 +7,7 @@ import pandas as pd
 from didml.api.by_period import problem_by_period, source_by_period
 from didml.api.describe import describe
 from didml.api.inference import Inference, choose_inference, note_model
-from didml.api.small_strata import cluster_by_small_strata
+from didml.api.small_strata import cluster_by_small_strata, note_unsimulated
 from didml.data.dataset import Dataset
 from didml.data.prepare import Prepared, prepare
 from didml.data.time.clock import whole_if_possible
@@ -77,6 +77,7 @@ def _with_inference(problem: Problem, solution: Solution, notes: Notes) -> Estim
     if problem.calibrated:
         shocks = problem.shocks(solution.linearization.net_outcome)
         note_model(shocks, notes)
+        note_unsimulated(shocks, problem.spec, notes)
         response = solution.linearization.response(shocks)
         if response is None or response.loadings.shape[0] != size:
             raise ContractError(f"{solution.title} does not give the response of each estimate to the shocks.")

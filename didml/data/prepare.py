@@ -124,7 +124,7 @@ def prepare(
     estimated = selection.settle_design(needs_comparison, keep_late_cohorts)
 
     outcome = outcomes.at_kept_rows(selection)
-    order = covariates.order(selection, outcome, by_content=learned or spec.bootstrap > 0)
+    order = effects.regroup(covariates.order(selection, outcome, by_content=learned or spec.bootstrap > 0))
     n_rows = order.n_rows if copies is None else layout.number(order.source_row)
     widest = _WIDEST_AT_SCALE if n_rows > _MANY_ROWS and not learned else WIDEST
     matrix, wide, encoder = covariates.evaluate(order, MAX_COLUMNS if learned and not sparse else widest)

@@ -172,11 +172,20 @@ class Dataset:
 
     def row_spans(self, period: int, spans: Sequence[slice]) -> list[slice]:
         """The rows, as slices, that the units in `spans` have in one period."""
-        start, stop = self.starts[period : period + 2].tolist()
-        edges = [(span.start, span.stop) for span in spans]
-        if stop - start < self.n_units:
-            edges = self.unit[start:stop].searchsorted(np.array(edges, self.unit.dtype)).tolist()
-        return [slice(start + low, start + high) for low, high in edges]
+        return [slice(self._first_row(period, span.start), self._first_row(period, span.stop)) for span in spans]
+
+    def _first_row(self, period: int, unit: int) -> int:
+        """Where a period's rows from this unit on begin. Cells ask for the same few units again and again."""
+        if (row := self._first_rows.get((period, unit))) is None:
+            start, stop = self.starts[period : period + 2].tolist()
+            is_whole = stop - start == self.n_units
+            row = start + int(unit if is_whole else self.unit[start:stop].searchsorted(self.unit.dtype.type(unit)))
+            self._first_rows[period, unit] = row
+        return row
+
+    @cached_property
+    def _first_rows(self) -> dict[tuple[int, int], int]:
+        return {}
 
     def rows_of(self, period: int, units: Ints) -> Ints:
         """Each unit's row in a period, or -1 where it has none."""

@@ -12,8 +12,8 @@ from didml._types import Floats, Ints
 
 # Where this many neighbours share a code on average, a dot product for each run is faster than bincount.
 _LONG_RUN = 300
-# Up to this many groups, and this many entries of their dummies, so is one product with those.
-_FEW_GROUPS, _MOST_DUMMIES = 16, 2**16
+# Up to this many groups and runs, so is one sum over all the runs.
+_FEW_GROUPS, _FEW_RUNS = 64, 256
 
 
 def codes_of(*columns: np.ndarray) -> Ints:
@@ -60,26 +60,24 @@ class Grouping:
     size: int
 
     @lazy
-    def _runs(self) -> list[tuple[int, slice]] | None:
-        """The runs of observations with one code, if they are long."""
-        differs = self.codes[1:] != self.codes[:-1]
-        if (np.count_nonzero(differs) + 1) * _LONG_RUN > len(self.codes):
-            return None
-        edges = [0, *(np.flatnonzero(differs) + 1).tolist(), len(self.codes)]
-        return [(int(self.codes[start]), slice(start, stop)) for start, stop in pairwise(edges)]
+    def _starts(self) -> Ints:
+        """Where each run of observations with one code begins."""
+        differs = np.ones(len(self.codes), dtype=bool)
+        np.not_equal(self.codes[1:], self.codes[:-1], out=differs[1:])
+        return differs.nonzero()[0]
 
     @lazy
-    def _dummies(self) -> Floats | None:
-        is_small = self.size <= _FEW_GROUPS and self.size * len(self.codes) <= _MOST_DUMMIES
-        return np.eye(self.size).take(self.codes, axis=1) if is_small else None
+    def _run_dummies(self) -> Floats:
+        return np.eye(self.size).take(self.codes[self._starts], axis=1)
 
     def sums(self, columns: Floats, weight: Floats) -> Floats:
         """Each variable's weighted sum in each group. The result has a row for each group."""
-        if self._dummies is not None:
-            return np.dot(self._dummies * weight, columns.T)
-        if self._runs is None:
-            return group_sums(self.codes, self.size, columns, weight).T
-        sums = np.zeros((self.size, len(columns)))
-        for code, run in self._runs:
-            sums[code] += columns[:, run] @ weight[run]
-        return sums
+        starts = self._starts
+        if 0 < len(starts) * _LONG_RUN <= len(self.codes):
+            sums = np.zeros((self.size, len(columns)))
+            for start, stop in pairwise([*starts.tolist(), len(self.codes)]):
+                sums[self.codes[start]] += columns[:, start:stop] @ weight[start:stop]
+            return sums
+        if self.size <= _FEW_GROUPS and 0 < len(starts) <= _FEW_RUNS:
+            return np.dot(self._run_dummies, np.add.reduceat(columns * weight, starts, axis=1).T)
+        return group_sums(self.codes, self.size, columns, weight).T

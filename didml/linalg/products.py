@@ -13,7 +13,7 @@ from didml.linalg.blocks import passes, row_blocks
 ROUNDING = 1e-24
 # These choose between equivalent routines, and affect speed alone.
 _THIN_VARIABLES, _THIN_OBSERVATIONS = 10, 4000
-_FREES_GIL = 23
+_FREES_GIL, _FEW_PARTS = 23, 4
 _MEDIAN_SAMPLE = 16
 
 
@@ -86,9 +86,14 @@ class Moments:
 
     @classmethod
     def pooled(cls, parts: Sequence["Moments"]) -> "Moments":
-        if len(parts) == 1:
-            return parts[0]
-        return cls.total(*cls.stacked(parts))
+        if len(parts) > _FEW_PARTS:
+            return cls.total(*cls.stacked(parts))
+        mass, mean, scatter = parts[0].mass, parts[0].mean, parts[0].scatter
+        for part in parts[1:]:
+            gap, share = part.mean - mean, part.mass / (mass + part.mass)
+            scatter = scatter + part.scatter + gap[:, None] * (gap * (mass * share))
+            mass, mean = mass + part.mass, mean + gap * share
+        return cls(mass, mean, scatter)
 
     @staticmethod
     def stacked(parts: Sequence["Moments"]) -> tuple[Floats, Floats, Floats]:
@@ -109,4 +114,4 @@ class Moments:
     def covariance(self) -> Floats:
         """Exactly zero for columns that vary by rounding error alone."""
         varies = self.scatter.diagonal() > ROUNDING * self.mass * self.mean**2
-        return self.scatter * (varies[:, None] & varies) / self.mass
+        return (self.scatter if varies.all() else self.scatter * (varies[:, None] & varies)) / self.mass

@@ -18,6 +18,8 @@ COLLINEAR = 1e-11
 # A vector lies outside a matrix's span if more than this share of its length does. That is of the order of the root of
 # COLLINEAR, as lengths are roots of sums of squares.
 OUTSIDE_SPAN = 1e-6
+# Up to this condition number, a matrix's plain inverse keeps eleven digits, and costs less than its eigenvectors.
+_WELL_CONDITIONED = 1e5
 
 
 def independent_columns(gram: Floats, squares: Floats | None = None) -> tuple[Ints, Floats]:
@@ -100,13 +102,25 @@ class Symmetric:
     def _directions(self) -> tuple[Floats, Floats, Floats]:
         """The determined directions with their eigenvalues, and the other directions."""
         values, vectors = np.linalg.eigh(self._matrix)
-        if values[0] > self._tolerance * values[-1]:
-            return vectors, values, vectors[:, :0]
         determined = values > self._tolerance * values[-1]
         return vectors[:, determined], values[determined], vectors[:, ~determined]
 
     @lazy
+    def _plain_inverse(self) -> Floats | None:
+        """None unless every direction is well determined. The product of the traces bounds the condition number."""
+        if not self._matrix.size:
+            return None
+        lower, failed = linalg.lapack.dpotrf(self._matrix, lower=True)
+        if failed:
+            return None
+        root = linalg.lapack.dtrtri(lower, lower=True)[0]
+        bound = float(np.vdot(lower.T, lower.T)) * float(np.vdot(root.T, root.T))
+        return np.dot(root.T, root) if bound < _WELL_CONDITIONED and bound * self._tolerance < 1 else None
+
+    @lazy
     def inverse(self) -> Floats:
+        if self._plain_inverse is not None:
+            return self._plain_inverse
         directions, values, _ = self._directions
         return (directions / values) @ directions.T
 
@@ -114,13 +128,15 @@ class Symmetric:
         return vectors @ self._matrix
 
     def solve(self, vectors: Floats) -> Floats:
+        if self._plain_inverse is not None:
+            return vectors @ self._plain_inverse
         # One tiny eigenvalue would swamp the other directions' digits in the inverse.
         directions, values, _ = self._directions
         return (vectors @ directions / values) @ directions.T
 
     def undetermined(self, points: Floats) -> Mask:
         """For each point, given as a row, whether its fitted value differs between the solutions."""
-        if not self._directions[2].size:
+        if self._plain_inverse is not None:
             return np.zeros(points.shape[:-1], dtype=bool)
         outside = np.linalg.norm(points @ self._directions[2], axis=-1)
         return outside > OUTSIDE_SPAN * np.linalg.norm(points, axis=-1)

@@ -13,8 +13,8 @@ import time
 import warnings
 from pathlib import Path
 
-# For each workload: the fastest other package, and how many warm runs didml and the others get.
-RACES = {"survey-ddd": ("moderndid", 3, 1), "notyet": ("diff-diff", 9, 5)}
+# For each workload: the fastest other package, and how many warm runs didml, the earlier didml and that package get.
+RACES = {"survey-ddd": ("moderndid", 3, 1, 0), "notyet": ("diff-diff", 9, 5, 3)}
 EARLIER = "didml, earlier"
 
 
@@ -49,19 +49,20 @@ def rows(name, baseline):
     from validation.benchmarks import peers
     from validation.benchmarks.workloads import WORKLOADS
 
-    peer, our_runs, their_runs = RACES[name]
+    peer, our_runs, earlier_runs, their_runs = RACES[name]
     results = {"didml": measure("didml", name, our_runs)}
     if baseline:
-        results[EARLIER] = measure("didml", name, their_runs, baseline)
+        results[EARLIER] = measure("didml", name, earlier_runs, baseline)
     if version := peers.version(peer):
         results[f"{peer} {version}"] = measure(peer, name, their_runs)
     ours = results["didml"]
     for package, result in results.items():
-        warm = statistics.median(result["warm"])
         row = {"work": f"{WORKLOADS[name].title}, {WORKLOADS[name].units:,}" * (result is ours), "package": package}
-        row |= {"cold": f"{result['cold']:.2f}", "warm": f"{warm:.3f}", "warm runs": len(result["warm"])}
+        row |= {"cold": f"{result['cold']:.2f}", "warm": "", "warm runs": len(result["warm"])}
+        if result["warm"]:
+            warm = statistics.median(result["warm"])
+            row |= {"warm": f"{warm:.3f}", "times didml's, warm": f"{warm / statistics.median(ours['warm']):.1f}"}
         if result is not ours:
-            row["times didml's, warm"] = f"{warm / statistics.median(ours['warm']):.1f}"
             row["difference"] = f"{abs(result['last'] - ours['last']):.0e}"
         yield row
 
@@ -88,7 +89,8 @@ def main():
         f"`python -m validation.benchmarks.cell_designs` on {hardware()}. Times are processor seconds, summed over "
         "threads, from the table in memory to the event study with standard errors. Cold is a new process's imports "
         "and first run, and warm is the median of the runs after it."
-        + f" “{EARLIER}” is the checkout given as `--baseline`, the last release." * bool(options.baseline),
+        + f" “{EARLIER}” is the checkout given as `--baseline`, the last release."
+        * bool(options.baseline),
         "The survey has 200,000 rows, 15 years, 50 states, 10 cohorts, 5 covariates and weights. didml clusters by "
         "state and calibrates, and moderndid does neither. The panel has 100,000 units, 10 periods, 6 cohorts and 5 "
         "covariates. Both compare with the not yet treated. The difference is between the estimates at the last event "

@@ -1,6 +1,6 @@
 """Regression, weighting and doubly robust estimators of a two-by-two design (Sant'Anna and Zhao 2020)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import ClassVar
@@ -19,7 +19,7 @@ from didml.estimators.cellwise.samples import Arm, Sample, draw_sample, two_arms
 from didml.estimators.cellwise.weighted_means import TwoByTwoProblem
 from didml.learners.absorbed import sparse_design
 from didml.learners.design import Design, Products
-from didml.linalg import Grouping, orthonormal_design
+from didml.linalg import Grouping, orthonormal_design, passes
 
 # Residuals below 1e-14 of the outcomes, here squared, are the last digits of a double.
 _EXACT_FIT = 1e-28
@@ -93,12 +93,17 @@ class _Rows:
 
     @lazy
     def outcomes(self) -> Floats:
-        pieces = (piece.cross(self.outcome[:, at] * self.weight[at]) for at, piece in self.design.pieces())
+        pieces = (piece.cross(self.outcome[:, at] * self.weight[at]) for at, piece in _pieces(self.design, self.weight))
         return reduce(np.add, pieces)
 
     def times_fitted(self, coefficients: Floats) -> "_Rows":
         weight = self.design.fitted(coefficients)
         return replace(self, weight=np.multiply(weight, self.weight, out=weight))
+
+
+def _pieces(design: Design, weight: Floats) -> Iterable[tuple[slice, Design]]:
+    """`Design.pieces`, without their cost in the many samples that have only one."""
+    return [(slice(None), design)] if len(passes(len(weight))) == 1 else design.pieces()
 
 
 def _design(sample: Sample, edges: Sequence[int], n_treated: int) -> tuple[Design, Ints]:
@@ -128,7 +133,7 @@ class _ByRow(TwoByTwoProblem[_Rows]):
         return [_Rows(at, self.designs[at], outcome[:, rows], weight[rows]) for at, rows in enumerate(self.groups)]
 
     def by_subcluster(self, subclusters: Subclusters) -> tuple[Ints, Callable[[_Rows], Floats]]:
-        codes = subclusters.of_unit.take(self.sample.unit)
+        codes = subclusters.of_unit.take(self.sample.unit).astype(np.intp, copy=False)
         is_present = np.bincount(codes) > 0
         codes, present = (is_present.cumsum() - 1).take(codes), is_present.nonzero()[0]
         groupings = [Grouping(codes[rows], len(present)) for rows in self.groups]
@@ -144,7 +149,7 @@ class _ByRow(TwoByTwoProblem[_Rows]):
                 (term.weight, multiple) for term, multiple in multiples.items() if term.group == group and multiple
             ]
             lines = [(term.weight, line) for term, line in fitted.items() if term.group == group]
-            for at, piece in self.designs[group].pieces():
+            for at, piece in _pieces(self.designs[group], self.weight[rows]):
                 values = influence[:, rows][:, at]
                 np.multiply(outcome[:, rows][:, at], sum(weight[at] * times for weight, times in direct), out=values)
                 before += _squares(values)
@@ -157,4 +162,4 @@ class _ByRow(TwoByTwoProblem[_Rows]):
 
 def _squares(rows: Floats) -> Floats:
     """Each row's sum of squares."""
-    return np.einsum("ij,ij->i", rows, rows)
+    return np.dot(rows, rows[0]) if len(rows) == 1 else np.einsum("ij,ij->i", rows, rows)

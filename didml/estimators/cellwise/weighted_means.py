@@ -167,7 +167,7 @@ class TwoByTwoProblem(Generic[_Term]):
         """A mean's terms, and the factor that turns their weights into signed shares."""
         terms = [(self.reweighted if mean.reweighted else self.plain)[group] for group in mean.groups]
         if not mean.divisor:
-            return terms, mean.sign / sum(term.total[0] for term in terms)
+            return terms, mean.sign / float(sum(term.total[0] for term in terms))
         return terms, mean.sign / float(np.prod([self._mass(groups) ** power for groups, power in mean.divisor]))
 
     @lazy
@@ -201,26 +201,28 @@ class TwoByTwoProblem(Generic[_Term]):
         the fitted value of those coefficients, in the third.
         """
         slopes = {group: term.gram.solve(cross(term)) for group, term in self.regressions.items()}
-        zero, intercept = np.zeros(cross(self.plain[0]).shape), np.arange(self.n_columns) == 0
+        zero = np.zeros(cross(self.plain[0]).shape)
         estimates, by_propensity = zero[:, 0], zero
         multiples: dict[_Term, float] = defaultdict(float)
         fitted: dict[_Term, Floats] = defaultdict(lambda: zero)
         for mean, terms, factor, total in self._parts:
             line = zero.copy()
             for group, multiple in mean.fitted.items():
-                line += multiple * slopes[group]
+                line += slopes[group] if multiple == 1 else multiple * slopes[group]
             value = factor * sum((cross(term)[:, 0] for term in terms if mean.observed), line @ total)
             estimates = estimates + value
             if not mean.divisor:
                 line[:, 0] -= mean.sign * value
             for groups, power in mean.divisor:
+                intercept = np.arange(self.n_columns) == 0
                 for term in (self.plain[group] for group in groups):
                     fitted[term] = fitted[term] - np.outer(value * power / self._mass(groups), intercept)
+            line *= factor
             for term in terms:
                 multiples[term] += mean.observed * factor
-                fitted[term] = fitted[term] + factor * line
+                fitted[term] = fitted[term] + line if term in fitted else line
                 if mean.reweighted:
-                    by_propensity = by_propensity + factor * (mean.observed * cross(term) + term.gram.times(line))
+                    by_propensity = by_propensity + mean.observed * factor * cross(term) + term.gram.times(line)
         if not self.nuisance_error:
             return estimates, multiples, fitted
         for group, lever in self.levers.items():

@@ -126,7 +126,8 @@ def main():
         "`python -m validation.benchmarks.states --baseline FOLDER --peer PYTHON --counties uninsured.csv`. Figures "
         "are processor seconds on one thread, cold / warm: the first and second run in a new process, after importing "
         f"the package. A run of over {PATIENCE} s is made once, and then stands for both. The baseline is the last "
-        "release. didml's inference is calibrated, with uniform bands; diff-diff's is asymptotic.",
+        "release. didml's inference is calibrated, with uniform bands; diff-diff's is asymptotic. Other work on "
+        "the machine moves these figures by up to half.",
         f"The panel has {STATES} states, of which {COHORTS} adopt, each in its own month where there are enough. The "
         "counties are the US Census Bureau's uninsured rates, with five covariates, weights and state clusters.",
         pd.DataFrame(rows),

@@ -26,8 +26,7 @@ def plot_paths(
     places, weights = canvas.key_axis(ax, table["time"]), table["weight"].to_numpy()
     before = ~np.isnan(weights)
     ax.plot(places, table["treated"], color=canvas.BLUE, marker="o", ms=3, label="Treated", gid="treated")
-    style = {"color": canvas.RED, "linestyle": "--", "label": "Synthetic control", "gid": "synthetic"}
-    ax.plot(places, table["synthetic"], **style)
+    ax.plot(places, table["synthetic"], "--", color=canvas.RED, label="Synthetic control", gid="synthetic")
     low, high = ax.get_ylim()
     height = (high - low) * _BARS / (1 - 2 * _BARS)
     floor, scaled = low - 1.4 * height, weights[before] / weights[before].max() * height

@@ -142,7 +142,7 @@ def _fixed_effects(view: View) -> list[tuple[str, ...]]:
     time, cohort = str(spec.time), spec.cohort or "cohort"
     by_unit = spec.unit is not None and spec.sample != "stacked"
     if spec.eligible is None:
-        return [(str(spec.unit) if by_unit else cohort,), (time,)]
+        return list(dict.fromkeys([(str(spec.unit) if by_unit else cohort,), (time,), *view.further_effects]))
     return [(str(spec.unit),) if by_unit else (cohort, spec.eligible), (cohort, time), (spec.eligible, time)]
 
 

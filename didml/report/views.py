@@ -23,6 +23,8 @@ class View:
         Settings and sample counts, as pairs of a heading and its text.
     labels
         Variable labels, by column name.
+    further_effects
+        A regression's fixed effects after the formula's bar, each as the columns that make it.
     p_values
         Those of the result's joint tests.
     better
@@ -47,6 +49,7 @@ class View:
     n_clusters: int = 0
     calibrated: bool = False
     better: str | None = None
+    further_effects: tuple[tuple[str, ...], ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

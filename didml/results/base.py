@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from didml.data.formula.effects import written_effects
 from didml.options import Spec
 from didml.report import page, text
 from didml.report.labels import term_labels
@@ -156,6 +157,7 @@ class Presentable(Guarded, ABC):
             n_units=about.n_units,
             facts=about.facts,
             labels=about.labels,
+            further_effects=tuple(written_effects(about.spec.formula)) if about.spec.traits.pooled_regression else (),
         )
 
     def _shown(self, labelled: bool = False) -> pd.DataFrame:

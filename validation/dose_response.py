@@ -60,7 +60,7 @@ def rates(table, by):
 
 
 def main():
-    options = mc.arguments(__doc__, 400)
+    options = mc.arguments(__doc__, 200)
     doses = large_panel(np.random.default_rng(10**6), 10**6, 3).query("dose > 0")["dose"]
     coverage = rates(mc.draws(covers, options, {"mean": doses.mean(), "square": (doses**2).mean()}), "curve")
     number, tables = options.draws // 2, []

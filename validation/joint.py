@@ -60,34 +60,38 @@ def one_draw(seed, design, size, cohorts, weighted):
     return pd.DataFrame([tests]) < 0.05
 
 
-# The results, the number of clusters, the cohorts' sizes, and whether states are weighted by population.
+# The results, the number of clusters, the cohorts' sizes, whether states are weighted, and the share of the draws.
 DESIGNS = [
-    (subgroups, 600, (100, 100), False),
-    (outcomes, 600, (100, 100), False),
-    (subgroups, 50, (1,), True),
-    (subgroups, 50, (5,), False),
-    (subgroups, 50, (1, 13, 4, 2, 1), True),
-    (outcomes, 50, (1,), False),
-    (outcomes, 50, (5,), True),
-    (estimators, 50, (1,), True),
+    (subgroups, 600, (100, 100), False, 1),
+    (outcomes, 600, (100, 100), False, 1),
+    (subgroups, 50, (1,), True, 1),
+    (subgroups, 50, (5,), False, 0.5),
+    (subgroups, 50, (1, 13, 4, 2, 1), True, 0.5),
+    (outcomes, 50, (1,), False, 0.5),
+    (outcomes, 50, (5,), True, 0.5),
+    (estimators, 50, (1,), True, 0.5),
 ]
 
 
 def main():
     options, rows = montecarlo.arguments(__doc__, 300), []
-    for design, size, cohorts, weighted in DESIGNS:
-        name = ", ".join(map(str, cohorts))
-        rates = montecarlo.draws(one_draw, options, design, size, cohorts, weighted).drop(columns="draw").mean()
+    for design, size, cohorts, weighted, share in DESIGNS:
+        name, number = ", ".join(map(str, cohorts)), round(share * options.draws)
+        rates = montecarlo.draws(one_draw, options, design, size, cohorts, weighted, number=number)
         described = {"results": design.__name__, "clusters": size, "cohorts": name, "weighted": "yes" * weighted}
-        rows.append(described | {test: f"{rate:.1%}" for test, rate in rates.items()})
+        rows.append(
+            described
+            | {"draws": number}
+            | {test: f"{rate:.1%}" for test, rate in rates.drop(columns="draw").mean().items()}
+        )
     montecarlo.publish(
         "joint",
         options,
         "# Tests across results",
-        f"False rejections at 5% in {options.draws} draws without any effect, with a simulation error of "
-        f"{100 * (0.95 * 0.05 / options.draws) ** 0.5:.1f} points. Each result is an overall effect under "
-        'inference="auto", which is calibrated unless the cohorts have 100 clusters. "difference" is the contrast of '
-        'the first two results, and "any adjusted p" is the family-wise error rate.',
+        "False rejections at 5% without any effect. The simulation error is 1.3 points with 300 draws, and 1.8 with "
+        '150. Each result is an overall effect under inference="auto", which is calibrated unless the cohorts have 100 '
+        'clusters. "difference" is the contrast of the first two results, and "any adjusted p" is the family-wise '
+        "error rate.",
         "\n".join(f"- {design.__name__}: {design.__doc__}" for design in (subgroups, outcomes, estimators)),
         pd.DataFrame(rows),
     )

@@ -61,7 +61,8 @@ def projection_response(
     shocks = model.shocks
     size, outer = shocks.n_subclusters, unwhiten @ inverse
     scores_by_period = np.zeros((len(inverse), shocks.mixing.shape[0], len(data.periods)))
-    on_coefficients, loadings, moments = [], [], []
+    on_coefficients: list[Floats] = []
+    loadings, moments = [], []
     for cell, design, cell_terms in zip(cells, designs, terms, strict=True):
         subcluster = shocks.subcluster[data.unit[cell.rows]]
         for group, (start, stop) in enumerate(pairwise(cell.edges)):

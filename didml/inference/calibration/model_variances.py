@@ -61,7 +61,7 @@ class ModelVariances:
 def _absorbed(block: Block, moments: MomentMap, with_error: Floats) -> tuple[Floats, Floats, Floats]:
     """A block's `absorbed`, `contrasts` and `shared`, in the faster of two ways."""
     model, (size, clusters, length) = block.response.error_model, block.loadings.shape
-    periods = (moments.periods[block.moments] & block.listed[:, :, None]).any(axis=1)
+    periods = np.asarray((moments.periods[block.moments] & block.listed[:, :, None]).any(axis=1))
     sources, rank, n_periods = len(model.source_cluster), min(clusters, length), max(periods.sum(axis=1).max(), 1)
     union = np.unique(block.moments[block.listed])
     n_dense = np.count_nonzero(moments.dense_row[block.moments] >= 0) / size
@@ -97,7 +97,7 @@ def _through_shocks(
     placed = sparse.csc_array((entries.data, places, entries.indptr), (size * sources * n_times, entries.shape[0]))
     maps = (placed @ loadings.transpose(0, 2, 1)[listed]).reshape(size, sources, n_times, -1)
     is_dense = listed & (moments.dense_row[used] >= 0)
-    for at in np.flatnonzero(is_dense.any(axis=1)):
+    for at in np.flatnonzero(is_dense.any(axis=1)).tolist():
         chosen = moments.dense[moments.dense_row[used[at, is_dense[at]]]]
         if not periods[at].all():
             chosen = chosen.reshape(len(chosen), sources, -1)[:, :, times[at]].reshape(len(chosen), -1)

@@ -162,7 +162,9 @@ class DoseFit(Fit):
             return distinct, True
         if at is None:
             low, high = np.quantile(self._doses, [_TAIL, 1 - _TAIL])
-            return np.linspace(*((low, high) if low < high else distinct[[0, -1]]), _POINTS), False
+            if low == high:
+                low, high = distinct[0], distinct[-1]
+            return np.linspace(low, high, _POINTS), False
         try:
             doses = np.asarray(at, dtype=float)
         except (TypeError, ValueError):

@@ -25,7 +25,7 @@ class AttGT(Stratifiable):
     """R's and Stata's spellings pass their own variant of the `scorer`, and Stata's its own `cells` and `title`."""
 
     name = "att_gt"
-    traits = Traits(cell_by_cell=True, crosscheck="group_time")
+    traits = Traits(cell_by_cell=True, by_period=True, crosscheck="group_time")
 
     def __init__(
         self, spec: Spec, scorer: Parametric | None = None, cells: Sequence[Cell] | None = None, title: str = ""

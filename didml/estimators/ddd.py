@@ -25,7 +25,7 @@ class DDD(Estimator):
     """Ortiz-Villavicencio and Sant'Anna's estimator, or with ``method="ml"`` its cross-fitted form."""
 
     name = "ddd"
-    traits = Traits(cell_by_cell=True, triple=True, crosscheck="group_time")
+    traits = Traits(cell_by_cell=True, by_period=True, triple=True, crosscheck="group_time")
 
     @classmethod
     def traits_for(cls, settings: Mapping[str, Any]) -> Traits:

@@ -99,7 +99,7 @@ class StratifiedSample:
         matching = Matching.of(data, cells[0])
         if not matching.matched.any():
             raise CellFailure(f"{EMPTY_GROUP} stratum with both treated units and their comparison")
-        present = matching.coefficients.any(axis=1)
+        present = np.count_nonzero(matching.coefficients, axis=1) > 0
         sample = draw_sample(data, cells, list(compress(matching.arms, present)), dense)
         coefficients = matching.coefficients[present][:, matching.matched]
         if not sample.paired:

@@ -163,7 +163,7 @@ class _Problem:
             regression = self._regress(group, fitting, gap)
         level = means.of(outcome[:, rows])
         expected, residual = level[:, stratified.stratum[treated]], outcome[:, rows] - level[:, means.stratum]
-        by_regression = 0.0
+        by_regression: Floats | float = 0.0
         if regression is not None:
             slopes, errors = regression.fit(outcome)
             expected, residual = expected + slopes @ centred[:, treated], residual - slopes @ centred[:, rows]

@@ -71,4 +71,6 @@ class WithinRegression:
     def undetermined(self, gap: Floats) -> bool:
         """Whether ``gap @ slopes`` depends on which collinear column was dropped."""
         gap = np.pad(gap, (0, len(self._gram) - len(gap)))
-        return bool(np.linalg.norm(gap - self._gram @ self._inverse @ gap) > OUTSIDE_SPAN * max(np.linalg.norm(gap), 1))
+        return bool(
+            np.linalg.norm(gap - self._gram @ self._inverse @ gap) > OUTSIDE_SPAN * np.maximum(np.linalg.norm(gap), 1)
+        )

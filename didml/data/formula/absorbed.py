@@ -9,13 +9,13 @@ import pandas as pd
 from didml._types import Floats, Ints
 from didml.data.blocks import if_any, scatter
 from didml.data.columns import factorize, identify, to_numbers
-from didml.data.formula.effects import ROWS_PER_GROUP, EffectTerm, FixedEffect
+from didml.data.fixed_effect import ROWS_PER_GROUP, FixedEffect
+from didml.data.formula.effects import EffectTerm
 from didml.data.formula.terms import MAX_COLUMNS
 from didml.data.ordering import Order, sorted_places
 from didml.data.selection import Selection
 from didml.data.table import Table, match_column
 from didml.errors import DataError
-from didml.linalg import codes_of
 from didml.options import Spec
 
 
@@ -27,8 +27,8 @@ def check_effects(terms: Sequence[EffectTerm], spec: Spec) -> None:
     if spec.traits.cell_by_cell or spec.traits.doses:
         remedy += ". To compare units only within groups, as region^year does, pass strata= where it is offered"
     raise DataError(
-        f"{spec.estimator} takes no fixed effects after the formula's '|'. Unit and period effects are removed for you. "
-        f"{remedy}. imputation, sun_abraham and twfe absorb further effects and trends."
+        f"{spec.estimator} takes no fixed effects after the formula's '|'. Unit and period effects are removed for "
+        f"you. {remedy}. imputation, sun_abraham and twfe absorb further effects and trends."
     )
 
 
@@ -57,7 +57,9 @@ class FurtherEffects:
         if not keys:
             return order
         # Numbered in order of appearance, the cohorts stay sorted, and the groups' names do not matter.
-        group = codes_of(order.units(order.selection.ranked_groups()[0]), *keys)
+        group = order.units(order.selection.ranked_groups()[0]).astype(np.int64)
+        for key in keys:
+            group = pd.factorize(group * (int(key.max()) + 1) + key)[0]
         places = np.append(sorted_places(group, int(group.max()) + 1), order.n_units).astype(order.unit_place.dtype)
         return replace(order, unit_place=places[np.minimum(order.unit_place, order.n_units)])
 

@@ -4,15 +4,11 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from didml._types import Floats, Ints
+from didml.data.fixed_effect import FixedEffect as FixedEffect
 from didml.data.formula.dialect import split_effects, split_formula
 from didml.data.table import find_column
 from didml.errors import DataError
 
-# Groups with this many rows in a period are faster to sum as a whole than row by row. It affects no result.
-ROWS_PER_GROUP = 32
 _NAME = r"`[^`]*`|[^\s`^\[\]+,|~():*]+"
 _TERM = re.compile(
     rf"\s*(?P<factors>(?:{_NAME})(?:\s*\^\s*(?:{_NAME}))*)\s*"
@@ -30,35 +26,6 @@ class EffectTerm:
     factors: tuple[str, ...]
     slopes: tuple[str, ...]
     intercepts: bool
-
-
-@dataclass(frozen=True, eq=False)
-class FixedEffect:
-    """A coefficient for each level of a factor: an intercept, or a slope on one variable.
-
-    Attributes
-    ----------
-    name
-        As in the formula, such as ``region^year`` or ``state[year]``.
-    codes
-        Each row's level, numbered from 0. None if the levels are the units.
-    values
-        Each row's value of the slope's variable. None for intercepts.
-    """
-
-    name: str
-    codes: Ints | None
-    values: Floats | None = None
-
-    @property
-    def label(self) -> str:
-        """Its name in messages, where brackets alone would look like a factor's level."""
-        return self.name if self.values is None else f"{self.name} slopes"
-
-    @property
-    def n_levels(self) -> int:
-        """How many columns it adds to a regression. The units' slopes add none, as they are partialled out."""
-        return 0 if self.codes is None else int(np.max(self.codes)) + 1
 
 
 def parse_effects(text: str, names: Sequence[str] | None) -> tuple[EffectTerm, ...]:

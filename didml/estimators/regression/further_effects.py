@@ -8,7 +8,7 @@ from scipy import sparse
 
 from didml._types import Ints, Mask
 from didml.data.dataset import Dataset
-from didml.data.formula.effects import ROWS_PER_GROUP, FixedEffect
+from didml.data.fixed_effect import ROWS_PER_GROUP, FixedEffect
 from didml.estimators.regression.cohort_period_index import CohortPeriodIndex
 from didml.estimators.regression.segments import Segments
 from didml.linalg import indicators

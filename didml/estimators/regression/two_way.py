@@ -8,7 +8,7 @@ from scipy import sparse
 
 from didml._types import Floats, Ints, Mask
 from didml.data.blocks import blocks
-from didml.data.formula.effects import FixedEffect
+from didml.data.fixed_effect import FixedEffect
 from didml.data.limits import check_memory
 from didml.estimators.regression.cohort_period_index import CohortPeriodIndex
 from didml.estimators.regression.further_effects import EffectColumns

@@ -176,7 +176,7 @@ def test_a_stratified_fit_is_saved_whole(tmp_path):
 
 def test_heterogeneity_takes_its_slopes_within_strata():
     """With exact linear nuisances, the slope's error is that of a regression with stratum effects."""
-    data = matched(150, 4, 2).query("time in (2, 3)")
+    data = matched(2000, 4, 2).query("time in (2, 3)")
     slope = didml.mldid("y ~ x", data, strata="s", learner="lasso", pool=False, **COLUMNS).blp().tidy().iloc[1]
     units = data[data.time == 3]
     x, treated = units.x.to_numpy(), (units.cohort > 0).to_numpy()
@@ -185,4 +185,4 @@ def test_heterogeneity_takes_its_slopes_within_strata():
     by_means = np.bincount(units.s[treated], on_treated)[units.s[~treated]] / 2
     by_slope = on_treated @ within[treated] * within[~treated] / np.square(within[~treated]).sum()
     true = np.sqrt(2 * (on_treated @ on_treated + np.square(by_means + by_slope).sum()))
-    assert slope.std_error == pytest.approx(true, rel=0.2)
+    assert slope.std_error == pytest.approx(true, rel=0.1)

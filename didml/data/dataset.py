@@ -11,7 +11,7 @@ from scipy import sparse
 
 from didml._types import Floats, Ints, Mask
 from didml.data.blocks import gather, listed, scatter
-from didml.data.formula.effects import FixedEffect
+from didml.data.fixed_effect import FixedEffect
 from didml.data.limits import check_memory
 from didml.data.time.clock import Clock
 from didml.errors import DataError

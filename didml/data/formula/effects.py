@@ -4,7 +4,6 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from didml.data.fixed_effect import FixedEffect as FixedEffect
 from didml.data.formula.dialect import split_effects, split_formula
 from didml.data.table import find_column
 from didml.errors import DataError

@@ -69,7 +69,7 @@ RECORDS = [
         },
         _dataset,
     ),
-    Record("fixed_effect", "data.formula.effects.FixedEffect", {"codes": "Rows <Rows", "values": "Rows"}),
+    Record("fixed_effect", "data.fixed_effect.FixedEffect", {"codes": "Rows <Rows", "values": "Rows"}),
     Record("clock", "data.time.clock.Clock", {"positions": "n increasing", "labels": "n"}, _clock),
     Record("table", "data.table.Table", rule=_table),
 ]

@@ -13,7 +13,9 @@ _TABLES = ("aggregate", "decompose", "response", *HETEROGENEITY)
 _OF_EVENT_STUDY = ("sensitivity", "power")
 _WITH_TERMS = ("blp", "subgroups")
 _APPLIES_TO = {
-    **dict.fromkeys(("min_event", "max_event"), ("aggregate", *_OF_EVENT_STUDY, *_WITH_TERMS, "curve", "gates")),
+    **dict.fromkeys(
+        ("min_event", "max_event"), ("aggregate", *_OF_EVENT_STUDY, *_WITH_TERMS, "curve", "gates", "report")
+    ),
     "balance": ("aggregate", *_OF_EVENT_STUDY),
     "by": (*_WITH_TERMS, "curve", "gates", "rate", "clan"),
     "better": ("policy", "rate", "clan", "report"),

@@ -84,7 +84,7 @@ def _writers(whole: Presentable, shown: Presentable, arguments: dict[str, Any]) 
     kind = {"kind": arguments["plot_kind"]} if "plot_kind" in arguments else {}
     return {
         "plot": partial(output.write_plot, partial(shown.plot, **kind)),
-        "report": partial(didml.report, whole, **given(arguments, ["better"])),
+        "report": partial(didml.report, whole, **given(arguments, ["better", "min_event", "max_event"])),
         "save": whole.save,
     }
 

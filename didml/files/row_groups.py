@@ -88,7 +88,6 @@ def _system_memory() -> Iterator[None]:
     try:
         yield
     finally:
-        pa.system_memory_pool().release_unused()
         pa.set_memory_pool(usual)
 
 

@@ -5,6 +5,7 @@ Each fit runs in a process of its own, whose address space is capped. The files 
 
 import argparse
 import json
+import os
 import resource
 import shutil
 import subprocess
@@ -26,6 +27,8 @@ from validation.montecarlo import RESULTS, publish
 YEARS = 15
 # The bytes of a row in the files, and again in the fit's temporary file.
 ROW_BYTES = 31
+# glibc then reuses freed memory. In a virtual machine, fetching fresh pages can take longer than the fit.
+REUSING = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": "100000000000", "MALLOC_ARENA_MAX": "1"}
 
 
 def write_survey(n, folder, years=range(YEARS)):
@@ -58,7 +61,8 @@ def measure(n, gigabytes, years):
         write_survey(n, folder, years)
         size = sum(file.stat().st_size for file in Path(folder).iterdir())
         command = [sys.executable, "-m", __spec__.name, "--fit", folder, "--caps", str(gigabytes)]
-        result = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, text=True).stdout)
+        done = subprocess.run(command, stdout=subprocess.PIPE, check=True, text=True, env=os.environ | REUSING)
+        result = json.loads(done.stdout)
     print(n, result, file=sys.stderr)
     return table_row(size, gigabytes, result)
 
@@ -97,7 +101,8 @@ def report(rows, years, options):
         "its event study, from a Parquet file for each year. The survey has 15 years, 50 states, 10 cohorts, 5 "
         f"covariates and weights, and the true effect is 1. {kept}The cap is on the address space, as with "
         "`ulimit -v`, and the peak is the resident memory. Elapsed time depends on what else the machine was "
-        "doing.",
+        f"doing. The fit runs with `{' '.join(f'{name}={value}' for name, value in REUSING.items())}`, so that glibc "
+        "reuses freed memory.",
         pd.DataFrame(rows),
     )
 

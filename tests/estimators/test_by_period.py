@@ -80,6 +80,17 @@ def test_a_file_gives_what_the_table_does(stored, estimator, formula, arguments)
     assert_same(estimator(formula, stored(data), **arguments), estimator(formula, data, **arguments))
 
 
+def test_periods_as_dates_ids_of_several_columns_and_a_sparse_factor(stored):
+    data = table(1500, messy=False)
+    data = data.assign(
+        year=pd.PeriodIndex(data["year"].astype(str), freq="Y"), town=data["id"] % 70, house=data["id"] // 70
+    )
+    arguments = PANEL | {"unit": ["town", "house"], "cluster": ["state", "eligible"], "method": "reg"}
+    streamed = didml.att_gt("y ~ z + C(town)", stored(data), **arguments)
+    assert streamed._data.wide is not None
+    assert_same(streamed, didml.att_gt("y ~ z + C(town)", data, **arguments))
+
+
 def test_a_folder_by_year_with_an_outcome_that_is_constant_in_some_cells(stored):
     data = table(messy=False).assign(y=lambda rows: (rows["y"] > 6) & (rows["year"] > 2002))
     streamed = didml.att_gt("y ~ x", stored(data, partition_cols=["year"]), **SURVEY)

@@ -190,7 +190,7 @@ def _histories(parts: Iterator[tuple[pd.Index, np.ndarray, list[Floats]]]) -> tu
     changed = np.zeros(first.shape, dtype=bool)
     for part_ids, hashes, numbers in parts:
         at = ids.get_indexer(part_ids)
-        if n_new := np.count_nonzero(new := at < 0):
+        if n_new := int(np.count_nonzero(new := at < 0)):
             at[new], ids = len(ids) + np.arange(n_new), ids.append(part_ids[new])
             history, changed = np.pad(history, (0, n_new)), np.pad(changed, ((0, 0), (0, n_new)))
             first = np.pad(first, ((0, 0), (0, n_new)), constant_values=np.nan)

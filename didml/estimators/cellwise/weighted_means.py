@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, reduce
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -247,11 +247,11 @@ class TwoByTwoProblem(Generic[_Term]):
         size, absent = len(self.plain[0].outcomes), np.zeros((len(present), self.n_columns))
 
         @cache
-        def cross(term: _Term) -> Floats:
+        def cross(term: Any) -> Floats:
             shocks = [sums(term)] if self.paired else [absent, sums(term)] if term.group % 2 else [sums(term), absent]
             return np.concatenate([term.outcomes, *shocks])
 
-        values, multiples, fitted = self.differentiate(cross)
+        values, multiples, fitted = self.differentiate(cast(Callable[[_Term], Floats], cross))
         loadings = np.concatenate([sums(term) for term in fitted], axis=1).T
         moments = -np.concatenate(list(fitted.values()), axis=1)[size:].T
         if self.paired or self.n_columns == 1 or len(present) > _FEW_SUBCLUSTERS:

@@ -17,7 +17,7 @@ PANEL = SURVEY | {"unit": "id"}
 
 
 def table(n=900, messy=True):
-    """Five years of a panel in 12 states, with a cohort that is treated from the start and one that never is seen so."""
+    """Five years of a panel in 12 states. One cohort is treated from the start, and one only after the end."""
     generator = np.random.default_rng(3)
     state = generator.integers(12, size=n)
     units = {

@@ -61,7 +61,7 @@ def source_by_period(table: Any, spec: Spec) -> Source | None:
 
 def _obstacle(spec: Spec, names: Sequence[str]) -> str:
     """Why the call needs all the rows at once, with the remedy. Empty if it does not."""
-    if spec.traits.learned or spec.traits.crosscheck != "group_time":
+    if spec.traits.learned or not spec.traits.by_period:
         name = f'{spec.estimator} with method="ml"' if spec.settings.get("method") == "ml" else spec.estimator
         return (
             f"{name} needs all the rows at once. Use att_gt or parametric ddd with cluster=, or a sample of the rows."

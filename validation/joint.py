@@ -60,13 +60,13 @@ def one_draw(seed, design, size, cohorts, weighted):
     return pd.DataFrame([tests]) < 0.05
 
 
-# The results, the number of clusters, the cohorts' sizes, whether states are weighted, and the share of the draws.
+# The results, the number of clusters, the cohorts' sizes, whether states are weighted, and a multiple of --draws.
 DESIGNS = [
     (subgroups, 600, (100, 100), False, 1),
     (outcomes, 600, (100, 100), False, 1),
     (subgroups, 50, (1,), True, 1),
     (subgroups, 50, (5,), False, 0.5),
-    (subgroups, 50, (1, 13, 4, 2, 1), True, 0.5),
+    (subgroups, 50, (1, 13, 4, 2, 1), True, 2),
     (outcomes, 50, (1,), False, 0.5),
     (outcomes, 50, (5,), True, 0.5),
     (estimators, 50, (1,), True, 0.5),
@@ -75,8 +75,8 @@ DESIGNS = [
 
 def main():
     options, rows = montecarlo.arguments(__doc__, 300), []
-    for design, size, cohorts, weighted, share in DESIGNS:
-        name, number = ", ".join(map(str, cohorts)), round(share * options.draws)
+    for design, size, cohorts, weighted, multiple in DESIGNS:
+        name, number = ", ".join(map(str, cohorts)), round(multiple * options.draws)
         rates = montecarlo.draws(one_draw, options, design, size, cohorts, weighted, number=number)
         described = {"results": design.__name__, "clusters": size, "cohorts": name, "weighted": "yes" * weighted}
         rows.append(
@@ -88,7 +88,7 @@ def main():
         "joint",
         options,
         "# Tests across results",
-        "False rejections at 5% without any effect. The simulation error is 1.3 points with 300 draws, and 1.8 with "
+        "False rejections at 5% without any effect. The simulation error is 0.9 points with 600 draws, and 1.8 with "
         '150. Each result is an overall effect under inference="auto", which is calibrated unless the cohorts have 100 '
         'clusters. "difference" is the contrast of the first two results, and "any adjusted p" is the family-wise '
         "error rate.",

@@ -60,7 +60,8 @@ def project(
 
 def _project(scores: CellScores, raw: Sequence[Floats], notes: Notes, on: str, columns: Floats | None) -> Projection:
     designs, unwhiten, treated_mass = _standardised(scores, raw)
-    unwhiten, terms = unwhiten[: len(raw[0])], []
+    unwhiten = unwhiten[: len(raw[0])]
+    terms: list[CellTerms] = []
     inverse, identified, spread = np.eye(unwhiten.shape[1]) / treated_mass, unwhiten.any(axis=1), np.ones(1)
     if on == "catt":
         stacked = MomentEquations.stack([catt_equations(*pair) for pair in zip(scores.cells, designs, strict=True)])

@@ -119,7 +119,7 @@ class LearnedRatio(Learned):
         if settings.balancing == "amle" and not isinstance(learner, BasisLearner):
             # The weights guard against what the chosen learner misses, so it cannot be the only judge.
             check = _fit_trend(outcomes, nuisances, BasisLearner(), split, 0)
-            flexible, reliability = check.index, max(reliability, check.reliability)
+            flexible, reliability = check.index, np.maximum(reliability, check.reliability)
         if settings.folds != POOLING_FOLDS:
             split = replace(settings, folds=POOLING_FOLDS).split(data, context)
             fits = [_fit_trend(outcomes, nuisances, learner, split, repeat) for repeat in range(settings.repeats)]

@@ -35,6 +35,8 @@ class Traits:
         It absorbs the fixed effects and trends after a formula's ``|``.
     saturated
         It has cohort effects in place of unit effects, and a slope on each covariate in every cohort and period.
+    proportional_errors
+        Its errors grow with the outcome's level, so units with large outcomes count as heavily weighted.
     log_ratios
         Its effects are logs of ratios of means, which summaries also give as percent changes.
     separate_pretrends
@@ -65,6 +67,7 @@ class Traits:
     pooled_regression: bool = False
     further_effects: bool = False
     saturated: bool = False
+    proportional_errors: bool = False
     log_ratios: bool = False
     separate_pretrends: bool = False
     fits_earlier_periods: bool = False

@@ -74,7 +74,8 @@ def main():
         "# Extended TWFE for counts and binary outcomes",
         "`python -m validation.etwfe`",
         "## Coverage of the overall effect's 95% interval",
-        f"{options.draws} draws of {UNITS:,} units over {PERIODS} periods, with a covariate that drives adoption and trends.",
+        f"{options.draws} draws of {UNITS:,} units over {PERIODS} periods, with a covariate that drives adoption "
+        "and trends.",
         pd.DataFrame([coverage_row(family, options) for family in ("poisson", "logit")]),
         "## False rejections at 5%, with placebo laws in fifty states",
         f"{options.draws // 2} draws. Counts are a state panel with log-normal populations, which the fit is not told. "

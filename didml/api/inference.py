@@ -37,7 +37,7 @@ def choose_inference(data: Dataset, spec: Spec, notes: Notes, weights: str | Non
 
     `weights` names those that the call does not, such as the sizes of groups that were averaged.
     """
-    if spec.link == "log":
+    if spec.link == "log" or spec.traits.proportional_errors:
         data = relative_outcomes(data)
     small = small_groups(data)
     cause = _cause(data, replace(spec, weights=weights or spec.weights), small)
@@ -114,7 +114,7 @@ def _cause(data: Dataset, spec: Spec, small: list[GroupSize]) -> str:
     if group.effective < _UNEVEN * group.clusters or group.clusters >= FEW_CLUSTERS:
         weighted = data.weight is not None and spec.weights is not None
         uneven = [f"weights in {spec.weights!r}"] * weighted + ["sizes"] * (data.cluster is not None)
-        if spec.link == "log":
+        if spec.link == "log" or spec.traits.proportional_errors:
             uneven = [f"{'weighted ' * (spec.weights is not None)}totals of {data.outcome_name!r}"]
         effective = f"{np.floor(10 * group.effective) / 10:g}"
         size = f"{count(group.clusters, noun)}, whose uneven {' and '.join(uneven)} make them count as {effective}"

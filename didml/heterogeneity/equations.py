@@ -57,7 +57,7 @@ def score_equations(
     The regressors may be new to the fit. So each comparison group's weights are rebalanced on them, and its residuals'
     regression on them is removed.
     """
-    complete = np.asarray(~np.isnan(design).any(axis=0))
+    complete: np.ndarray = np.asarray(~np.isnan(design).any(axis=0))
     design = np.where(complete, design, 0)
     treated, weight = cell.treated, scores.data.weights_of(cell.rows)
     instruments, response = design * cell.signed_weight, cell.residual.copy()

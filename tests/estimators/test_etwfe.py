@@ -74,6 +74,15 @@ def test_calibrated_counts_follow_their_unit_of_measurement():
     assert tenfold.std_error == pytest.approx(10 * one.std_error)
 
 
+def test_a_unit_that_holds_most_of_the_counts_is_calibrated_as_with_the_log_link():
+    data = panel().query("cohort != 3 and time > 2")
+    data["poisson"] = np.random.default_rng(1).poisson(np.where(data["unit"] == 2, 5000, 20))
+    ours, twin = fit(data, right="1", scale="link"), didml.att_gt("poisson ~ 1", data, **ROLES, link="log")
+    assert "calibrated" in ours.summary()
+    assert ours.overall.estimate == pytest.approx(twin.overall.estimate)
+    assert ours.overall.std_error == pytest.approx(twin.overall.std_error, rel=0.25)
+
+
 def test_a_cell_of_zeros_has_an_effect_in_levels_but_no_ratio():
     data = panel()
     data.loc[(data["cohort"] == 4) & (data["time"] == 4), "poisson"] = 0

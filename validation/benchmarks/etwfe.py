@@ -57,8 +57,8 @@ def main():
         "etwfe_benchmark",
         parser.parse_args(),
         "# The speed of Poisson extended TWFE",
-        f"`python -m validation.benchmarks.etwfe`: {PERIODS} periods and six cohorts. Warm processor seconds on one core, "
-        f"the median of {REPEATS} fits, and the peak of the memory that the fit allocates.",
+        f"`python -m validation.benchmarks.etwfe`: {PERIODS} periods and six cohorts. Warm processor seconds on "
+        f"one core, the median of {REPEATS} fits, and the peak of the memory that the fit allocates.",
         table.assign(**{"times as long": table["seconds"] / table["seconds"][0]}),
     )
 

@@ -48,7 +48,8 @@ def main():
         "synthetic_did_benchmark",
         options,
         "# The speed of synthetic DiD",
-        f"{UNITS:,} units, of which {TREATED} are treated, and {PERIODS} periods, with the jackknife. Processor seconds: "
+        f"{UNITS:,} units, of which {TREATED} are treated, and {PERIODS} periods, with the jackknife. "
+        "Processor seconds: "
         f"the median of {REPEATS} fits after a first one. didml is {rows[1]['seconds'] / rows[0]['seconds']:.0f} times "
         "as fast.",
         pd.DataFrame(rows),

@@ -65,6 +65,7 @@ def crosscheck(fit: Result) -> CrossCheck:
 def check_with(fit: Result, source: Callable[[Question], Answer]) -> CrossCheck:
     """Cross-check against the answers of `source`, which is R or a recording of it."""
     method = _method_for(fit)
+    assert isinstance(fit, Fit | RegressionFit)
     parts.data(fit).require_rows("crosscheck()")
     if parts.spec(fit).link == "log":
         raise DataError(

@@ -12,8 +12,8 @@ from didml.results.learned import LearnedFit
 
 _LIMITS = Limits.exact(1e-5)
 _METHOD = (
-    "R has no such estimator. It recomputed every cell and aggregate from the fit's own residuals and balancing weights, "
-    "which checks the arithmetic and the standard errors, and not the learners."
+    "R has no such estimator. It recomputed every cell and aggregate from the fit's own residuals and balancing "
+    "weights, which checks the arithmetic and the standard errors, and not the learners."
 )
 # The usual critical value, from which a gap to the linear estimate is worth a look.
 _NOTABLE_GAP = 2
@@ -48,9 +48,9 @@ def compare(fit: LearnedFit, asked: Question, answer: Answer) -> CrossCheck:
     table["linear_std_error"] = linear["std_error"].replace(0, np.nan).to_numpy()
     gaps = (table["estimate"] - table["linear_estimate"]).abs() / np.fmax(table["std_error"], table["linear_std_error"])
     information = (
-        f"For information, linear_estimate is DRDID's doubly robust estimate. Of {count(gaps.count(), 'row')} that have "
-        f"one, {(gaps > _NOTABLE_GAP).sum():,} lie more than {_NOTABLE_GAP} standard errors from it, and the largest gap "
-        f"is {gaps.max():.2g}. Gaps appear when linear models do not fit, and do not fail the check."
+        f"For information, linear_estimate is DRDID's doubly robust estimate. Of {count(gaps.count(), 'row')} that "
+        f"have one, {(gaps > _NOTABLE_GAP).sum():,} lie more than {_NOTABLE_GAP} standard errors from it, and the "
+        f"largest gap is {gaps.max():.2g}. Gaps appear when linear models do not fit, and do not fail the check."
     )
     notes = [_LIMITS.text, _METHOD, information if gaps.count() else "DRDID gave no linear estimates to compare with."]
     return report_on(fit, "arithmetic on its scores", table, asked, answer, notes)

@@ -12,8 +12,8 @@ from didml.results.fit import Fit
 
 _LIMITS = Limits.exact(1e-5)
 _CONVENTION = (
-    "fixest fits the model. The R code in .code forms the cells and their averages, with standard errors that allow for "
-    "the cohorts' shares and have no small-sample factor. It takes from didml which cells and rows are identified."
+    "fixest fits the model. The R code in .code forms the cells and their averages, with standard errors that allow "
+    "for the cohorts' shares and have no small-sample factor. It takes from didml which cells and rows are identified."
 )
 
 

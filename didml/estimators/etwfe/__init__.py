@@ -49,17 +49,22 @@ class ExtendedTWFE(Estimator):
 
     @classmethod
     def traits_for(cls, settings: Mapping[str, Any]) -> Traits:
-        ratios = settings.get("family") == "poisson" and settings.get("scale") == "link"
+        poisson = settings.get("family") == "poisson"
+        ratios = poisson and settings.get("scale") == "link"
         refusal = "" if settings.get("control") == "never" else _NO_REFERENCE
-        return replace(cls.traits, log_ratios=ratios, no_common_base=refusal)
+        return replace(cls.traits, proportional_errors=poisson, log_ratios=ratios, no_common_base=refusal)
 
     def prepare(self, table: Any) -> Prepared:
         """Check the table, and take the log of the exposure apart from the covariates."""
-        if self.exposure is None:
-            return prepare(table, self.spec, self.notes).without_rows()
-        name = self.exposure if self.exposure.isidentifier() else f"`{self.exposure}`"
-        formula = f"{self.spec.formula} + {_OFFSET_TERM.format(name)}"
+        formula = self.spec.formula
+        if self.exposure is not None:
+            formula += " + " + _OFFSET_TERM.format(
+                self.exposure if self.exposure.isidentifier() else f"`{self.exposure}`"
+            )
         prepared = prepare(table, replace(self.spec, formula=formula), self.notes).without_rows()
+        self._check_range(prepared.data.outcome, prepared.data.outcome_name)
+        if self.exposure is None:
+            return prepared
         data, opening = prepared.data, _OFFSET_TERM.partition("{")[0]
         at = max(at for at, name in enumerate(data.covariate_names) if name.startswith(opening) and ":" not in name)
         exposure = data.narrow_of(slice(None))[at]
@@ -79,7 +84,6 @@ class ExtendedTWFE(Estimator):
     def model(self, prepared: Prepared) -> tuple[tuple[Cell, ...], PooledModel]:
         """The cells, reference ones included, and the model in which the others have indicators."""
         data, spec = prepared.data, self.spec
-        self._check_range(data.outcome, data.outcome_name)
         if spec.control == "never":
             cells = tuple(cell for cell in plan_cells(data, spec) if cell.comparison)
         else:
@@ -107,10 +111,13 @@ class ExtendedTWFE(Estimator):
         )
 
     def _check_range(self, outcome: Floats, name: str) -> None:
+        if self.family == "poisson" and not outcome.any():
+            raise DataError(f"{name!r} is zero in every row, so a Poisson model has nothing to fit. Check the column.")
         if self.family == "poisson" and (negative := np.count_nonzero(outcome < 0)):
             raise DataError(
                 f"{name!r} is negative in {count(negative, 'row')} (down to {outcome.min():g}), and a Poisson model "
-                'needs zero or more. If those are codes for missing values, set them to missing; or use family="gaussian".'
+                "needs zero or more. If those are codes for missing values, set them to missing. Otherwise use "
+                'family="gaussian".'
             )
         if self.family == "logit" and (outside := np.count_nonzero((outcome < 0) | (outcome > 1))):
             raise DataError(

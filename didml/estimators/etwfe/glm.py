@@ -1,7 +1,7 @@
 """Quasi-likelihood with a canonical link, for models whose coefficients are constant within blocks of rows.
 
-Row i of block s has the index ``offset[i] + design[:, i] @ b[s]``, and b[s] is a sum of parameter vectors that the block
-shares with others, such as its cohort's and its period's. So no matrix of indicators is ever built.
+Row i of block s has the index ``offset[i] + design[:, i] @ b[s]``, and b[s] is a sum of parameter vectors that the
+block shares with others, such as its cohort's and its period's. So no matrix of indicators is ever built.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -89,7 +89,7 @@ class GlmFit:
 
 
 def leaves_open(directions: Floats, sharing: sparse.csr_array, gram: Floats) -> bool:
-    """Whether moving the parameters in some of the `directions` moves the index of a block with this one row of sharing."""
+    """Whether moving the parameters in these `directions` moves the index of the block with this row of `sharing`."""
     moves = (sharing @ directions.reshape(sharing.shape[1], -1)).reshape(len(gram), -1)
     return bool(np.sum(moves * (gram @ moves)) > _UNDETERMINED * np.trace(gram))
 
@@ -152,7 +152,7 @@ def _joined(values: Floats, blocks: Sequence[slice]) -> Floats:
 
 
 def _orthonormal_basis(gram: Floats) -> tuple[Floats, Floats]:
-    """As columns: directions that are orthonormal under `gram` and span it, and unit vectors that span its null space."""
+    """As columns: a basis that is orthonormal under `gram`, and unit vectors that span its null space."""
     diagonal = gram.diagonal()
     scale = 1 / np.sqrt(np.where(diagonal > COLLINEAR * diagonal.max(), diagonal, diagonal.max()))
     values, vectors = np.linalg.eigh(gram * np.outer(scale, scale))

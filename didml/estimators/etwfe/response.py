@@ -36,12 +36,14 @@ def linearization(problem: Problem, model: PooledModel, effects: Sequence[CellEf
             # A relative error's variance falls with the expected count, which the error model reads from the weights.
             weight = model.rows.weight * scale
             relative = replace(data, outcome=data.outcome / scale, weight=weight / weight.mean(), weights_fixed=False)
-            shocks = fit_error_model(relative, *settings, levels_cancel, lambda: relative.outcome)
+            shocks = fit_error_model(relative, anticipation, seed, levels_cancel, lambda: relative.outcome)
         elif levels_cancel != problem.spec.unit_effects:
-            shocks = fit_error_model(data, *settings, levels_cancel, lambda: data.outcome - mean)
-        return _response(model, effects, shocks, scale)
+            shocks = fit_error_model(data, anticipation, seed, levels_cancel, lambda: data.outcome - mean)
+        return _response(
+            model, effects, shocks, scale, scale / np.maximum(mean, np.finfo(float).tiny) if proportional else scale
+        )
 
-    settings = problem.spec.anticipation, problem.sampling.seed
+    anticipation, seed = problem.spec.anticipation, problem.sampling.seed
     return Linearization(response, lambda: data.outcome - fitted())
 
 
@@ -58,8 +60,14 @@ def _expected_counts(model: PooledModel, mean: Floats) -> Floats:
     return np.maximum(mean * np.maximum(size, _LEAST_RELATIVE_SIZE)[group], np.finfo(float).tiny)
 
 
-def _response(model: PooledModel, effects: Sequence[CellEffect | str], shocks: Shocks, scale: Floats) -> ShockResponse:
-    """A shock of one moves each row's outcome by its `scale`. Rows are summed by subcluster within each block first."""
+def _response(
+    model: PooledModel, effects: Sequence[CellEffect | str], shocks: Shocks, scale: Floats, relative_size: Floats
+) -> ShockResponse:
+    """A shock of one moves each row's outcome by its `scale`. Rows are summed by subcluster within each block first.
+
+    A cluster's influence moves with the coefficients in proportion to its own counts, which are `relative_size` times
+    the fitted ones: a county that holds most of its cohort's count takes up most of its own error.
+    """
     data, rows, size = model.data, model.rows, len(model.design)
     n_periods, n_subclusters = len(data.periods), shocks.n_subclusters
     # The subclusters of each block, one after another, are the runs. Each run has an entry for each design column.
@@ -97,7 +105,7 @@ def _response(model: PooledModel, effects: Sequence[CellEffect | str], shocks: S
     def among(chosen: np.ndarray) -> sparse.csr_array:
         return by_column(sparse.diags_array(1.0 * chosen) @ model.sharing)
 
-    variance = rows.weight * rows.family.variance(index)
+    variance = rows.weight * rows.family.variance(index) * relative_size
     grams = np.array([group_sums(run, len(keys), model.design, variance * column) for column in model.design])
     fitted = _block_diagonal(grams.transpose(2, 0, 1)) @ of_block.T
     moments = sparse.csr_array(model.fit.inverse @ (among(compares).T @ shocked))

@@ -173,7 +173,8 @@ def recorded(case):
 
 def record(answers):
     """Store the answers by case name, one on each line, to ten digits."""
-    for estimator, cases in itertools.groupby(CASES, lambda case: case.estimator):
+    for estimator in dict.fromkeys(case.estimator for case in CASES):
+        cases = [case for case in CASES if case.estimator == estimator]
         known = _recordings(estimator) | {name: dataclasses.asdict(answer) for name, answer in answers.items()}
         lines = []
         for name in (case.name for case in cases if case.name in known):

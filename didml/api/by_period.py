@@ -37,7 +37,7 @@ _MOST_ROWS_SENT = 5_000_000
 _MOST_PERIODS = 2000
 
 
-def source_by_period(table: Any, spec: Spec) -> Source | None:
+def source_by_period(table: Any, spec: Spec, notes: Notes) -> Source | None:
     """The table as a `Source` if it is to be read by period. Refuses one that can neither be read so nor be held."""
     if (source := open_source(table)) is None:
         return None
@@ -47,15 +47,14 @@ def source_by_period(table: Any, spec: Spec) -> Source | None:
         if source.size is None or not fits_in_memory(source.size * (_WHOLE_TABLE[0] + _WHOLE_TABLE[1] * width)):
             return source
         return source if source.size > _MOST_ROWS_SENT and dask_backend(spec.n_jobs) is not None else None
+    size = len(table) if source.size is None else source.size
+    if not fits_in_memory(size * len(source.names if spec.traits.learned else columns) * _LEAST_PER_VALUE):
+        raise DataError(
+            f"The table's {size:,} rows do not fit in the {memory_limit() / 1e9:,.2f} GB of memory that is left for "
+            f"this process. They could be read one period at a time, but {obstacle}"
+        )
     if source.size is None:
-        raise DataError(
-            f"A dask DataFrame is read one period at a time, but {obstacle} If it fits, pass data.compute()."
-        )
-    if not fits_in_memory(source.size * len(source.names if spec.traits.learned else columns) * _LEAST_PER_VALUE):
-        raise DataError(
-            f"The file's {source.size:,} rows do not fit in the {memory_limit() / 1e9:,.2f} GB of memory that is left "
-            f"for this process. They could be read one period at a time, but {obstacle}"
-        )
+        notes.warn(f"The dask DataFrame was brought into this process whole, and not read by period: {obstacle}")
     return None
 
 

@@ -26,7 +26,7 @@ def fit(estimator: Estimator, table: Any, result: type[_Result]) -> _Result:
     spec, traits = estimator.spec, estimator.spec.traits
     if not isinstance(estimator, ESTIMATORS.get(spec.estimator, ())):
         raise ContractError(f"{type(estimator).__name__} is not in estimators/registry.py as {spec.estimator!r}.")
-    if (source := source_by_period(table, spec)) is not None:
+    if (source := source_by_period(table, spec, estimator.notes)) is not None:
         with problem_by_period(source, spec, estimator.notes) as (problem, inference):
             return _solve(estimator, problem, inference, result)
     prepared = prepare(

@@ -151,7 +151,7 @@ def test_misspellings_get_the_nearest_name(estimator):
         ({"bootstrap": True}, "whole number"),
         ({"seed": None}, "whole number"),
         ({"n_jobs": 0}, "number of workers"),
-        ({"cluster": ["state", "time"]}, "name of one column"),
+        ({"cluster": ["state", "time"]}, "changes within 180 units"),
         ({"weights": np.ones(540)}, "name of one column"),
         ({"treatment": "on"}, "exactly one"),
         ({"cohort": None}, "exactly one"),

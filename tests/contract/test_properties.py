@@ -131,7 +131,7 @@ def test_a_result_or_a_data_error(estimator, recipe):
             result = analysis()
             if hasattr(result, "tidy"):
                 assert not np.isinf(result.tidy().select_dtypes(float)).any(axis=None)
-                assert result.summary()
+                assert str(result)
 
 
 @each()

@@ -51,7 +51,7 @@ def test_every_estimator_names_wide_data_but_not_a_misspelling(estimator):
     estimator.refuses("^time= names", estimator.data(), time="tiem")
 
 
-@each(lambda estimator: estimator.panel)
+@each(lambda estimator: estimator.panel and not estimator.traits.fits_earlier_periods)
 def test_units_with_no_period_before_adoption_are_named(estimator):
     fit = estimator.fit(estimator.data().query("not (unit in (1, 4) and time == 2001)"))
     assert mentions(fit.notes, "no period before adoption", "2 units (1, 4)")

@@ -152,3 +152,15 @@ def test_a_dask_table():
         warnings.simplefilter("ignore", didml.DidmlWarning)
         streamed = didml.att_gt("y ~ x + kind", frames.from_pandas(data, npartitions=3), **SURVEY)
     assert_same(streamed, didml.att_gt("y ~ x + kind", data, **SURVEY))
+
+
+def test_a_dask_table_that_fits_is_collected_if_all_its_rows_are_needed(monkeypatch):
+    frames, data = pytest.importorskip("dask.dataframe"), table()
+    lazy = frames.from_pandas(data, npartitions=3)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", didml.DidmlWarning)
+        collected, whole = (didml.imputation("y ~ x", each, **SURVEY) for each in (lazy, data))
+    assert collected.overall == whole.overall and any("needs all the rows" in note for note in collected.notes)
+    monkeypatch.setattr(by_period, "fits_in_memory", lambda numbers: False)
+    with pytest.raises(didml.DataError, match="needs all the rows at once"):
+        didml.imputation("y ~ x", lazy, **SURVEY)

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 import didml
 from didml.report import page
+from didml.results.heterogeneity_section import heterogeneity_steps
 
 ROLES = {"unit": "unit", "time": "time", "cohort": "cohort"}
 
@@ -145,7 +146,8 @@ def test_one_term_plots_as_an_event_study_through_its_reference(fit, tmp_path):
 
 def test_the_report_has_placebos_and_leads_with_the_curve_that_matters(data, monkeypatch):
     monkeypatch.setattr(page, "image", lambda plot: "figure")
-    found = didml.mldid("y ~ x2 + x3 + x1", data, **ROLES)._heterogeneity(better=None)
+    made = [step() for step in heterogeneity_steps(didml.mldid("y ~ x2 + x3 + x1", data, **ROLES), better=None)]
+    found = [panel for each in made for panel in (each if isinstance(each, list) else [each])]
     titles = {panel.title: panel for panel in found}
     assert not any(panel.reason for panel in found)
     assert titles["Placebo slopes"].lines[0].startswith("Test that all placebo estimates are zero: chi2(6)")

@@ -74,7 +74,7 @@ def test_tables_list_them_and_take_calibrated_p_values(fit, study):
 def test_the_report_says_what_is_assumed(study, monkeypatch):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
     source = unescape(render(study))
-    assert ". It rests on one or two clusters" in source
+    assert "The overall effect rests on one or two clusters" in source
     assert text.LONE_NOTE in source and source.count(f">{text.LONE}<") == 2
 
 

@@ -38,6 +38,7 @@ ARGUMENTS = {
     "assign": [(NEWDATA,)],
     "blp": [(), ("~ x1", "catt", "event")],
     "clan": [(["x1", "region"],)],
+    "contrast": [({"ATT": 1},), ({"ATT(3, 3)": 1, "ATT(4, 4)": -1},), ({"event 0": 1},)],
     "curve": [("x1",)],
     "extrapolate": [(NEWDATA,)],
     "gates": [(2,)],

@@ -1,6 +1,7 @@
 """One small result of each kind that can be saved. Between them they hold every record of the format."""
 
 import functools
+import tempfile
 import warnings
 from dataclasses import replace
 from unittest import mock
@@ -44,6 +45,13 @@ def _deferred(estimator, formula="y ~ x1", **options):
         return estimator(formula, panel(), cluster="state", **PLAIN, **options)
 
 
+def _by_period():
+    """As from a Parquet file that is larger than memory."""
+    with tempfile.TemporaryDirectory() as folder, mock.patch("didml.api.by_period.fits_in_memory", lambda _: False):
+        panel()[["y", "x1", "time", "cohort", "state"]].to_parquet(path := f"{folder}/survey.parquet")
+        return didml.att_gt("y ~ x1", path, time="time", cohort="cohort", cluster="state")
+
+
 def _summed(fit):
     return replace(fit, _models={row: Sum((model,), np.ones(1)) for row, model in fit._models.items()})
 
@@ -76,6 +84,11 @@ KINDS = {
     "synthetic_did": lambda: didml.synthetic_did("y ~ 1", panel(), **FEW),
     "bins": lambda: result("calibrated").aggregate("event", bins=[(None, -2), (0, 1)]),
     "joint": lambda: didml.joint({"cells": result("calibrated_study"), "twfe": result("twfe_study")}),
+    "by_period": _by_period,
+    "absorbed": lambda: didml.imputation("y ~ 1 | region^time", panel(), **FEW),
+    "strata": lambda: didml.att_gt("y ~ x1", panel(), strata="region", **FEW),
+    "etwfe": lambda: didml.etwfe("abs(y) ~ x1", panel(), family="poisson", exposure="weight", **FEW),
+    "log_link": lambda: didml.mldid("abs(y) ~ x1", panel(), link="log", folds=2, **PLAIN),
     "comparison": lambda: didml.compare("y ~ 1", panel(), estimators=["att_gt", "twfe"], **PLAIN),
     "pooled": lambda: didml.mldid("y ~ x1 + x2 + region", panel(), folds=2, pool=True, **PLAIN),
     "calibrated_mldid": lambda: didml.mldid("y ~ x1 + log(weight)", panel(), folds=2, pool=False, **FEW),

@@ -72,7 +72,7 @@ def test_an_unedited_file_gives_the_same_result(files, name):
     loaded, original = didml.load(files[name].path), result(name)
     assert (type(loaded), loaded.summary(), loaded.call) == (type(original), original.summary(), original.call)
     for table in ("tidy", "vcov", "influence", "catt"):
-        if hasattr(original, table) and (name, table) != ("external", "influence"):
+        if hasattr(original, table) and not (table == "influence" and name in ("external", "by_period")):
             assert_frame_equal(getattr(loaded, table)(), getattr(original, table)(), check_exact=True)
 
 

@@ -28,6 +28,8 @@ SAMPLES = {
     "switching": f"{_ROWS} influence",
     "pooled": f"{_FIT} catt predicted",
     "forest": f"{_FIT} catt more predicted",
+    **dict.fromkeys(("efficient", "by_period", "absorbed", "strata", "etwfe", "log_link", "synthetic_did"), _ROWS),
+    **dict.fromkeys(("dose_response", "dose_curve", "joint", "bins", "policy", "extrapolation"), _ROWS),
     "blp": _ROWS,
     "clan": _ROWS,
     "curve": _ROWS,

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from didml._progress import progress_bar
 from didml._types import Floats, Ints, Mask
 from didml.cells import Cell, WeightedBaseCell, units_in
 from didml.data.dataset import Dataset
@@ -15,7 +16,7 @@ from didml.estimators.cellwise.fold_split import FoldSplit
 from didml.estimators.cellwise.forest_losses import mixing_share, predicts
 from didml.estimators.cellwise.forest_pooling import ForestCatts, ForestPooling, fewest_clusters
 from didml.estimators.cellwise.learned import TOO_SMALL, CrossFittedResult, Learned
-from didml.estimators.cellwise.loop import progress_bar, single_threaded
+from didml.estimators.cellwise.loop import single_threaded
 from didml.estimators.cellwise.nuisances import CrossFitting, Nuisances, check_support
 from didml.estimators.cellwise.pooling import can_pool, learn_together
 from didml.estimators.cellwise.samples import draw_sample, share_rows, two_arms

@@ -12,7 +12,7 @@ import joblib
 from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
-from didml._progress import progress_bar as progress_bar
+from didml._progress import progress_bar
 from didml.cells import Cell
 from didml.data.dataset import Dataset
 from didml.estimators.cellwise.cell_result import CellEstimator, CellResult

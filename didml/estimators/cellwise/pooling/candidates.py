@@ -14,8 +14,9 @@ import numpy as np
 from joblib.parallel import ThreadingBackend
 from scipy import sparse
 
+from didml._progress import progress_bar
 from didml._types import Floats, Ints, Mask
-from didml.estimators.cellwise.loop import in_threads, progress_bar
+from didml.estimators.cellwise.loop import in_threads
 from didml.estimators.cellwise.nuisances import POOLING_FOLDS as FOLDS
 from didml.estimators.cellwise.pooling.stack import StackedScores, share
 from didml.learners.fold_regressions import FoldRegressions

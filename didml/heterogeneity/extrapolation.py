@@ -105,7 +105,7 @@ def _tilt(scores: CellScores, covariates: Floats, new: Floats, new_weight: Float
     weight = weight / weight.sum()
     low, high, mean = treated.min(axis=1)[:, None], treated.max(axis=1)[:, None], (treated @ weight)[:, None]
     curved = ((treated > low) & (treated < high)).any(axis=1)
-    ranges = int(np.clip(np.sqrt(_effective(weight) / max(curved.sum(), 1)) / 2, 1, _MOST_RANGES))
+    ranges = int(np.clip(np.sqrt(_effective(weight) / max(int(curved.sum()), 1)) / 2, 1, _MOST_RANGES))
     shares = np.linspace(0, 1, ranges + 1)
     edges = np.array([weighted_quantiles(values, new_weight, shares) for values in new[curved]]).reshape(-1, ranges + 1)
     edges[:, 0] = np.nextafter(edges[:, 0], -np.inf)

@@ -112,6 +112,8 @@ class _Search:
     def _cut_values(self, ordering: _Ordering, rows: Ints, look_ahead: bool) -> Floats:
         """The value of each cut; with `look_ahead`, if each side may be split once more."""
         bins, amounts = ordering.bins[rows], (self.score[rows], self.size[rows])
+        sums: Floats
+        sizes: Floats
         sums, sizes = (np.bincount(bins, amount, ordering.size).cumsum() for amount in amounts)
         below, above = self._leaves(sums, sizes)
         for second in self.orderings if look_ahead else ():

@@ -132,7 +132,7 @@ class Block:
         every_score = np.arange(size)[:, None] * n_moments + np.arange(scores)
         pairs, pair = np.unique(np.append(row * n_moments + moment, every_score), return_inverse=True)
         counts = np.bincount(pairs // max(n_moments, 1), minlength=size)
-        listed = np.arange(max(counts.max(), 1)) < counts[:, None]
+        listed = np.arange(counts.max(initial=1)) < counts[:, None]
         moments, loadings = np.zeros(listed.shape, dtype=np.int64), np.zeros((*listed.shape, model.n_clusters))
         moments[listed] = pairs % max(n_moments, 1)
         loadings[row, pair[: len(row)] - (np.cumsum(counts) - counts)[row], cluster] = response.loadings.data[entries]

@@ -62,7 +62,7 @@ def _absorbed(block: Block, moments: MomentMap, with_error: Floats) -> tuple[Flo
     """A block's `absorbed`, `contrasts` and `shared`, in the faster of two ways."""
     model, (size, clusters, length) = block.response.error_model, block.loadings.shape
     periods = np.asarray((moments.periods[block.moments] & block.listed[:, :, None]).any(axis=1))
-    sources, rank, n_periods = len(model.source_cluster), min(clusters, length), max(periods.sum(axis=1).max(), 1)
+    sources, rank, n_periods = len(model.source_cluster), min(clusters, length), int(periods.sum(axis=1).max(initial=1))
     union = np.unique(block.moments[block.listed])
     n_dense = np.count_nonzero(moments.dense_row[block.moments] >= 0) / size
     apart = sources * n_periods * rank * (n_periods + n_dense)
@@ -87,7 +87,7 @@ def _through_shocks(
     basis = None
     if length < model.n_clusters:
         basis, loadings = np.linalg.qr(loadings)
-    times = np.argsort(~periods, axis=1, kind="stable")[:, : max(periods.sum(axis=1).max(), 1)]
+    times = np.argsort(~periods, axis=1, kind="stable")[:, : int(periods.sum(axis=1).max(initial=1))]
     n_times, place = times.shape[1], np.cumsum(periods, axis=1) - 1
 
     entries = moments.rest[used[listed]]

@@ -120,9 +120,10 @@ def test_bad_input(family, change, options, message):
         fit(panel().eval(change), family, **options)
 
 
-def test_rows_without_an_exposure_are_dropped_and_counted():
+@pytest.mark.parametrize("none", [np.nan, 0])
+def test_rows_without_an_exposure_are_dropped_and_counted(none):
     data = panel()
-    holes = fit(data.assign(size=data["size"].mask(data.index < 4)), exposure="size")
+    holes = fit(data.assign(size=data["size"].mask(data.index < 4, none)), exposure="size")
     assert holes.overall.estimate == pytest.approx(fit(data.iloc[4:], exposure="size").overall.estimate)
     assert any("4 rows" in note and "size" in note for note in holes.notes)
 

@@ -22,12 +22,17 @@ from didml.traits import Traits
 
 _TITLES = {"gaussian": "linear", "poisson": "Poisson", "logit": "logit"}
 _LINKS = {"gaussian": "levels", "poisson": "log ratios", "logit": "log odds ratios"}
-# The exposure is read as a covariate, so that rows without one are dropped and counted like any other.
-_OFFSET_TERM = "I(1 * {})"
+# The exposure and its log are read as covariates, so that rows where it is missing or zero are dropped and counted.
+_EXPOSURE, _LOG_EXPOSURE = "I(1 * {})", "I(0 + log(abs({})))"
 _NO_REFERENCE = (
     'With control="notyet", etwfe compares with all untreated periods at once, so it has no reference period and no '
     'estimates before adoption. Fit it with control="never".'
 )
+
+
+def _last_column(names: tuple[str, ...], term: str) -> int:
+    """Where the last column is that opens as the template `term` does."""
+    return max(at for at, name in enumerate(names) if name.startswith(term.partition("{")[0]) and ":" not in name)
 
 
 class ExtendedTWFE(Estimator):
@@ -58,28 +63,23 @@ class ExtendedTWFE(Estimator):
         """Check the table, and take the log of the exposure apart from the covariates."""
         formula = self.spec.formula
         if self.exposure is not None:
-            formula += " + " + _OFFSET_TERM.format(
-                self.exposure if self.exposure.isidentifier() else f"`{self.exposure}`"
-            )
+            name = self.exposure if self.exposure.isidentifier() else f"`{self.exposure}`"
+            formula += f" + {_EXPOSURE.format(name)} + {_LOG_EXPOSURE.format(name)}"
         prepared = prepare(table, replace(self.spec, formula=formula), self.notes).without_rows()
         self._check_range(prepared.data.outcome, prepared.data.outcome_name)
         if self.exposure is None:
             return prepared
-        data, opening = prepared.data, _OFFSET_TERM.partition("{")[0]
-        at = max(at for at, name in enumerate(data.covariate_names) if name.startswith(opening) and ":" not in name)
-        exposure = data.narrow_of(slice(None))[at]
-        if wrong := np.count_nonzero(exposure <= 0):
+        data = prepared.data
+        added = [_last_column(data.covariate_names, term) for term in (_EXPOSURE, _LOG_EXPOSURE)]
+        exposure, offset = data.narrow_of(slice(None))[added]
+        if negative := np.count_nonzero(exposure < 0):
             raise DataError(
-                f"exposure={self.exposure!r} is zero or negative in {count(wrong, 'row')}. Pass the population at risk "
-                "itself rather than its log, and drop the rows that have none."
+                f"exposure={self.exposure!r} is negative in {count(negative, 'row')}. Pass the population at risk "
+                "itself rather than its log."
             )
-        names = data.covariate_names[:at] + data.covariate_names[at + 1 :]
-        return replace(
-            prepared,
-            data=replace(
-                data, covariates=np.delete(data.covariates, at, 0), covariate_names=names, offset=np.log(exposure)
-            ),
-        )
+        names = tuple(name for at, name in enumerate(data.covariate_names) if at not in added)
+        covariates = np.delete(data.covariates, added, 0)
+        return replace(prepared, data=replace(data, covariates=covariates, covariate_names=names, offset=offset))
 
     def model(self, prepared: Prepared) -> tuple[tuple[Cell, ...], PooledModel]:
         """The cells, reference ones included, and the model in which the others have indicators."""

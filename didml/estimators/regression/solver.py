@@ -274,7 +274,9 @@ class FixedEffectsRegression:
             tables = self._segments.cohort_tables(weight, unit, len(self.mass))
             explained = [self._within.solve_block(table, block, units) @ table.T for _, units, table in tables]
             by_cohort = self.terms[np.arange(len(self._segments)).reshape(-1, len(explained)).T.ravel()]
-            gram[terms, terms] -= (by_cohort.T @ sparse.block_diag(explained, format="csr") @ by_cohort).toarray()
+            gram[terms, terms] -= (
+                by_cohort.T @ sparse.block_diag(list(map(sparse.coo_array, explained)), format="csr") @ by_cohort
+            ).toarray()
         if self._wide is not None:
             means = self._within.solve_sparse(self._wide_by_unit.T)
             gram[terms, wide] -= (self.terms.T @ (self._segment_by_unit @ means)).toarray()

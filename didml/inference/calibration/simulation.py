@@ -218,7 +218,7 @@ def _informative_paths(
     by_cohort = placebo & (chosen.sum(axis=1) < FEW_RESIDUAL_PATHS)
     group = np.where(by_cohort[:, None], adoption, np.minimum(adoption, last[:, None] + 1))
     # For the same reason, sources that only stand in for degrees of freedom are taken from another draw.
-    groups = np.zeros((len(contrasts), contrasts.shape[1] + 1), dtype=bool)
+    groups = np.zeros((len(contrasts), group.max() + 1), dtype=bool)
     groups[np.nonzero(chosen & complete)[0], group[chosen & complete]] = True
     independent = ~complete | (groups.sum(axis=1) == chosen.sum(axis=1))[:, None]
     return chosen, independent, np.where(independent, group[each, order[:, 0]][:, None], group)

@@ -199,7 +199,7 @@ def describe(case, check):
     table = check.table
     plain = (table["std_error"] / table["r_std_error"] - 1).abs()
     return {
-        "Case": case.name,
+        "Case": case.name.replace("|", "\\|"),
         "Against": check.title.partition("against R's ")[2],
         "Rows": len(table),
         "Estimate gap": f"{table['estimate_gap'].max():.1e}",
@@ -244,8 +244,8 @@ def main():
             "simulated units in four periods.",
             "A row is a cell or an aggregate. Gaps are the largest over a case's rows, in standard errors, after the "
             "[known differences](../../docs/crosscheck.md#known-differences) are taken out. Their size is the largest "
-            "relative change that they make to a standard error. Learned estimators and forests have no exact "
-            "counterpart in R, so their gaps are statistical.",
+            "relative change that they make to a standard error. R recomputes machine-learning fits from their "
+            "scores. Forests are random, so their gaps are statistical.",
             table,
         )
     for check in checks:

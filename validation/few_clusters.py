@@ -192,8 +192,9 @@ def main():
         options,
         "# Made-up laws in about fifty states",
         "`python -m validation.few_clusters --panel castle.csv`. Each design names its panel and its cohorts' numbers "
-        "of states. Figures are false rejections at the 5% level, in percent; with 500 draws, one has a simulation "
-        "error of 1.0 point. *Usual* is the asymptotic test of the overall event effect, and *jackknife* the cluster "
+        f"of states. Figures are false rejections at the 5% level, in percent; with {options.draws} draws, one has a "
+        f"simulation error of {100 * (0.05 * 0.95 / options.draws) ** 0.5:.1f} points. "
+        "*Usual* is the asymptotic test of the overall event effect, and *jackknife* the cluster "
         "jackknife with t(G - 1). The rest are calibrated: the overall effect, the mean over event rows, their band, "
         "and the pre-test. *Length* is the overall interval's median half-width over the 95th percentile of the "
         f"absolute errors. *Power* is against a constant effect of {EFFECT} times that percentile, which "

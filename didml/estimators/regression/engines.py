@@ -70,9 +70,9 @@ def _least_squares_with_pyfixest(outcome: Floats, regressors: Floats, weight: Fl
     with warnings.catch_warnings():
         # Its warnings concern statistics that are not used, such as the R-squared of a constant outcome.
         warnings.simplefilter("ignore")
-        model = import_pyfixest().feols(
-            f"y ~ {' + '.join(names)} - 1", frame, weights="w", vcov="iid", copy_data=False, store_data=False
-        )
+        # pyfixest 0.40 ignores a formula's "- 1".
+        options = {"drop_intercept": True, "vcov": "iid", "copy_data": False, "store_data": False}
+        model = import_pyfixest().feols(f"y ~ {' + '.join(names)}", frame, weights="w", **options)
         return model.coef()[names].to_numpy()
 
 

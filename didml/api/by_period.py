@@ -11,7 +11,7 @@ import numpy as np
 
 from didml._progress import progress_bar
 from didml.api.inference import Inference, choose_inference
-from didml.data.by_period.outline import Outline, Reader, Run, read_outline
+from didml.data.by_period.outline import Outline, PeriodReader, Run, read_outline
 from didml.data.by_period.periods import Periods
 from didml.data.by_period.source import DaskTable, Source, open_source
 from didml.data.formula.absorbed import check_effects
@@ -99,7 +99,7 @@ def problem_by_period(source: Source, spec: Spec, notes: Notes) -> Iterator[tupl
         raise DataError("The data have no rows. Check the filter or the file that they came from.")
     for text in source.notes.publish():
         notes.add(text)
-    reader = Reader(source, parts, roles, as_one_term(left), right)
+    reader = PeriodReader(source, parts, roles, as_one_term(left), right)
     with ExitStack() as stack:
         n_jobs = _workers(source, spec, stack)
         with sharing(reader, n_jobs) as run:

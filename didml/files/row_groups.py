@@ -20,7 +20,7 @@ _BATCH = 2**20
 
 
 @dataclass(frozen=True)
-class Part:
+class TablePart:
     """The rows whose `column` has this `value`, or is missing if that is None, and their row groups by file."""
 
     column: str
@@ -48,8 +48,8 @@ class ParquetTable:
         self.names = list(dict.fromkeys(name for name in columnar.tidied(files[0].names) if name is not None))
         self.notes, self.size = request.notes, sum(file.size for file in files)
 
-    def split(self, name: str, most: int) -> list[Part] | None:
-        column, parts = self._stored([name])[name], dict[Any, Part]()
+    def split(self, name: str, most: int) -> list[TablePart] | None:
+        column, parts = self._stored([name])[name], dict[Any, TablePart]()
         with explaining_damage(self._request), _system_memory():
             for at, file in enumerate(self._files):
                 for group, values in _distinct_by_group(file, column):
@@ -57,12 +57,12 @@ class ParquetTable:
                         return None
                     for value in values:
                         key = None if pd.isna(value.as_py()) else value.as_py()
-                        part = parts.setdefault(key, Part(column, None if key is None else value, {}))
+                        part = parts.setdefault(key, TablePart(column, None if key is None else value, {}))
                         if group not in (groups := part.row_groups.setdefault(at, []))[-1:]:
                             groups.append(group)
         return list(parts.values()) if len(parts) <= most else None
 
-    def read(self, part: Part, columns: Sequence[str]) -> pd.DataFrame:
+    def read(self, part: TablePart, columns: Sequence[str]) -> pd.DataFrame:
         stored = self._stored(columns)
         with explaining_damage(self._request), _system_memory():
             tables = [
@@ -97,7 +97,7 @@ def _distinct_by_group(file: columnar.PartitionFile, column: str) -> Iterator[tu
             yield group, pc.unique(_plain(table[column]))
 
 
-def _matching(table: pa.Table, part: Part) -> pa.Table:
+def _matching(table: pa.Table, part: TablePart) -> pa.Table:
     values = _plain(table[part.column])
     chosen = pc.is_null(values, nan_is_null=True) if part.value is None else pc.equal(values, part.value)
     return table if pc.all(chosen, skip_nulls=False).as_py() else table.filter(chosen)

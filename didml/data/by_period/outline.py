@@ -30,7 +30,7 @@ Run = Callable[[Callable[[Any, Any], Any], Sequence[Any]], Iterator[Any]]
 
 
 @dataclass(frozen=True, eq=False)
-class Reader:
+class PeriodReader:
     """Reads the columns that a call needs, for one value of the time column at a time.
 
     `roles` gives the column of each role, or the several that make an id, and `parts` are from `Source.split`.
@@ -127,7 +127,7 @@ class Outline:
     unit: Ints | None = None
 
 
-def read_outline(reader: Reader, run: Run) -> Outline:
+def read_outline(reader: PeriodReader, run: Run) -> Outline:
     """One pass over cross-sections, or two over a panel. Only the outline's rows and the units' ids are kept."""
     parts = range(len(reader.parts))
     if "unit" not in reader.roles:
@@ -156,7 +156,7 @@ def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return whole
 
 
-def _one_of_each(reader: Reader, part: int) -> tuple[pd.DataFrame, Ints]:
+def _one_of_each(reader: PeriodReader, part: int) -> tuple[pd.DataFrame, Ints]:
     frame = reader.read(part)
     return _representatives(frame, reader.patterns(frame))
 
@@ -168,8 +168,8 @@ def _representatives(frame: pd.DataFrame, codes: Ints) -> tuple[pd.DataFrame, In
     return frame.take(rows).reset_index(drop=True), copies
 
 
-def _units_of_part(reader: Reader, part: int) -> tuple[pd.Index, np.ndarray, list[Floats]]:
-    """The part's ids; for each, a hash of its rows' patterns; and its `Reader.varying` numbers."""
+def _units_of_part(reader: PeriodReader, part: int) -> tuple[pd.Index, np.ndarray, list[Floats]]:
+    """The part's ids; for each, a hash of its rows' patterns; and its `PeriodReader.varying` numbers."""
     frame = reader.read(part)
     (unit, ids), codes = reader.units(frame), reader.patterns(frame)
     hashes, named = np.zeros(len(ids), np.uint64), np.flatnonzero(unit >= 0)
@@ -213,7 +213,7 @@ def _stand_ins(history: Ints) -> Ints:
     return unit_at[np.minimum(place, start[history] + _NAMED_UNITS - 1)]
 
 
-def _rows_of_units(reader: Reader, task: tuple[int, pd.Index]) -> tuple[pd.DataFrame, Ints, Ints]:
+def _rows_of_units(reader: PeriodReader, task: tuple[int, pd.Index]) -> tuple[pd.DataFrame, Ints, Ints]:
     """A part's rows of some units, then one for each pattern without a unit; each row's unit; those patterns' sizes."""
     part, chosen = task
     frame = reader.read(part)

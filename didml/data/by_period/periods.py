@@ -14,7 +14,7 @@ from scipy import sparse
 
 from didml._types import Floats, Ints
 from didml.data.blocks import index_type, scatter, sorted_places, tally
-from didml.data.by_period.outline import Outline, Reader, joined
+from didml.data.by_period.outline import Outline, PeriodReader, joined
 from didml.data.columns import held_as_numbers, spread
 from didml.data.dataset import Dataset
 from didml.data.formula.terms import Encoder, encode
@@ -46,7 +46,7 @@ class Periods:
     keep what they find for a period in `shared`.
     """
 
-    def __init__(self, reader: Reader, found: Outline, prepared: Prepared) -> None:
+    def __init__(self, reader: PeriodReader, found: Outline, prepared: Prepared) -> None:
         self.reader, self.outline, self._encoder = reader, prepared.data, prepared.encoder
         data, copies = self.outline, found.copies[prepared.data.source_row]
         self.copies = scatter(copies, data.unit, np.empty(data.n_units, np.int64))

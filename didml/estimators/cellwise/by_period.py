@@ -19,7 +19,7 @@ from didml.estimators.cellwise.context import CellContext
 from didml.estimators.cellwise.linear_map import Subclusters
 from didml.estimators.cellwise.loop import score_cells, single_threaded
 from didml.estimators.constant_outcome import constant_cells
-from didml.inference.calibration.residuals import Levels, untreated_residuals
+from didml.inference.calibration.residuals import RunningLevels, untreated_residuals
 from didml.inference.calibration.shocks import ResidualMeans, Shocks, find_shocks, find_subclusters, ratio
 from didml.options import Spec
 
@@ -63,7 +63,7 @@ class ProblemByPeriod(Problem):
         """Go through the periods in order, and then take out the levels: each unit's if paired, or each stratum's."""
         data, periods, steps = self.data, self.periods, range(len(self.data.periods))
         stratum, subcluster, _ = find_subclusters(data)
-        levels, stand_in = Levels.of(data, data.outcome, subcluster), np.arange(data.n_units)
+        levels, stand_in = RunningLevels.of(data, data.outcome, subcluster), np.arange(data.n_units)
         if not levels.cross_sections:
             totals, weights = np.zeros((2, periods.copies.sum()))
             levels = replace(levels, last=levels.last.repeat(periods.copies), totals=totals, weights=weights)
@@ -105,7 +105,9 @@ class _Spread:
         self.size[groups] += size
 
 
-def _residuals_of(periods: Periods, task: tuple[int, Levels, Spec]) -> tuple[Levels, Floats, Sequence[Floats]]:
+def _residuals_of(
+    periods: Periods, task: tuple[int, RunningLevels, Spec]
+) -> tuple[RunningLevels, Floats, Sequence[Floats]]:
     """The levels after one more period; its weighted mean residuals; and what `_Spread.add` takes."""
     # A task may run twice, so it must not change its arguments.
     period, levels, spec = task[0], copy.deepcopy(task[1]), task[2]

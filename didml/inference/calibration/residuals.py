@@ -24,7 +24,7 @@ ROUNDING = 1e-13
 
 
 @dataclass(eq=False)
-class Levels:
+class RunningLevels:
     """What `untreated_residuals` carries from one period to the next.
 
     Attributes
@@ -48,7 +48,7 @@ class Levels:
     varied: list[bool] = field(default_factory=list)
 
     @classmethod
-    def of(cls, data: Dataset, outcome: Floats, subcluster: Ints) -> "Levels":
+    def of(cls, data: Dataset, outcome: Floats, subcluster: Ints) -> "RunningLevels":
         """Before the first period."""
         cross_sections = data.n_units == data.n_rows
         holder = subcluster if cross_sections else np.arange(data.n_units)
@@ -67,7 +67,7 @@ def untreated_residuals(
     anticipation: float,
     covariates: bool,
     pooled: bool,
-    levels: Levels | None = None,
+    levels: RunningLevels | None = None,
 ) -> tuple[Floats, bool]:
     """Residuals from period effects and the covariates' slopes, fitted period by period to the untreated rows.
 
@@ -97,7 +97,7 @@ def untreated_residuals(
         Whether the untreated outcome has no error at all, as with the take-up of a programme. The residuals are then
         those of the treated from their cohort's mean, and zero for the rest.
     """
-    levels = levels or Levels.of(data, outcome, subcluster)
+    levels = levels or RunningLevels.of(data, outcome, subcluster)
     cross_sections, level_holder, last = levels.cross_sections, levels.holder, levels.last
     totals, weights, rounding, varied = levels.totals, levels.weights, levels.rounding, levels.varied
     residuals = np.full(data.n_rows, np.nan)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from didml._types import Floats, Mask
 from didml.compat.stata.estimation import least_squares
-from didml.compat.stata.estimation.least_squares import Design, Fitted, as_estimates
+from didml.compat.stata.estimation.least_squares import Fitted, RegressionDesign, as_estimates
 from didml.compat.stata.estimation.model import CommandSettings, outcome_and_terms
 from didml.compat.stata.estimation.regressions import read_sample
 from didml.compat.stata.language.dataset import StataDataset, is_missing
@@ -88,7 +88,7 @@ def _comparable(rows: Mask, time: Floats, cohort: Floats, unit: Floats) -> tuple
     return rows & (time < last), last
 
 
-def _columns(design: Design, cells: Mask, time: Floats, cohort: Floats) -> tuple[list[Floats], list[Floats]]:
+def _columns(design: RegressionDesign, cells: Mask, time: Floats, cohort: Floats) -> tuple[list[Floats], list[Floats]]:
     """The covariates by cohort and by period; and the terms of the effects, which end with the cells' indicators."""
     groups = [cohort == start for start in np.unique(cohort[~np.isnan(cohort)])]
     groups += [time == period for period in np.unique(time)[1:]]

@@ -28,7 +28,7 @@ _CONVERGED = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class RegressionDesign:
     """A regression's sample.
 
     Attributes
@@ -92,7 +92,7 @@ def informative_rows(effects: Sequence[Ints], singletons: bool, counts: Floats |
     return kept
 
 
-def linear(design: Design) -> Fitted:
+def linear(design: RegressionDesign) -> Fitted:
     """Least squares, with the degrees of freedom of ``reghdfe``, which are those of ``regress`` and ``xtreg`` too."""
     step = _solve(design, design.outcome, design.weight)
     size = len(design.outcome)
@@ -107,7 +107,7 @@ def linear(design: Design) -> Fitted:
     return step.fitted(step.bread * (design.weight @ step.residuals**2) / left, left)
 
 
-def poisson(design: Design, offset: Floats | float = 0.0) -> Fitted:
+def poisson(design: RegressionDesign, offset: Floats | float = 0.0) -> Fitted:
     """Poisson regression by iterated least squares. As in Stata, its only small-sample factor is G / (G - 1)."""
     outcome = design.outcome
     if (outcome < 0).any() or not outcome.any():
@@ -166,7 +166,7 @@ class _Solution:
         return Fitted(self.names, values, padded, df, self.collinear)
 
 
-def _solve(design: Design, outcome: Floats, weight: Floats) -> _Solution:
+def _solve(design: RegressionDesign, outcome: Floats, weight: Floats) -> _Solution:
     names, centres = list(design.regressors), bool(design.constant or design.effects)
     raw = np.array([*design.regressors.values(), outcome])
     means = raw @ weight / weight.sum() * centres
@@ -215,7 +215,7 @@ def _independent(products: Floats, usable: Mask) -> Mask:
     return kept
 
 
-def _fewest_clusters(design: Design) -> int:
+def _fewest_clusters(design: RegressionDesign) -> int:
     if (fewest := min(int(codes.max()) + 1 for codes in design.clusters)) < 2:
         raise DataError("there is only one cluster.")
     return fewest
@@ -226,7 +226,7 @@ def is_nested(effect: Ints, cluster: Ints) -> bool:
     return bool(codes_of(effect, cluster).max() == effect.max())
 
 
-def _absorbed_df(design: Design) -> int:
+def _absorbed_df(design: RegressionDesign) -> int:
     """The constant, and each set of effects less its redundant levels. One that is nested in clusters costs none."""
     counted = [codes for codes in design.effects if not any(is_nested(codes, other) for other in design.clusters)]
     df = int(design.constant or bool(design.effects))

@@ -8,7 +8,7 @@ import numpy as np
 
 from didml._types import Floats, Ints, Mask
 from didml.compat.stata.estimation import least_squares
-from didml.compat.stata.estimation.least_squares import Design, Fitted, as_estimates
+from didml.compat.stata.estimation.least_squares import Fitted, RegressionDesign, as_estimates
 from didml.compat.stata.estimation.model import (
     CommandSettings,
     complete_rows,
@@ -31,11 +31,11 @@ _ABSORBING = f"{_SHARED} Absorb() NOAbsorb KEEPSINgletons NOCONStant CONStant NO
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class RegressionSample:
     """The `rows` that a regression uses, its design on them, and the names of its outcome and clusters."""
 
     rows: Mask
-    design: Design
+    design: RegressionDesign
     outcome: str
     clusters: tuple[str, ...]
 
@@ -64,7 +64,7 @@ def read_sample(
     model: tuple[str, Sequence[Term]],
     eligible: Mask | bool = True,
     counts: bool = False,
-) -> Sample:
+) -> RegressionSample:
     """The sample for a `model`, which is an outcome and its terms, among the `eligible` rows.
 
     As in reghdfe, rows that are alone in a group of ``absorb()`` are dropped. For `counts`, so are groups of zeros.
@@ -93,9 +93,9 @@ def read_sample(
         rows[rows] = kept
     regressors = regression_columns(list(terms), data, rows)
     robust = robust or command.weight_kind == "pweight"
-    design = Design(used[outcome][rows], regressors, weight[rows], codes(absorbed), codes(ways), robust)
+    design = RegressionDesign(used[outcome][rows], regressors, weight[rows], codes(absorbed), codes(ways), robust)
     design = replace(design, constant="noconstant" not in options)
-    return Sample(rows, design, outcome, tuple("#".join(group) for group in ways))
+    return RegressionSample(rows, design, outcome, tuple("#".join(group) for group in ways))
 
 
 def _standard_errors(options: Mapping[str, str]) -> tuple[str, bool]:
@@ -114,7 +114,7 @@ def _groupings(text: str, data: StataDataset) -> list[list[str]]:
     return [[part.name for part in term] for term in parse_terms(text, data)]
 
 
-def _table(sample: Sample, kind: str, title: str, fitted: Fitted, level: float, notes: Notes) -> Output:
+def _table(sample: RegressionSample, kind: str, title: str, fitted: Fitted, level: float, notes: Notes) -> Output:
     if fitted.collinear:
         caveat = "" if kind.endswith("hdfe") else " Stata may omit others instead."
         notes.warn(
@@ -184,6 +184,6 @@ def ppmlhdfe(command: Command, data: StataDataset, settings: CommandSettings, no
     return _table(sample, "ppmlhdfe", "HDFE PPML regression", fitted, confidence_level(options, settings.level), notes)
 
 
-def _absorbing(sample: Sample) -> Design:
+def _absorbing(sample: RegressionSample) -> RegressionDesign:
     """These commands always absorb a constant: ``noconstant`` only hides it."""
     return replace(sample.design, effects=sample.design.effects or [np.zeros(len(sample.design.outcome), np.int64)])

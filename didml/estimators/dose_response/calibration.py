@@ -42,7 +42,8 @@ class CurveShocks:
         errors, loadings, moments = curve.response(sparse.hstack(blocks, format="csr"), blocks[0])
         change = np.zeros((1, self.shocks.error_model.n_periods))
         change[0, [curve.cell.time, curve.cell.base]] = 1, -1
-        return sparse.kron(errors, change, format="csr"), loadings, sparse.kron(moments, change, format="csr")
+        by_period = sparse.coo_array(change)
+        return sparse.kron(errors, by_period, format="csr"), loadings, sparse.kron(moments, by_period, format="csr")
 
 
 class ResponseSum:
